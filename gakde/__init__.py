@@ -1,0 +1,16 @@
+"""Kernel density estimation on a few rows, chosen by a genetic algorithm."""
+
+from importlib.util import find_spec as _find_spec
+
+if _find_spec("gakde._core") is None:
+    raise ImportError(
+        "gakde's compiled core is not built in this checkout. Run `pip install -e .` in it, or, "
+        "to use a gakde that is already installed, start Python from another folder."
+    )
+
+from gakde import datasets, exceptions
+from gakde._mixture import KernelMixture
+from gakde._runtime import build_info
+from gakde._version import __version__
+
+__all__ = ["KernelMixture", "__version__", "build_info", "datasets", "exceptions"]

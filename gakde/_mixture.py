@@ -1,0 +1,212 @@
+"""The density that every fit produces."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gakde._arrays import Batch, as_floats
+from gakde._scoring import Scorer
+from gakde._typing import Floats, Names, RandomState
+from gakde._validation import check_integer, check_random_state, check_real, check_weights
+
+
+class KernelMixture:
+    """An immutable mixture of Gaussian kernels: all that a server needs.
+
+    Parameters
+    ----------
+    centers : array_like of shape (k, d)
+    weights : array_like of shape (k,)
+        Not negative. They are scaled to sum to 1.
+    covariances : array_like of shape (d, d) or (k, d, d)
+        One for all kernels, or one each; symmetric and positive definite.
+    feature_names : sequence of str, optional
+        With names, the columns of a data frame are matched by name.
+    threshold : float, optional
+        The log-density below which a row is an outlier, as `DensityOutlierDetector` sets it.
+    """
+
+    __slots__ = ("_centers", "_covariances", "_names", "_scorer", "_threshold", "_weights")
+
+    def __init__(
+        self,
+        centers: ArrayLike,
+        weights: ArrayLike,
+        covariances: ArrayLike,
+        feature_names: Sequence[str] | None = None,
+        *,
+        threshold: float | None = None,
+    ) -> None:
+        self._centers = _frozen(_check_centers(centers))
+        n_kernels, n_features = self._centers.shape
+        self._weights = _frozen(_normalize(check_weights(weights, n_kernels, "weights", "kernel")))
+        self._covariances = _frozen(_check_covariances(covariances, n_kernels, n_features))
+        self._names = None if feature_names is None else _check_names(feature_names, n_features)
+        if threshold is not None:
+            threshold = check_real(threshold, "threshold", -np.inf, np.inf, closed=False)
+        self._threshold = threshold
+        self._scorer = Scorer(self._centers, self._weights, self._covariances)
+
+    @property
+    def centers(self) -> Floats:
+        """The kernels' centres, of shape (k, d)."""
+        return self._centers.view()
+
+    @property
+    def weights(self) -> Floats:
+        """The kernels' weights, of shape (k,)."""
+        return self._weights.view()
+
+    @property
+    def covariances(self) -> Floats:
+        """The kernels' covariances, of shape (k, d, d) even if they share one."""
+        return np.broadcast_to(self._covariances, (*self._centers.shape, self.n_features))
+
+    @property
+    def feature_names(self) -> Names | None:
+        """The columns' names, if the model has them."""
+        return self._names
+
+    @property
+    def threshold(self) -> float | None:
+        """The log-density below which a row is an outlier, if the model has one."""
+        return self._threshold
+
+    @property
+    def n_kernels(self) -> int:
+        """The number of kernels, k."""
+        return len(self._centers)
+
+    @property
+    def n_features(self) -> int:
+        """The number of features, d."""
+        return int(self._centers.shape[1])
+
+    def __repr__(self) -> str:
+        features = self.n_features if self._names is None else list(self._names)
+        threshold = "" if self._threshold is None else f", threshold={self._threshold:.4g}"
+        return f"KernelMixture(kernels={self.n_kernels}, features={features}{threshold})"
+
+    def logpdf(self, x: ArrayLike, *, n_threads: int | None = None) -> Any:
+        """Return the natural log of the density at each row.
+
+        Parameters
+        ----------
+        x : array_like of shape (..., d), or a data frame
+            The last axis is the features. With one feature, a vector is many rows.
+        n_threads : int, optional
+            By default, the processors that this process may use.
+
+        Returns
+        -------
+        ndarray of shape (...), or a float for one row
+            NaN for a row with a missing value, and -inf for one with an infinite value.
+        """
+        if n_threads is None and (scores := self._scorer.quick_logpdf(x)) is not None:
+            return scores
+        batch = Batch(x, self.n_features, self._names)
+        return self._scorer.logpdf(batch, n_threads).reshape(batch.shape)[()]
+
+    def pdf(self, x: ArrayLike, *, n_threads: int | None = None) -> Any:
+        """Return the density at each row. The arguments are those of `logpdf`."""
+        scores = self.logpdf(x, n_threads=n_threads)
+        with np.errstate(under="ignore"):
+            return np.exp(scores, out=scores if np.ndim(scores) else None)
+
+    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
+        """Draw rows from the density, as an array of shape (n_samples, d)."""
+        n_samples = check_integer(n_samples, "n_samples", 0)
+        rng = check_random_state(random_state)
+        kernels = rng.choice(self.n_kernels, n_samples, p=self._weights)
+        rows = rng.standard_normal((n_samples, self.n_features))
+        owners = kernels % len(self._covariances)
+        ends = np.cumsum(np.bincount(owners))[:-1]
+        groups = np.split(np.argsort(owners, kind="stable"), ends)
+        for group, factor in zip(groups, np.linalg.cholesky(self._covariances), strict=False):
+            rows[group] = rows[group] @ factor.T
+        rows += self._centers[kernels]
+        return rows
+
+    def ise(self, other: "KernelMixture") -> float:
+        """Return the integral of the squared difference from another mixture, in closed form."""
+        if not isinstance(other, KernelMixture):
+            raise ValueError(f"other must be a KernelMixture, not {type(other).__name__}.")
+        if other.n_features != self.n_features:
+            raise ValueError(
+                f"other has {other.n_features} features, but this mixture has {self.n_features}."
+            )
+        if self._names and other._names and self._names != other._names:
+            raise ValueError(
+                f"other has the columns {list(other._names)}, but this mixture has "
+                f"{list(self._names)}. `marginal` puts columns in a given order."
+            )
+        return max(0.0, self._overlap(self) - 2 * self._overlap(other) + other._overlap(other))
+
+    def _overlap(self, other: "KernelMixture") -> float:
+        """Integrate the product: each pair of kernels gives N(c_i - c_j; H_i + H_j)."""
+        if len(other._covariances) > len(self._covariances):
+            return other._overlap(self)
+        n_groups = len(other._covariances)
+        centers = other._centers.reshape(n_groups, -1, self.n_features)
+        weights = other._weights.reshape(n_groups, -1)
+        total = 0.0
+        for group, covariance in enumerate(other._covariances):
+            widened = KernelMixture(self._centers, self._weights, self.covariances + covariance)
+            total += float((weights[group] * widened.pdf(centers[group])).sum())
+        return total
+
+
+def _frozen(array: Floats) -> Floats:
+    """Copy into memory that not even `setflags` can make writable."""
+    return np.frombuffer(array.tobytes()).reshape(array.shape)
+
+
+def _normalize(weights: Floats) -> Floats:
+    """Leave weights alone if they sum to 1 but for rounding, so that a model reloads exactly."""
+    if weights.max() <= 1 and abs(weights.sum() - 1) < 1e-13:
+        return weights
+    scaled = weights / float(weights.max())
+    return scaled / float(scaled.sum())
+
+
+def _check_centers(centers: ArrayLike) -> Floats:
+    values = as_floats(centers, "centers")
+    if values.ndim != 2 or values.size == 0:
+        raise ValueError(f"centers must have shape (k, d), both above 0, not {values.shape}.")
+    if not np.isfinite(values).all():
+        raise ValueError("centers must be finite, but hold NaN or infinity.")
+    return values
+
+
+def _check_covariances(covariances: ArrayLike, k: int, d: int) -> Floats:
+    """Return (k, d, d), or (1, d, d) if all are the same."""
+    values = as_floats(covariances, "covariances")
+    if values.shape not in ((d, d), (k, d, d)):
+        raise ValueError(
+            f"covariances must have shape {(d, d)} or {(k, d, d)} to match centers, "
+            f"not {values.shape}."
+        )
+    values = values.reshape(-1, d, d)
+    if (values.view(np.int64) == values[0].view(np.int64)).all():
+        values = values[:1]
+    if not np.isfinite(values).all():
+        raise ValueError("covariances must be finite, but hold NaN or infinity.")
+    with np.errstate(under="ignore", over="ignore"):
+        spread = 1e-5 * np.sqrt(np.abs(np.diagonal(values, axis1=1, axis2=2)))
+        skew = np.abs(values - values.transpose(0, 2, 1)) > spread[:, :, None] * spread[:, None]
+    if skew.any():
+        raise ValueError(
+            f"covariances must be symmetric, but number {skew.nonzero()[0][0]} is not."
+        )
+    return values
+
+
+def _check_names(names: Sequence[str], n_features: int) -> Names:
+    given = tuple(names) if np.iterable(names) and not isinstance(names, str) else ()
+    if not (all(isinstance(n, str) for n in given) and len(given) == len(set(given)) == n_features):
+        raise ValueError(
+            f"feature_names must be {n_features} different strings, not {names!r:.200}."
+        )
+    return tuple(map(str, given))

@@ -1,0 +1,12 @@
+"""Type aliases shared by the package."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Names: TypeAlias = tuple[str, ...]
+# A string, so that scoring alone never imports numpy.random.
+RandomState: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"

@@ -1,0 +1,130 @@
+"""Checks of parameters and training data, made once at the door."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gakde._arrays import as_floats, column_names, describe_column
+from gakde._typing import Floats, Names, RandomState
+
+MAX_FEATURES = 256
+# Variances square the data, and the search squares their ratios: all must stay within float64.
+LARGEST_VALUE = 1e100
+
+
+class Table(NamedTuple):
+    """Checked training data. The arrays may be the caller's own, so nothing writes to them."""
+
+    values: Floats
+    weights: Floats | None  # the largest is 1
+    names: Names | None
+
+
+def check_table(X: Any, sample_weight: Any = None) -> Table:
+    """Return finite float64 rows, at least two of which differ and have weight."""
+    names = column_names(X)
+    values = as_floats(X, "X")
+    check_matrix(values.shape)
+    n_rows, n_features = values.shape
+    if n_features > MAX_FEATURES:
+        raise ValueError(
+            f"X has {n_features} columns, and gakde fits at most {MAX_FEATURES}. "
+            + ("Rows are samples: try X.T." if n_rows < n_features else "Reduce them first.")
+        )
+    if n_rows < 2:
+        raise ValueError(f"X has {n_rows} sample(s), and a density needs at least 2 rows.")
+    check_finite(values, names)
+    if max(values.max(), -values.min()) > LARGEST_VALUE:
+        row, column = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
+        raise ValueError(
+            f"X holds {values[row, column]:g} at row {row}, {describe_column(column, names)}, "
+            f"beyond the limit of {LARGEST_VALUE:g}. Rescale the column, or drop the row."
+        )
+    weights = None
+    if sample_weight is not None:
+        weights = check_weights(sample_weight, n_rows, "sample_weight", "row")
+        weights = weights / weights.max()
+    counted = values if weights is None or weights.all() else values[weights > 0]
+    if (counted == counted[0]).all():
+        which = "of X" if counted is values else "with a sample_weight above zero"
+        raise ValueError(f"All rows {which} are equal, and a density needs 2 that differ.")
+    return Table(values, weights, names)
+
+
+def check_matrix(shape: tuple[int, ...]) -> None:
+    """Refuse anything but rows of at least one column."""
+    if len(shape) != 2:
+        raise ValueError(
+            f"X must be a matrix of rows, but has shape {shape}. Reshape your data with "
+            "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one row."
+        )
+    if shape[1] == 0:
+        raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+
+
+def check_finite(values: Any, names: Names | None, first_row: int = 0) -> None:
+    """Refuse NaN and infinity in rows of X, saying where the first is."""
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        what = "NaN or a missing value" if np.isnan(values[row, column]) else "infinity"
+        raise ValueError(
+            f"X holds {what} at row {first_row + row}, {describe_column(column, names)}. "
+            "Drop such rows, or fill them in."
+        )
+
+
+def check_weights(weights: Any, length: int, name: str, owner: str) -> Floats:
+    """Return `length` finite weights, none negative and not all zero."""
+    values = as_floats(weights, name)
+    if values.shape != (length,):
+        raise ValueError(
+            f"{name} must have one number for each {owner}, so shape ({length},), "
+            f"but has shape {values.shape}."
+        )
+    bad = np.flatnonzero(~np.isfinite(values) | (values < 0))
+    if len(bad):
+        raise ValueError(
+            f"{name} must be finite and not negative, but is {values[bad[0]]} at {owner} {bad[0]}."
+        )
+    if not values.any():
+        raise ValueError(f"{name} is all zero: at least one weight must be above zero.")
+    return values
+
+
+def check_integer(value: Any, name: str, low: int, high: int | None = None, also: str = "") -> int:
+    """Return an integer from `low` to `high`. `also` names any other values that are allowed."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if low <= number and (high is None or number <= high):
+            return number
+    span = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+    raise ValueError(f"{name} must be {also and also + ' or '}an integer {span}, not {value!r}.")
+
+
+def check_real(value: Any, name: str, low: float, high: float, *, closed: bool = True) -> float:
+    """Return a number between `low` and `high`, which count only if `closed`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if low < number < high or (closed and number in (low, high)):
+            return number
+    span = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+    raise ValueError(f"{name} must be a number in {span}, not {value!r}.")
+
+
+def check_option(value: Any, name: str, options: Collection[str]) -> str:
+    """Return one of the options."""
+    if isinstance(value, str) and value in options:
+        return value
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def check_random_state(random_state: RandomState) -> "np.random.Generator":
+    """Return a generator. A given generator or RandomState advances, as in scikit-learn."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**32, size=4, dtype=np.uint32))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state)
+    also = "None, a numpy Generator, a RandomState"
+    return np.random.default_rng(check_integer(random_state, "random_state", 0, also=also))

@@ -1,0 +1,97 @@
+/* The vector kernels, as the Cython layer sees them.
+ *
+ * kernels.c is compiled once for each instruction set, and each build fills in one gk_kernels
+ * table. No kernel allocates, starts a thread or keeps state. Scratch is aligned to 64 bytes.
+ *
+ * A *tile* is GK_TILE rows stored by column: d columns of coordinates, then one of row weights.
+ * Exponents and logarithms are in base 2 unless a comment says otherwise.
+ */
+#ifndef GAKDE_KERNELS_H
+#define GAKDE_KERNELS_H
+
+#include <stddef.h>
+
+#define GK_TILE 128
+#define GK_MAX_LANES 8
+
+/* Rows where the caller keeps them. Strides are in bytes. */
+typedef struct {
+    const char *data;
+    ptrdiff_t row_stride, column_stride;
+    int is_float32;
+} gk_rows;
+
+/* Kernel k adds 2^(peak - |W (x - center)|^2) to the density, and is packed as
+ * [peak, center, the lower triangle of W by rows].
+ *
+ * Kernels with one common W are packed as [peak, W (center - origin)], and `shared` holds
+ * [origin, W]. Otherwise `shared` is NULL.
+ */
+typedef struct {
+    ptrdiff_t n_kernels, n_features;
+    const double *packed, *shared;
+    double log_scale; /* natural log of a factor taken out of all peaks, leaving them <= 0 */
+} gk_mixture;
+
+/* Rung i is 2^(rates[i] * squared distance), and rates[i + stride] is twice rates[i]. */
+typedef struct {
+    ptrdiff_t n_rungs, stride;
+    const double *rates;
+} gk_ladder;
+
+/* Monomial 0 is 1, and monomial m is monomial factors[2m] times coordinate factors[2m + 1].
+ * Only the first n_stored are factors of others.
+ */
+typedef struct {
+    ptrdiff_t count, n_stored;
+    const int *factors;
+} gk_monomials;
+
+typedef struct {
+    const char *name;
+
+    /* Natural log-density of n rows. Scratch: 3 d GK_TILE. */
+    void (*logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
+                   double *scratch);
+
+    /* Sum of 2^x over whole tiles' worth of x: the ceiling on scoring speed. */
+    double (*exp2_sum)(const double *x, ptrdiff_t n);
+
+    /* For each point, n_rungs + 1 weighted sums over the rows that differ from it: each rung,
+     * then the weight itself. Scratch: n_points (n_rungs + 1) GK_MAX_LANES + 2 GK_TILE. */
+    void (*profiles)(const double *points, ptrdiff_t n_points, const double *tiles,
+                     ptrdiff_t n_tiles, ptrdiff_t d, const gk_ladder *ladder, double *sums,
+                     double *scratch);
+
+    /* Each rung, summed over the pairs i < j of n points with weight w_i w_j. `columns` has
+     * d + 1 columns, `length` apart, with GK_MAX_LANES readable values past the n-th.
+     * Scratch: n_rungs GK_MAX_LANES + 4 GK_TILE. */
+    void (*pair_sums)(const double *columns, ptrdiff_t length, ptrdiff_t n, ptrdiff_t d,
+                      const gk_ladder *ladder, double *sums, double *scratch);
+
+    /* Adds the monomials of (row - point), weighted by w 2^(rate |row - point|^2), over the rows
+     * that differ from the point. Scratch: (d + n_stored + 1) GK_TILE. */
+    void (*moments)(const double *point, double weight, const double *tiles, ptrdiff_t n_tiles,
+                    ptrdiff_t d, double rate, const gk_monomials *monomials, double *sums,
+                    double *scratch);
+
+    /* The E-step on one tile. Adds, for each kernel marked active, the monomials of
+     * (row - center) weighted by the kernel's share of the row, and returns the weighted
+     * log-density. Kernels that stay `cutoff` below every row's largest lose their mark.
+     * Scratch: (n_kernels + d + n_stored + 2) GK_TILE. */
+    double (*expect)(const gk_mixture *mixture, const double *tile, unsigned char *active,
+                     double cutoff, const gk_monomials *monomials, double *sums, double *scratch);
+
+    /* Replaces each row's uniform draw by the number of a kernel drawn by its share, and adds
+     * -w log(1 - share) to each kernel's loss. `active` and scratch are as for expect. */
+    void (*survey)(const gk_mixture *mixture, const double *tile, unsigned char *active,
+                   double cutoff, double *draws, double *losses, double *scratch);
+} gk_kernels;
+
+/* The tables that this processor can run, slowest first; NULL past the last. */
+const gk_kernels *gk_supported(int index);
+
+/* OpenMP's current maximum, or 0 in a build without OpenMP. */
+int gk_openmp_threads(void);
+
+#endif

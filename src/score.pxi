@@ -1,0 +1,127 @@
+# Scoring rows with a mixture.
+
+from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
+from cython.parallel cimport prange, threadid
+
+from kernels cimport TILE, Mixture, Rows
+
+cdef object ndarray = np.ndarray, empty = np.empty, float64 = np.float64
+
+# Threads take this many rows at a time.
+cdef Py_ssize_t SCORE_CHUNK = 4 * TILE
+
+
+cdef bint view_rows(const Py_buffer *view, Rows *rows) noexcept nogil:
+    """Describe a buffer of one or two axes, if it holds aligned native float32 or float64."""
+    cdef const char *kind = view.format
+    if view.ndim < 1 or view.ndim > 2 or kind[0] not in b"df" or kind[1] != 0:
+        return False
+    rows.data = <const char *>view.buf
+    rows.row_stride = view.strides[0]
+    rows.column_stride = view.strides[view.ndim - 1]
+    rows.is_float32 = kind[0] == b"f"
+    return True
+
+
+cdef class Scorer:
+    """A mixture in the form of gk_mixture. It is never written to, so threads can share it."""
+
+    cdef Mixture mixture
+    cdef const double[:, ::1] packed
+    cdef const double[::1] shared
+    cdef Py_ssize_t few_rows
+
+    def __cinit__(self, packed, shared, double log_scale, Py_ssize_t d, Py_ssize_t few_rows):
+        self.packed, self.shared, self.few_rows = packed, shared, few_rows
+        self.mixture = Mixture(len(packed), d, &self.packed[0, 0], NULL, log_scale)
+        if shared is not None:
+            self.mixture.shared = &self.shared[0]
+
+    def logpdf(self, x, double[::1] out, int n_threads):
+        """Fill `out` from the (n, d) rows x, which are aligned native float32 or float64."""
+        cdef Scratch scratch = Scratch(3 * self.mixture.n_features * TILE, n_threads)
+        cdef Py_ssize_t first, n = out.shape[0], chunk = min(SCORE_CHUNK, n // 16 + 1)
+        cdef Py_ssize_t piece, size = (chunk + 31) // 32 * 32
+        cdef Py_buffer view
+        cdef Rows rows
+        PyObject_GetBuffer(x, &view, PyBUF_RECORDS_RO)
+        try:
+            if not view_rows(&view, &rows):
+                raise TypeError("rows must be aligned native float32 or float64")
+            for piece in prange(
+                (n + size - 1) // size, nogil=True, num_threads=n_threads, schedule="dynamic"
+            ):
+                first = piece * size
+                self.score(rows, first, min(size, n - first), &out[first], scratch.of(threadid()))
+        finally:
+            PyBuffer_Release(&view)
+
+    def quick_logpdf(self, x):
+        """Score a few plain rows with the least overhead. Return None for any other input."""
+        cdef Py_buffer view
+        if type(x) is list or type(x) is tuple:
+            for value in x:
+                if type(value) is not float:
+                    return None
+            x = np.array(x)
+        elif type(x) is not ndarray:
+            return None
+        try:
+            PyObject_GetBuffer(x, &view, PyBUF_RECORDS_RO)
+        except ValueError:  # dates have no buffer format
+            return None
+        try:
+            return self.score_view(&view)
+        finally:
+            PyBuffer_Release(&view)
+
+    cdef object score_view(self, const Py_buffer *view):
+        cdef Py_ssize_t n, d = self.mixture.n_features
+        cdef Py_buffer out
+        cdef double value
+        cdef Rows rows
+        if not view_rows(view, &rows):
+            return None
+        if view.ndim == 1 and d > 1:
+            if view.shape[0] != d:
+                return None
+            self.score_alone(rows, 1, &value)
+            return float64(value)
+        n = view.shape[0]
+        if n > self.few_rows or (view.ndim == 2 and view.shape[1] != d):
+            return None
+        scores = empty(n)
+        PyObject_GetBuffer(scores, &out, PyBUF_RECORDS_RO)
+        try:
+            self.score_alone(rows, n, <double *>out.buf)
+        finally:
+            PyBuffer_Release(&out)
+        return scores
+
+    cdef int score_alone(self, Rows rows, Py_ssize_t n, double *out) except -1:
+        cdef void *memory = malloc((3 * self.mixture.n_features * TILE + 8) * sizeof(double))
+        if memory == NULL:
+            raise MemoryError()
+        if n > 1:
+            with nogil:
+                self.score(rows, 0, n, out, align(memory))
+        else:  # in a busy server, winning the GIL back takes far longer than one row
+            self.score(rows, 0, n, out, align(memory))
+        free(memory)
+        return 0
+
+    cdef void score(
+        self, Rows rows, Py_ssize_t first, Py_ssize_t n, double *out, double *scratch
+    ) noexcept nogil:
+        rows.data += first * rows.row_stride
+        vector.logpdf(&self.mixture, &rows, n, out, scratch)
+
+
+def exp2_sums(const double[::1] x, Py_ssize_t repeats, int n_threads):
+    """Sum 2**x, `repeats` times over: the yardstick for scoring. x is a whole number of tiles."""
+    sums = np.empty(repeats)
+    cdef double[::1] out = sums
+    cdef Py_ssize_t i
+    for i in prange(repeats, nogil=True, num_threads=n_threads, schedule="guided"):
+        out[i] = vector.exp2_sum(&x[0], x.shape[0])
+    return sums

@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import gakde
+from gakde import _core
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=gakde.build_info()["instruction_sets"])
+def instruction_set(request):
+    """Run a test once on each instruction set that this machine has."""
+    before = _core.instruction_set()
+    _core.use_instruction_set(request.param)
+    yield request.param
+    _core.use_instruction_set(before)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
