@@ -1,0 +1,53 @@
+# Each command makes its own virtual environment, so only Python 3.11+ and a C compiler are needed.
+# PYTHON picks the interpreter, and ARGS goes to pytest or the benchmark: make test ARGS="-k score"
+
+PYTHON ?= python3
+
+CYTHON := $(wildcard src/*.pyx src/*.pxi src/*.pxd)
+# Every environment is an editable install, so they share the compiled core that lies in gakde/.
+CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/kernels/*) \
+	$(if $(wildcard gakde/_core.*so),,core-is-missing)
+
+# Pinning OpenBLAS to an older kernel would slow the NumPy baselines, and flatter gakde.
+BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python
+
+.PHONY: demo test test-sklearn lint bench paper clean core-is-missing
+.NOTPARALLEL:
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python examples/demo.py
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest $(ARGS)
+
+# `make test` has the newest scikit-learn, and this has the oldest that gakde supports.
+test-sklearn: .venv-sklearn/ready
+	.venv-sklearn/bin/python -m pytest tests/test_sklearn.py $(ARGS)
+
+lint: .venv-lint/ready
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/cython-lint $(CYTHON)
+	.venv-lint/bin/mypy
+
+bench: .venv-bench/ready
+	$(BENCH) -m bench $(ARGS)
+
+paper: .venv-bench/ready
+	$(BENCH) -m bench.paper $(ARGS)
+
+clean:
+	rm -rf .venv-demo .venv-test .venv-sklearn .venv-lint .venv-bench
+	rm -rf build dist wheelhouse *.egg-info gakde/_core.*so .hypothesis .*_cache
+	find gakde tests bench examples tools -name __pycache__ -prune -exec rm -rf {} +
+
+.venv-demo/ready: PACKAGES = -e ".[plot]"
+.venv-test/ready: PACKAGES = -e ".[test]"
+.venv-sklearn/ready: PACKAGES = -e . hypothesis pandas pytest "scikit-learn==1.6.*"
+.venv-lint/ready: PACKAGES = -e ".[lint]"
+.venv-bench/ready: PACKAGES = -e ".[bench]"
+
+.venv-%/ready: $(CORE)
+	test -f $@ || $(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check $(PACKAGES)
+	touch $@
