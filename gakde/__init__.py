@@ -9,8 +9,9 @@ if _find_spec("gakde._core") is None:
     )
 
 from gakde import datasets, exceptions
-from gakde._mixture import KernelMixture
+from gakde._mixture import KernelMixture, load
+from gakde._mixture import _restore_mixture as _restore_mixture  # every pickle names it here
 from gakde._runtime import build_info
 from gakde._version import __version__
 
-__all__ = ["KernelMixture", "__version__", "build_info", "datasets", "exceptions"]
+__all__ = ["KernelMixture", "__version__", "build_info", "datasets", "exceptions", "load"]

@@ -1,15 +1,20 @@
 """The density that every fit produces."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gakde import _model_file, _onnx
 from gakde._arrays import Batch, as_floats
+from gakde._model_format import Parts, decode, encode, inconsistent
 from gakde._scoring import Scorer
 from gakde._typing import Floats, Names, RandomState
 from gakde._validation import check_integer, check_random_state, check_real, check_weights
+
+if TYPE_CHECKING:
+    import onnx
 
 
 class KernelMixture:
@@ -144,6 +149,26 @@ class KernelMixture:
             )
         return max(0.0, self._overlap(self) - 2 * self._overlap(other) + other._overlap(other))
 
+    def save(self, path: _model_file.FilePath) -> None:
+        """Write the JSON file that `gakde.load` restores bit for bit.
+
+        The file is replaced in one step: a failed save leaves the old one whole.
+        """
+        _model_file.write(path, self._parts())
+
+    def to_onnx(self) -> "onnx.ModelProto":
+        """Return `logpdf` as an ONNX model, from float64 "x" (n, d) to "logpdf" (n,).
+
+        The feature names and the threshold go in its metadata. It needs the `onnx` package.
+        """
+        return _onnx.to_onnx(self._parts())
+
+    def __reduce__(self) -> tuple[Callable[[str], "KernelMixture"], tuple[str]]:
+        return _restore_mixture, (encode(self._parts()),)
+
+    def _parts(self) -> Parts:
+        return Parts(self._centers, self._weights, self._covariances, self._names, self._threshold)
+
     def _overlap(self, other: "KernelMixture") -> float:
         """Integrate the product: each pair of kernels gives N(c_i - c_j; H_i + H_j)."""
         if len(other._covariances) > len(self._covariances):
@@ -156,6 +181,35 @@ class KernelMixture:
             widened = KernelMixture(self._centers, self._weights, self.covariances + covariance)
             total += float((weights[group] * widened.pdf(centers[group])).sum())
         return total
+
+
+def load(path: _model_file.FilePath) -> KernelMixture:
+    """Read a file that `KernelMixture.save` wrote. No code in it is run.
+
+    Raises
+    ------
+    gakde.exceptions.ModelFileError
+        A `ValueError`, if the file is truncated, foreign, newer, inconsistent or too large.
+    """
+    with _model_file.naming("load", path):
+        return _from_parts(_model_file.read(path))
+
+
+def _restore_mixture(text: str) -> KernelMixture:
+    return _from_parts(decode(text))
+
+
+# Every pickle names `gakde._restore_mixture`, so that it outlives a move of the private modules.
+_restore_mixture.__module__ = "gakde"
+
+
+def _from_parts(parts: Parts) -> KernelMixture:
+    centers, weights, covariances, names, threshold = parts
+    given = covariances[0] if len(covariances) == 1 else covariances
+    try:
+        return KernelMixture(centers, weights, given, names, threshold=threshold)
+    except ValueError as error:
+        raise inconsistent(str(error)) from None
 
 
 def _frozen(array: Floats) -> Floats:

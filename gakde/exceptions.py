@@ -9,6 +9,10 @@ class DataTypeError(ValueError, TypeError):
     """The data hold something other than real numbers."""
 
 
+class ModelFileError(ValueError):
+    """A model file is truncated, foreign, newer, inconsistent, too large or nested too deeply."""
+
+
 class GakdeWarning(UserWarning):
     """The base of all gakde's warnings."""
 
