@@ -8,10 +8,18 @@ if _find_spec("gakde._core") is None:
         "to use a gakde that is already installed, start Python from another folder."
     )
 
-from gakde import datasets, exceptions
+from gakde import baselines, datasets, exceptions
 from gakde._mixture import KernelMixture, load
 from gakde._mixture import _restore_mixture as _restore_mixture  # every pickle names it here
 from gakde._runtime import build_info
 from gakde._version import __version__
 
-__all__ = ["KernelMixture", "__version__", "build_info", "datasets", "exceptions", "load"]
+__all__ = [
+    "KernelMixture",
+    "__version__",
+    "baselines",
+    "build_info",
+    "datasets",
+    "exceptions",
+    "load",
+]

@@ -1,0 +1,143 @@
+"""The two-stage plug-in bandwidth matrix.
+
+ψ_j is the tensor of ∫ f ∂^j f, with one axis for each of its j derivatives.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gakde import _sums
+from gakde._mixture import KernelMixture
+from gakde._runtime import thread_count
+from gakde._typing import Floats, Indices
+from gakde.baselines._rows import centered, check_rows, distinct, measure_spread
+from gakde.baselines._sphering import sphere
+
+MAX_ROWS = 50_000
+MAX_FEATURES = 6
+# Pairs are summed a block of rows against all later rows, which nearly halves the work.
+BLOCK_ROWS = 256
+
+
+def plugin_kde(X: ArrayLike, *, n_threads: int | None = None) -> KernelMixture:
+    """Fit the plain estimator with the plug-in bandwidth matrix of Duong and Hazelton (2003).
+
+    The paper calls it DPI. The full matrix minimises the asymptotic MISE, whose unknown
+    functionals are estimated in two stages on sphered rows, each stage with one pilot bandwidth.
+    Each column's rounding variance is added, so that kernels do not collapse on rounded values.
+
+    Parameters
+    ----------
+    X : array_like of shape (N, d), or a data frame
+        At most 50,000 rows and 6 columns. Constant and collinear columns are refused.
+    n_threads : int, optional
+        By default, the processors that this process may use.
+
+    Returns
+    -------
+    KernelMixture
+        One kernel on every row, all with the same weight and covariance.
+    """
+    n_threads = thread_count(n_threads)
+    values, names = check_rows(X, "plugin_kde", MAX_ROWS)
+    n_rows, n_features = values.shape
+    if n_features > MAX_FEATURES:
+        raise ValueError(
+            f"X has {n_features} columns, and plugin_kde takes at most {MAX_FEATURES}, as the "
+            "number of functionals grows with their sixth power. Choose some, or use GAKDE."
+        )
+    with np.errstate(under="ignore"):
+        spread = measure_spread(values, names)
+        rows, root = sphere(centered(values), spread, n_threads)
+        points, _, shares = distinct(rows)
+        # The normal reference is ψ_8 = 2**(-(d + 8) / 2) ∂^8 K(0); the pilot needs only its trace.
+        laplacian = -(n_features + 6) * 2 ** (-n_features / 2 - 4) * _at_origin(n_features, 6)
+        sixth = functionals(points, shares, _pilot(laplacian, n_rows), 6, n_threads)
+        fourth = functionals(points, shares, _pilot(np.trace(sixth), n_rows), 4, n_threads)
+        matrix = root.T @ minimize_amise(fourth, n_rows) @ root + np.diag(spread.rounding**2)
+    return KernelMixture(values, np.ones(n_rows), (matrix + matrix.T) / 2, names)
+
+
+def functionals(points: Floats, shares: Floats, pilot: float, order: int, n_threads: int) -> Floats:
+    """Estimate ψ of an even order: the mean of ∂^order K_pilot over all pairs, equal ones too."""
+    n_features, rate = points.shape[1], _sums.rate_of(1.0)
+    points = points / pilot
+    moments = np.zeros(len(_sums.monomial_factors(n_features, order)))
+    for start in range(0, len(points), BLOCK_ROWS):
+        block = slice(start, start + BLOCK_ROWS)
+        # Even derivatives are symmetric, so a pair with a later row stands for its mirror too.
+        weights = np.r_[shares[block], 2 * shares[block.stop :]]
+        tiles = _sums.to_tiles(points[start:], weights)
+        moments += _sums.moments(points[block], shares[block], tiles, rate, order, n_threads)
+    moments[0] += (shares**2).sum()
+    hermite, places = _hermite(n_features, order)
+    return np.asarray((hermite @ moments)[places] / pilot ** (n_features + order))
+
+
+def minimize_amise(fourth: Floats, n_rows: int) -> Floats:
+    """Minimise R(K) / (N √|H|) + H:ψ_4:H / 4, which is convex in H, by Newton's method."""
+    d = len(fourth)
+    roughness, curvature = (4 * math.pi) ** (-d / 2) / n_rows, fourth.reshape(d * d, d * d)
+
+    def amise(matrix: Floats) -> tuple[float, float]:
+        axes = np.linalg.eigvalsh(matrix)
+        variance = roughness / math.sqrt(axes.prod()) if axes[0] > 0 else math.inf
+        return variance + float(matrix.ravel() @ curvature @ matrix.ravel()) / 4, variance
+
+    matrix = np.eye(d) * (d * roughness / np.einsum("iijj", fourth)) ** (2 / (d + 4))
+    for _ in range(100):
+        (value, variance), inverse = amise(matrix), np.linalg.inv(matrix)
+        gradient = curvature @ matrix.ravel() - variance * inverse.ravel()
+        hessian = curvature + variance * (
+            np.outer(inverse, inverse) / 2 + np.kron(inverse, inverse)
+        )
+        step = np.linalg.solve(hessian, gradient).reshape(d, d)
+        if gradient @ step.ravel() < 1e-12 * value:
+            return np.asarray(matrix - step)
+        while amise(matrix - step)[0] > value:
+            step /= 2
+        matrix = matrix - step
+    return np.asarray(matrix)
+
+
+def _pilot(laplacian: Floats, n_rows: int) -> float:
+    """Return the g that minimises the summed squared bias of ψ_j, given the trace of ψ_(j+2).
+
+    The bias is ∂^j K(0) / (N g**(d + j)) + g² trace / 2. Summing over the whole tensor counts a
+    mixed derivative once for each order of its axes, so the result ignores rotations.
+    """
+    power = len(laplacian) + laplacian.ndim
+    kernel = _at_origin(len(laplacian), laplacian.ndim)
+    # The derivative in g is zero where a t² - b t - c is, for t = N g**(d + j + 2).
+    a = float((laplacian**2).sum())
+    b = (power - 2) * float((kernel * laplacian).sum())
+    c = 2 * power * float((kernel**2).sum())
+    return math.pow(2 * c / (math.sqrt(b**2 + 4 * a * c) - b) / n_rows, 1 / (power + 2))
+
+
+def _at_origin(n_features: int, order: int) -> Floats:
+    """Return ∂^order K(0)."""
+    hermite, places = _hermite(n_features, order)
+    return hermite[places, 0]
+
+
+@cache
+def _hermite(n_features: int, order: int) -> tuple[Floats, Indices]:
+    """Return the matrix from moments to distinct derivatives, and each tensor entry's row in it.
+
+    Along one axis, the n-th derivative of the kernel is ±He_n times the kernel.
+    """
+    coefficients = np.zeros((order + 1, order + 1))
+    for n in range(order + 1):
+        coefficients[n, : n + 1] = np.polynomial.hermite_e.herme2poly([0] * n + [1])
+    axes = np.arange(n_features)
+    powers = np.array(
+        [[m.count(axis) for axis in axes] for m in _sums.monomials(n_features, order)]
+    )
+    entries = (np.indices((n_features,) * order)[..., None] == axes).sum(axis=0)
+    derivatives, places = np.unique(entries.reshape(-1, n_features), axis=0, return_inverse=True)
+    hermite = coefficients[derivatives[:, None], powers].prod(axis=2)
+    return hermite / (2 * math.pi) ** (n_features / 2), places.reshape(entries.shape[:-1])
