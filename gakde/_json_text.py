@@ -50,14 +50,12 @@ def parse(text: str) -> tuple[tuple[str, Any], ...]:
             f"{MAX_DEPTH}."
         )
     try:
-        pairs: tuple[tuple[str, Any], ...]
-        pairs = json.loads(text, object_pairs_hook=tuple, parse_int=float)
+        return tuple(json.loads(text, object_pairs_hook=tuple, parse_int=float))
     except json.JSONDecodeError as error:
         at_end = error.msg.startswith("Unterminated") or _CUT_TOKEN.fullmatch(text, error.pos)
         if unclosed and at_end:
             raise _truncated() from None
         raise ModelFileError(f"The file is not valid JSON. {error}.") from None
-    return pairs
 
 
 def _nesting(text: str) -> tuple[int, bool]:

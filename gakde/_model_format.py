@@ -120,4 +120,6 @@ def _array(fields: dict[str, Any], key: str, n_axes: int) -> Floats:
 
 
 def _show(value: Any) -> str:
-    return {list: "a list", tuple: "an object"}.get(type(value)) or f"{json.dumps(value):.40}"
+    if isinstance(value, list | tuple):
+        return "a list" if isinstance(value, list) else "an object"
+    return f"{json.dumps(value):.40}"

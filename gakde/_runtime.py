@@ -2,7 +2,9 @@
 
 import math
 import os
+import re
 from functools import cache
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 from typing import TypedDict
@@ -85,15 +87,19 @@ def _affinity() -> int:
 def _cpu_quota(root: Path = Path("/")) -> int | None:
     """Return the least quota of this process's cgroups and their parents, in whole processors."""
     quotas = []
-    for line in _read(root / "proc/self/cgroup").splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "cpu" not in controllers.split(","):
+    top = root / "sys/fs/cgroup"
+    for controllers, group in re.findall(r"(?m)^\d+:(.*?):/(.*)", _read(root / "proc/self/cgroup")):
+        if not controllers:  # version 2
+            mounts, names = [top], ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            # Some kernels list the controllers in another order than the mount's name does.
+            mounts = [top / controllers, top / "cpu"]
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
             continue
-        mount = root / "sys/fs/cgroup" / controllers
         # Inside a container the group's own folder is often the mount itself.
-        for folder in (mount / part for part in (Path(group[1:]), *Path(group[1:]).parents)):
-            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
-            fields = " ".join(_read(folder / name) for name in names).split()
+        for mount, part in product(mounts, (Path(group), *Path(group).parents)):
+            fields = " ".join(_read(mount / part / name) for name in names).split()
             if len(fields) == 2 and all(field.isdecimal() and int(field) for field in fields):
                 quotas.append(math.ceil(int(fields[0]) / int(fields[1])))
     return min(quotas, default=None)

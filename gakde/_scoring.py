@@ -31,6 +31,12 @@ def pack(centers: Floats, weights: Floats, covariances: Floats) -> Floats:
     return packed
 
 
+def middle(centers: Floats) -> Floats:
+    """Return the middle of the box around the centres."""
+    with np.errstate(under="ignore"):
+        return np.asarray(centers.min(axis=0) / 2 + centers.max(axis=0) / 2)
+
+
 class Scorer:
     """The log-density of kernels whose `covariances` are (k, d, d), or (1, d, d) if shared."""
 
@@ -61,7 +67,7 @@ def _pack_shared(
     centers: Floats, weights: Floats, covariance: Floats
 ) -> tuple[Floats, Floats | None]:
     n_kernels, n_features = centers.shape
-    origin = centers.min(axis=0) / 2 + centers.max(axis=0) / 2
+    origin = middle(centers)
     kernel = pack(origin[None], np.ones(1), covariance)[0]
     peaks, triangle = kernel[0] + np.log2(weights), kernel[1 + n_features :]
     whitener = np.zeros((n_features, n_features))
@@ -69,5 +75,7 @@ def _pack_shared(
     with np.errstate(all="ignore"):
         whitened = np.einsum("kj,ij->ki", centers - origin, whitener)
     if n_features > 1 and np.abs(whitened).max() <= SHARED_SPREAD:
-        return np.column_stack([peaks, whitened]), kernel[1:]
-    return np.column_stack([peaks, centers, np.tile(triangle, (n_kernels, 1))]), None
+        return np.ascontiguousarray(np.column_stack([peaks, whitened])), kernel[1:]
+    packed = np.tile(kernel, (n_kernels, 1))
+    packed[:, 0], packed[:, 1 : 1 + n_features] = peaks, centers
+    return packed, None
