@@ -9,17 +9,23 @@ if _find_spec("gakde._core") is None:
     )
 
 from gakde import baselines, datasets, exceptions
+from gakde._estimator import GAKDE
 from gakde._mixture import KernelMixture, load
 from gakde._mixture import _restore_mixture as _restore_mixture  # every pickle names it here
+from gakde._progress import Progress
 from gakde._runtime import build_info
+from gakde._search.criterion import fitness
 from gakde._version import __version__
 
 __all__ = [
+    "GAKDE",
     "KernelMixture",
+    "Progress",
     "__version__",
     "baselines",
     "build_info",
     "datasets",
     "exceptions",
+    "fitness",
     "load",
 ]

@@ -21,6 +21,13 @@ class Table(NamedTuple):
     weights: Floats | None  # the largest is 1
     names: Names | None
 
+    @property
+    def effective_rows(self) -> float:
+        """How many equally weighted rows would tell as much (Kish's formula)."""
+        if self.weights is None:
+            return len(self.values)
+        return float(self.weights.sum() ** 2 / (self.weights**2).sum())
+
 
 def check_table(X: Any, sample_weight: Any = None) -> Table:
     """Return finite float64 rows, at least two of which differ and have weight."""

@@ -1,0 +1,101 @@
+"""Each column's location, scale and rounding, and whether it adds anything to the others."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from gakde._arrays import describe_column
+from gakde._typing import Floats, Names
+from gakde.exceptions import DegenerateDataWarning
+
+# A constant column gets kernels this wide, relative to its value: just above float32's precision.
+CONSTANT_WIDTH = 1e-6
+# A column follows from others if they predict it to this fraction of its spread.
+RANK_TOLERANCE = 1e-6
+# Variances square a column's spread, and searches square its values in units of that spread.
+SMALLEST_SPREAD, LARGEST_RATIO = 1e-100, 1e60
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What standardises a table: row z stands for `location + scale * z`."""
+
+    location: Floats
+    scale: Floats
+    blur: Floats  # the variance of rounding, step² / 12, in standard units
+    constant: "np.ndarray[tuple[int, ...], np.dtype[np.bool_]]"
+
+    def standardize(self, values: Floats) -> Floats:
+        """Return rows in standard units."""
+        return (values - self.location) / self.scale
+
+
+def measure_columns(values: Floats, names: Names | None) -> Columns:
+    """Measure with quantiles, so that far rows change nothing. Warn once of redundant columns."""
+    location, scale, step = np.array([_measure(column) for column in values.T]).T
+    reach = np.maximum(values.max(axis=0) - location, location - values.min(axis=0))
+    for column in np.flatnonzero(
+        (scale < SMALLEST_SPREAD) | (reach > LARGEST_RATIO * scale)
+    ).tolist():
+        raise ValueError(
+            f"X's {describe_column(column, names)} spreads over {scale[column]:g} and reaches "
+            f"{reach[column]:g} from its median. The spread must be at least {SMALLEST_SPREAD:g}, "
+            f"and the reach at most {LARGEST_RATIO:g} times it. Rescale it, or take its log."
+        )
+    constant = step == 0
+    blur = np.where(constant, CONSTANT_WIDTH**2, np.maximum(step / scale, 1e-30) ** 2 / 12)
+    columns = Columns(location, scale, blur, constant)
+    if problems := _redundancies(values, columns, names):
+        warnings.warn(
+            f"X is flat in some direction: {'; '.join(problems)}. Any row off the flat will "
+            "score very low. Drop what is redundant, unless that is what you want.",
+            DegenerateDataWarning,
+            stacklevel=4,
+        )
+    return columns
+
+
+def _measure(column: Floats) -> tuple[float, float, float]:
+    """Return the median, the spread and the rounding step."""
+    ordered = np.sort(column)
+    median, gaps = ordered[len(ordered) // 2], np.diff(ordered)
+    gaps = np.sort(gaps[gaps > 0])
+    if len(gaps) == 0:
+        return median, abs(median) if abs(median) > SMALLEST_SPREAD else 1.0, 0.0
+    # The median gap, unless one of the two middle gaps is a leap to an outlier.
+    lower, upper = gaps[(len(gaps) - 1) // 2], gaps[len(gaps) // 2]
+    step = (lower + upper) / 2 if upper < 10 * lower else lower
+    # Between these two quantiles a normal spans two standard deviations.
+    margin = int(0.159 * len(ordered))
+    spread = (ordered[-1 - margin] - ordered[margin]) / 2
+    if spread == 0:
+        spread = np.median(np.abs(ordered[ordered != median] - median)) / 2
+    return median, max(spread, step / 2), step
+
+
+def _redundancies(values: Floats, columns: Columns, names: Names | None) -> list[str]:
+    n_rows, n_features = values.shape
+    problems = [
+        f"{describe_column(int(c), names)} is constant" for c in np.flatnonzero(columns.constant)
+    ]
+    varying = np.flatnonzero(~columns.constant)
+    if n_rows <= len(varying):
+        hint = "rows are samples, so you may need to transpose it: X.T"
+        return [*problems, f"it has {n_features} columns but only {n_rows} distinct rows ({hint})"]
+    # A sample of the rows usually shows that all is well.
+    for rows in (values[:: 1 + n_rows // 1024], values):
+        dependent = varying[_dependent(columns.standardize(rows)[:, varying])]
+        if len(dependent) == 0:
+            break
+    linear = "is a linear function of the columns before it"
+    return problems + [f"{describe_column(column, names)} {linear}" for column in dependent]
+
+
+def _dependent(rows: Floats) -> "np.ndarray[tuple[int, ...], np.dtype[np.bool_]]":
+    # About a real row, a flat passes through the origin, and so far rows can be pulled in along it.
+    offsets = rows - rows[np.abs(rows).max(axis=1).argmin()]
+    lengths = np.abs(offsets).max(axis=1)
+    offsets /= np.maximum(lengths, np.quantile(lengths, 0.25) or 1.0)[:, None]
+    residuals = np.abs(np.diagonal(np.linalg.qr(offsets, mode="r")))
+    return np.asarray(residuals <= RANK_TOLERANCE * np.linalg.norm(offsets, axis=0))

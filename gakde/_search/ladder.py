@@ -1,0 +1,130 @@
+"""Each chromosome's best bandwidth and fitness, without visiting the rows again.
+
+A gene's share of the cross term depends on h alone. It is computed once, on the rungs of a ladder
+of bandwidths, and only on those rungs that some chromosome needs.
+"""
+
+import math
+
+import numpy as np
+
+from gakde import _core
+from gakde._rows import Rows
+from gakde._runtime import threads_for
+from gakde._search.criterion import log_peak
+from gakde._sums import CALL_OPERATIONS, profiles, rate_of, to_tiles
+from gakde._typing import Floats, Indices
+
+RUNG, HEIGHT, ERROR, FIRST, LAST = range(5)  # the columns of `_core.best_bandwidths`
+
+# The rungs are drawn closer if the estimate of V's relative error passes this.
+TOLERANCE = 4e-6
+MAX_STRIDE = 64
+
+
+class Ladder:
+    """The profiles of all genes seen so far. `stride` rungs divide h by sqrt 2."""
+
+    _window: tuple[int, int] | None  # the rungs that the last generation needed
+
+    def __init__(self, rows: Rows, n_threads: int) -> None:
+        self.rows, self.n_threads = rows, n_threads
+        self.tiles = to_tiles(rows.values, rows.weights)
+        self._n_features = rows.values.shape[1]
+        self._top, self.bottom = bandwidth_range(rows.values)
+        # V's peak sharpens with the number of features.
+        self._build(2 if self._n_features <= 3 else math.ceil(1.2 * self._n_features**0.5))
+
+    def evaluate(self, chromosomes: Indices, betas: Floats) -> tuple[Floats, Floats]:
+        """Return each chromosome's log V, and the h that maximises it."""
+        if self._window is None:  # one chromosome, on every rung, shows where the others will be
+            self._window = (0, self._n_rungs - 1)
+            self._search(chromosomes[:1], betas)
+        results = self._search(chromosomes, betas)
+        if results[:, ERROR].max() > TOLERANCE and self._stride < MAX_STRIDE:
+            self._build(math.ceil(1.5 * self._stride))
+            return self.evaluate(chromosomes, betas)
+        log_fitness = results[:, HEIGHT] + log_peak(self._top, self._n_features)
+        return log_fitness, self._top * np.exp(-self._step * results[:, RUNG])
+
+    def _build(self, stride: int) -> None:
+        self._stride, self._step = stride, math.log(2) / (2 * stride)
+        lowest = math.ceil(math.log(self._top / self.bottom) / self._step - 1e-6)
+        self.bottom = self._top * math.exp(-self._step * lowest)
+        self._n_rungs = lowest + 1 + _core.LADDER_REACH
+        doublings, fractions = np.divmod(np.arange(-stride, self._n_rungs), stride)
+        self._rates = rate_of(self._top) * 2.0 ** (fractions / stride) * 2.0**doublings
+        self._window = None
+        # Each gene seen has a slot: its point, its profile, and the range of rungs that are known.
+        self._slots = np.full(len(self.rows), -1, np.intp)
+        self._n_slots = 0
+        self._points = np.empty((0, self._n_features))
+        self._table = np.empty((0, self._n_rungs + 1))
+        self._known = np.empty((0, 2), np.intp)
+
+    def _search(self, chromosomes: Indices, betas: Floats) -> Floats:
+        assert self._window is not None
+        (first, last), end = self._window, self._n_rungs - 1
+        slots = self._slots[chromosomes]
+        if slots.min() < 0:
+            self._add(np.unique(chromosomes[slots < 0]), first, last)
+            slots = self._slots[chromosomes]
+        weights = np.empty(slots.shape)
+        weights[:] = betas if betas.min() == betas.max() else betas[slots.argsort(kind="stable")]
+        slots.sort()
+
+        results = self._best(slots, weights, first, last)
+        margin = self._stride
+        while (lost := np.isnan(results[:, RUNG])).any():
+            first, last = max(0, first - margin), min(end, last + margin)
+            self._extend(np.unique(slots[lost]), first, last)
+            results[lost] = self._best(slots[lost], weights[lost], first, last)
+            margin *= 4
+            if (first, last) == (0, end):
+                # Only genes that are all far outliers can want an h above the whole ladder.
+                results[np.isnan(results[:, RUNG])] = 0, -1e3 * self._n_features, 0, 0, end
+        self._window = (int(results[:, FIRST].min()), min(end, int(results[:, LAST].max()) + 1))
+        return results
+
+    def _best(self, slots: Indices, betas: Floats, first: int, last: int) -> Floats:
+        n_genes = min(slots.shape[1], self._n_slots)
+        operations = (n_genes + 30) * n_genes * (last - first + 5 * self._stride + self._n_features)
+        size = max(self.n_threads, int(CALL_OPERATIONS / operations))
+        n_threads = threads_for(len(slots) * operations / 16, self.n_threads)
+        shared = (self._points, self._table, self._rates, self._stride, first, last, n_threads)
+        parts = [slice(start, start + size) for start in range(0, len(slots), size)]
+        return np.concatenate([_core.best_bandwidths(slots[p], betas[p], *shared) for p in parts])
+
+    def _add(self, genes: Indices, first: int, last: int) -> None:
+        slots = np.arange(self._n_slots, self._n_slots + len(genes))
+        self._slots[genes] = slots
+        self._n_slots += len(genes)
+        if (shortfall := self._n_slots - len(self._table)) > 0:
+            room = ((0, max(shortfall, len(self._table) // 2)), (0, 0))
+            self._table = np.pad(self._table, room, constant_values=np.nan)
+            self._points, self._known = np.pad(self._points, room), np.pad(self._known, room)
+        self._points[slots] = self.rows.values[genes]
+        self._known[slots] = first, last
+        self._compute(slots, first, last)
+
+    def _extend(self, slots: Indices, first: int, last: int) -> None:
+        lows, highs = self._known[slots].T
+        for low in np.unique(lows[lows > first]):
+            self._compute(slots[lows == low], first, low - 1)
+        for high in np.unique(highs[highs < last]):
+            self._compute(slots[highs == high], high + 1, last)
+        self._known[slots] = np.column_stack([np.minimum(lows, first), np.maximum(highs, last)])
+
+    def _compute(self, slots: Indices, first: int, last: int) -> None:
+        rates = self._rates[self._stride + first : self._stride + last + 1]
+        sums = profiles(self._points[slots], self.tiles, rates, self._stride, self.n_threads)
+        self._table[slots, first : last + 1], self._table[slots, -1] = sums[:, :-1], sums[:, -1]
+
+
+def bandwidth_range(values: Floats) -> tuple[float, float]:
+    """Return a bandwidth above any that could be best, and one far below the rows' spacing."""
+    sample = values[:: 1 + len(values) // 64]
+    distances = np.sqrt(((sample[:, None] - sample) ** 2).sum(axis=2))
+    diameter = math.hypot(*np.ptp(values, axis=0))
+    near, typical = np.quantile(np.append(distances[distances > 0], diameter), [0.02, 0.5])
+    return 8 * min(diameter, 2**40 * typical), 1e-3 * max(near, typical / 2**40)

@@ -1,0 +1,141 @@
+"""The shape of the shared bandwidth matrix H = h² shape, where the shape has determinant 1.
+
+The genetic algorithm only ever sees spherical kernels, on rows that the shape has whitened. Every
+so often the shape is optimised, on the same criterion, for the best chromosome.
+"""
+
+import math
+
+import numpy as np
+
+from gakde._columns import Columns
+from gakde._rows import Rows
+from gakde._search.criterion import exact_fitness, log_peak
+from gakde._search.ladder import Ladder
+from gakde._sums import moments, rate_of, to_tiles, unpack_symmetric
+from gakde._typing import Floats, Indices
+
+# The shape is optimised in these generations, in every hundredth, and in the last.
+EARLY_GENERATIONS = (1, 5, 15, 30, 60)
+# Keeps H positive definite in float64, where the criterion would flatten it onto collinear rows.
+RIDGE = 1e-11
+
+
+class Landscape:
+    """The fitness of chromosomes under spherical kernels: `bandwidth_type="scalar"`."""
+
+    def __init__(self, rows: Rows, n_threads: int) -> None:
+        self.rows, self.shape = rows, np.eye(rows.values.shape[1])
+        self._ladder = Ladder(rows, n_threads)
+
+    def evaluate(self, chromosomes: Indices, betas: Floats) -> tuple[Floats, Floats]:
+        """Return each chromosome's log V, and the h that maximises it."""
+        return self._ladder.evaluate(chromosomes, betas)
+
+    def exact_fitness(self, genes: Indices, betas: Floats, h: float) -> float:
+        """Return V without interpolation."""
+        ladder = self._ladder
+        return exact_fitness(ladder.tiles, ladder.rows.values[genes], betas, h, ladder.n_threads)
+
+    def at_bound(self, h: float) -> bool:
+        """Say whether h is the least that was tried."""
+        return h < self._ladder.bottom * (1 + 1e-6)
+
+    def reshape(self, generation: int, last: int, genes: Indices, betas: Floats) -> bool:
+        """Improve the shape for the best chromosome, and say whether it changed."""
+        return False
+
+
+class ShapedLandscape(Landscape):
+    """The fitness under one diagonal or full H, which is never narrower than the rounding."""
+
+    _standard_shape: Floats  # the shape on standardised columns
+
+    def __init__(self, rows: Rows, columns: Columns, diagonal: bool, n_threads: int) -> None:
+        self.rows, self._columns, self._n_threads = rows, columns, n_threads
+        self._standard = columns.standardize(rows.values)
+        # The free entries of H's triangular factor. A constant column has nothing to optimise.
+        varying = ~columns.constant
+        self._free = np.diag(varying) if diagonal else np.tril(np.outer(varying, varying))
+        # Far rows are pulled in, or they would set the first shape alone.
+        lengths = np.abs(self._standard).max(axis=1, keepdims=True)
+        near = self._standard / np.maximum(1, lengths / 4)
+        near -= near.mean(axis=0)
+        scatter = np.einsum("ni,nj->ij", near, near) / len(near) * (self._free | self._free.T)
+        self._adopt(self._floored(0.1 * scatter))
+
+    def reshape(self, generation: int, last: int, genes: Indices, betas: Floats) -> bool:
+        """Improve the shape for the best chromosome, and say whether it changed."""
+        if generation % 100 and generation not in (*EARLY_GENERATIONS, last):
+            return False
+        before = self._ladder, self.shape, self._standard_shape
+        (log_fitness,), (h,) = self.evaluate(genes[None], betas)
+        self._adopt(self._optimize(h**2 * self._standard_shape, genes, betas))
+        if self.evaluate(genes[None], betas)[0][0] > log_fitness:
+            return True
+        self._ladder, self.shape, self._standard_shape = before
+        return False
+
+    def _adopt(self, covariance: Floats) -> None:
+        """Take the shape of a covariance in standard units."""
+        factor, scale = np.linalg.cholesky(covariance), self._columns.scale
+        size = math.exp(np.log(np.diag(factor) * scale).mean())
+        self._standard_shape = covariance / size**2
+        self.shape = self._standard_shape * np.outer(scale, scale)
+        whitened = _transform(self._standard, size * np.linalg.inv(factor))
+        self._ladder = Ladder(self.rows.with_values(whitened), self._n_threads)
+
+    def _floored(self, covariance: Floats) -> Floats:
+        return covariance + np.diag(self._columns.blur + RIDGE * np.diag(covariance))
+
+    def _optimize(self, start: Floats, genes: Indices, betas: Floats) -> Floats:
+        """Maximise V over H = F F' + floor, where F = L M and L L' is the start."""
+        from scipy.optimize import minimize
+
+        support, places = np.unique(genes, return_inverse=True)
+        gammas = np.bincount(places, betas).astype(float)
+        base, free = np.linalg.cholesky(start), self._free
+        unit: list[float] = []  # log V at the first trial, which keeps the objective near 1
+
+        def factor_of(entries: Floats) -> Floats:
+            change = np.zeros(free.shape)
+            change[free] = entries
+            return base @ change
+
+        def objective(entries: Floats) -> tuple[float, Floats]:
+            factor = factor_of(entries)
+            whitener = np.linalg.inv(np.linalg.cholesky(self._floored(factor @ factor.T)))
+            rows = self.rows.with_values(_transform(self._standard, whitener))
+            surplus, slope = _surplus(rows, support, gammas, self._n_threads)
+            height = np.log(np.diag(whitener)).sum() + log_peak(1, len(free))
+            unit.append(height + math.log(abs(surplus)))
+            # asinh is log V where V is large, but also lets V pass through zero.
+            ratio = math.exp(min(height - unit[0], 300))
+            gradient = base.T @ whitener.T @ slope @ whitener @ factor
+            gradient *= ratio / math.hypot(1, ratio * surplus)
+            return -math.asinh(ratio * surplus), gradient[free]
+
+        entries = np.eye(len(free))[free]
+        # One round moves each axis by a bounded factor, and never through zero.
+        bounds = [(0.05, 20.0) if entry else (-5.0, 5.0) for entry in entries]
+        options = {"maxfun": 30, "ftol": 1e-7}
+        result = minimize(objective, entries, jac=True, bounds=bounds, options=options)  # type: ignore[call-overload]
+        factor = factor_of(result.x)
+        return self._floored(factor @ factor.T)
+
+
+def _surplus(rows: Rows, support: Indices, gammas: Floats, n_threads: int) -> tuple[float, Floats]:
+    """Return the surplus at h = 1, and V's slope, in the same units, as the rows are stretched."""
+    points, n_features = rows.values[support], rows.values.shape[1]
+    pairs = (gammas * (rows.weights.sum() - rows.weights[support])).sum()
+    tiles, rate, shrink = to_tiles(rows.values, rows.weights), rate_of(1), 2 ** (-n_features / 2)
+    cross = 2 * moments(points, gammas, tiles, rate, 2, n_threads) / pairs
+    overlap = shrink * moments(points, gammas, to_tiles(points, gammas), rate / 2, 2, n_threads)
+    surplus = cross[0] - overlap[0] - shrink * (gammas**2).sum()
+    spread = unpack_symmetric((cross - overlap / 2)[1 + n_features :], n_features)
+    return surplus, surplus * np.eye(n_features) - spread
+
+
+def _transform(rows: Floats, matrix: Floats) -> Floats:
+    """Multiply without BLAS, whose threads would compete with the core's."""
+    return np.asarray(np.einsum("nj,ij->ni", rows, matrix))
