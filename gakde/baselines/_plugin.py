@@ -121,7 +121,7 @@ def _pilot(laplacian: Floats, n_rows: int) -> float:
 def _at_origin(n_features: int, order: int) -> Floats:
     """Return ∂^order K(0)."""
     hermite, places = _hermite(n_features, order)
-    return hermite[places, 0]
+    return np.asarray(hermite[places, 0])
 
 
 @cache

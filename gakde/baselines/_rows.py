@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gakde._arrays import describe_column
+from gakde._rows import distinct_rows
 from gakde._typing import Floats, Indices, Names
 from gakde._validation import LARGEST_VALUE, check_table
 
 # A row further out than this many typical deviations counts as if it lay at that distance.
-FAR = 50.0
-# A column follows from others if they leave less than this share of it: float32's precision.
-COLLINEAR = 3e-7
+FAR = 10.0
+# A column follows from others if they leave less than this share of it, as float32 would.
+COLLINEAR = 2e-6
 
 
 class Spread(NamedTuple):
@@ -43,10 +44,8 @@ def distinct(rows: Floats) -> tuple[Floats, Indices, Floats]:
     The compiled sums leave out pairs at distance zero, so callers add those from the shares.
     """
     # Differences too small to square would be left out there, yet not count as equal here.
-    rows = (rows + 1) - 1
-    order = np.lexsort(rows.T)
-    starts = np.flatnonzero(np.r_[True, np.diff(rows[order], axis=0).any(axis=1)])
-    return rows[order[starts]], order[starts], np.diff(starts, append=len(rows)) / len(rows)
+    merged, _ = distinct_rows((rows + 1) - 1, None)
+    return merged.values, merged.numbers, merged.weights / len(rows)
 
 
 def measure_spread(values: Floats, names: Names | None) -> Spread:

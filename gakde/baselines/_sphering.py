@@ -3,48 +3,64 @@
 import numpy as np
 
 from gakde import _sums
-from gakde._typing import Floats
+from gakde._typing import Floats, Indices
 from gakde.baselines._rows import Spread
 
-# The neighbours of this many rows are examined, through a kernel of this width.
+# The neighbours of this many rows are examined, through kernels of these widths.
 N_PROBES = 128
-WIDTH = 0.5
-# An axis is rescaled if neighbours vary along it by less than this share of a normal sample's.
-TIGHT = 0.15
-MAX_ROUNDS = 30
+WIDTHS = (1 / 2, 1 / 8, 1 / 32)
+# Rescaling starts if neighbours vary along an axis by less than the first share of a normal
+# sample's variance, which ordinary data do not, and goes on until they reach the second.
+TIGHT, LOOSE = 0.15, 0.5
+MAX_ROUNDS = 40
 
 
 def sphere(rows: Floats, spread: Spread, n_threads: int) -> tuple[Floats, Floats]:
     """Return sphered rows, and the root for which `rows = sphered @ root`.
 
-    Most data are sphered by their covariance. Where that measures the gap between clusters or
-    the reach of a tail, two stages cannot get down from the normal reference to the body's scale.
-    Close neighbours give that away, and the axes along which they lie are rescaled.
+    Most data are sphered by their covariance. Where that measures the gaps between clusters, two
+    stages cannot get down from the normal reference to a cluster's scale. Close neighbours give
+    that away, and the axes along which they lie close are rescaled.
     """
-    n_rows, n_features = rows.shape
-    # Many rows on one value are tight at every scale, so together they count as one.
+    # Many rows on one value are close at every scale, so together they count as one.
     weights = 1 / np.max([_multiplicities(column) for column in rows.T], axis=0)
-    weights /= weights.max()
     # Ranks, not places, so that the order of the rows does not matter.
-    probes = np.lexsort(rows.T)[:: -(-n_rows // N_PROBES)]
-    normal = 2 * WIDTH**2 / (2 + WIDTH**2)
-    root, rate = spread.root, _sums.rate_of(WIDTH)
-    for _ in range(MAX_ROUNDS):
+    probes = np.lexsort(rows.T)[:: -(-len(rows) // N_PROBES)]
+    root, least = spread.root, TIGHT
+    for rounds_left in range(MAX_ROUNDS, -1, -1):
         inverse = np.linalg.inv(root)
         # Unlike a BLAS product, this keeps equal rows equal.
         sphered = np.einsum("ij,jk->ik", rows, inverse)
-        tiles = _sums.to_tiles(sphered, weights)
-        sums = _sums.moments(sphered[probes], weights[probes], tiles, rate, 2, n_threads)
-        scatter = _sums.unpack_symmetric(sums[1 + n_features :], n_features) / normal
         rounding = spread.rounding[:, None] * inverse
-        # Two imagined normal pairs keep a handful of neighbours from deciding.
-        local = (scatter + 2 * np.eye(n_features)) / (sums[0] + 2)
-        variances, axes = np.linalg.eigh(local + 2 * rounding.T @ rounding / normal)
-        if variances[0] >= TIGHT:
+        variances, axes = _tightest(sphered, weights, probes, rounding.T @ rounding, n_threads)
+        if variances[0] >= least or not rounds_left:
             break
-        shrink = np.where(variances < TIGHT, variances, 1) ** 0.5
-        root = shrink[:, None] * axes.T @ root
-    return np.einsum("ij,jk->ik", rows, np.linalg.inv(root)), root
+        root = np.where(variances < LOOSE, variances, 1)[:, None] ** 0.5 * axes.T @ root
+        least = LOOSE
+    return sphered, root
+
+
+def _tightest(
+    rows: Floats, weights: Floats, probes: Indices, rounding: Floats, n_threads: int
+) -> tuple[Floats, Floats]:
+    """Return the variances and axes of the steps to neighbours, at the width where one is least.
+
+    A standard normal sample has variances of 1.
+    """
+    n_features, tiles = rows.shape[1], _sums.to_tiles(rows, weights)
+    # An imagined normal neighbour for every two probes keeps a few real ones from deciding.
+    imagined = weights[probes].sum() * np.median(weights) / 2
+    found = []
+    for width in WIDTHS:
+        normal = 2 * width**2 / (2 + width**2)
+        sums = _sums.moments(
+            rows[probes], weights[probes], tiles, _sums.rate_of(width), 2, n_threads
+        )
+        scatter = _sums.unpack_symmetric(sums[1 + n_features :], n_features) / normal
+        local = (scatter + imagined * np.eye(n_features)) / (sums[0] + imagined)
+        found.append(np.linalg.eigh(local + 2 * rounding / normal))
+    variances, axes = min(found, key=lambda pair: pair[0][0])
+    return variances, axes
 
 
 def _multiplicities(column: Floats) -> Floats:
