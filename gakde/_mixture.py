@@ -1,6 +1,6 @@
 """The density that every fit produces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,16 @@ from numpy.typing import ArrayLike
 from gakde import _model_file, _onnx
 from gakde._arrays import Batch, as_floats
 from gakde._model_format import Parts, decode, encode, inconsistent
+from gakde._queries import boxes, conditioning, levels, modes, quantiles, shares
+from gakde._queries.columns import (
+    Columns,
+    find_columns,
+    find_values,
+    given_rows,
+    names_of,
+    other_columns,
+)
+from gakde._queries.kernels import Kernels, submatrix
 from gakde._scoring import Scorer
 from gakde._typing import Floats, Names, RandomState
 from gakde._validation import check_integer, check_random_state, check_real, check_weights
@@ -33,7 +43,15 @@ class KernelMixture:
         The log-density below which a row is an outlier, as `DensityOutlierDetector` sets it.
     """
 
-    __slots__ = ("_centers", "_covariances", "_names", "_scorer", "_threshold", "_weights")
+    __slots__ = (
+        "_centers",
+        "_covariances",
+        "_kernels",
+        "_names",
+        "_scorer",
+        "_threshold",
+        "_weights",
+    )
 
     def __init__(
         self,
@@ -53,6 +71,7 @@ class KernelMixture:
             threshold = check_real(threshold, "threshold", -np.inf, np.inf, closed=False)
         self._threshold = threshold
         self._scorer = Scorer(self._centers, self._weights, self._covariances)
+        self._kernels = Kernels(self._centers, self._weights, self._covariances)
 
     @property
     def centers(self) -> Floats:
@@ -89,6 +108,16 @@ class KernelMixture:
         """The number of features, d."""
         return int(self._centers.shape[1])
 
+    @property
+    def mean(self) -> Floats:
+        """The mean of the whole distribution, of shape (d,)."""
+        return self._kernels.mean()
+
+    @property
+    def covariance(self) -> Floats:
+        """The covariance of the whole distribution, of shape (d, d)."""
+        return self._kernels.covariance()
+
     def __repr__(self) -> str:
         features = self.n_features if self._names is None else list(self._names)
         threshold = "" if self._threshold is None else f", threshold={self._threshold:.4g}"
@@ -119,6 +148,112 @@ class KernelMixture:
         scores = self.logpdf(x, n_threads=n_threads)
         with np.errstate(under="ignore"):
             return np.exp(scores, out=scores if np.ndim(scores) else None)
+
+    def grad_logpdf(self, x: ArrayLike) -> Floats:
+        """Return the gradient of `logpdf` at each row of x, as an array of shape (..., d).
+
+        Its columns are in the model's order. A row with a missing or infinite value gives NaN.
+        """
+        return shares.gradient(self._kernels, Batch(x, self.n_features, self._names))
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """Return the probability that every column is at most x.
+
+        x and the result are shaped as in `logpdf`. The accuracy is that of `probability`.
+        """
+        return boxes.cdf(self._kernels, Batch(x, self.n_features, self._names))[()]
+
+    def probability(self, lower: ArrayLike, upper: ArrayLike) -> Any:
+        """Return the probability of the box between two corners.
+
+        Parameters
+        ----------
+        lower, upper : array_like of shape (..., d), or data frames
+            They broadcast, and may be infinite. A single number bounds every column.
+
+        Returns
+        -------
+        ndarray of shape (...), or a float for one box
+            NaN for a box with a missing bound.
+
+        Notes
+        -----
+        The accuracy depends on how many columns have a finite bound. With one, or with diagonal
+        covariances, a closed form keeps its relative accuracy in both tails. With two or three,
+        the absolute error is under 1e-12. With more, fixed quasi-random points give about 1e-4.
+        """
+        return boxes.probability(self._kernels, lower, upper, self._names)[()]
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the quantile at each q in [0, 1]: the inverse of `cdf`, for one feature."""
+        return quantiles.ppf(self._kernels, q)[()]
+
+    def hdr_level(self, mass: ArrayLike, *, log: bool = False) -> Any:
+        """Return the density level above which the distribution has the given mass.
+
+        The rows with ``pdf(x) >= level`` form the smallest region of that mass.
+
+        Parameters
+        ----------
+        mass : float or array_like
+            In (0, 1). Many masses cost no more than one.
+        log : bool
+            Return the level of `logpdf` instead, which cannot overflow or underflow.
+
+        Notes
+        -----
+        The level comes from fixed quasi-random draws, so it is the same at each call. Its region's
+        mass is within about 0.001 of `mass` for up to three features, and 0.005 for more.
+        """
+        return levels.hdr_level(self._kernels, mass, log)[()]
+
+    def modes(self) -> Floats:
+        """Return the density's local maxima, highest first, as an array of shape (m, d).
+
+        The search climbs from the centres and from where neighbouring kernels cross, to within
+        about 1e-6 bandwidths. It can miss a mode that none of those points leads to.
+        """
+        return modes.modes(self._kernels)
+
+    def marginal(self, columns: Columns) -> "KernelMixture":
+        """Return the distribution of one or more columns, by number or name, in the order given.
+
+        It has the same kernels and weights, and no `threshold`.
+        """
+        kept = find_columns(columns, self.n_features, self._names, "columns")
+        covariances = submatrix(self._covariances, kept)
+        return self._derive(self._centers[:, kept], self._weights, covariances, kept)
+
+    def condition(self, values: Mapping[Any, float]) -> "KernelMixture":
+        """Return the distribution of the other columns, given ``{column: value}``.
+
+        Columns go by number or name. The result has no `threshold`, nor the kernels that are
+        left with no weight.
+        """
+        given, row = find_values(values, self.n_features, self._names)
+        others = other_columns(given, self.n_features, "values")
+        kernels = conditioning.condition(self._kernels, given, others, row)
+        return self._derive(kernels.centers, kernels.weights, kernels.covariances, others)
+
+    def conditional_mean(self, x: ArrayLike, given: Columns) -> Floats:
+        """Return the mean of the other columns at each row of the given ones: kernel regression.
+
+        Parameters
+        ----------
+        x : array_like of shape (..., len(given)), or a data frame
+            With one given column, a vector is many rows. A data frame is matched by name.
+        given : int, str, or a sequence of them
+            The columns that x holds, in that order.
+
+        Returns
+        -------
+        ndarray of shape (..., d - len(given))
+            The other columns, in the model's order. NaN for a row with a missing or infinite value.
+        """
+        known = find_columns(given, self.n_features, self._names, "given")
+        others = other_columns(known, self.n_features, "given")
+        batch = given_rows(x, known, self._names)
+        return conditioning.conditional_mean(self._kernels, known, others, batch)
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
         """Draw rows from the density, as an array of shape (n_samples, d)."""
@@ -168,6 +303,14 @@ class KernelMixture:
 
     def _parts(self) -> Parts:
         return Parts(self._centers, self._weights, self._covariances, self._names, self._threshold)
+
+    def _derive(
+        self, centers: Floats, weights: Floats, covariances: Floats, columns: list[int]
+    ) -> "KernelMixture":
+        """Return a mixture of some of the columns, for which the threshold would mean nothing."""
+        names = names_of(columns, self._names)
+        given = covariances[0] if len(covariances) == 1 else covariances
+        return KernelMixture(centers, weights, given, names)
 
     def _overlap(self, other: "KernelMixture") -> float:
         """Integrate the product: each pair of kernels gives N(c_i - c_j; H_i + H_j)."""

@@ -1,0 +1,5 @@
+"""The mathematics behind `KernelMixture`'s queries, on plain arrays.
+
+Tails underflow and missing rows turn into NaN by design, so each entry point silences NumPy's
+floating-point errors for its own duration.
+"""
