@@ -1,5 +1,5 @@
 # Each command makes its own virtual environment, so only Python 3.11+ and a C compiler are needed.
-# PYTHON picks the interpreter, and ARGS goes to pytest or the benchmark: make test ARGS="-k score"
+# PYTHON picks the interpreter, and ARGS goes to what the command runs: make test ARGS="-k score"
 
 PYTHON ?= python3
 
@@ -11,7 +11,7 @@ CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/kernels/*) \
 # Pinning OpenBLAS to an older kernel would slow the NumPy baselines, and flatter gakde.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python
 
-.PHONY: demo test test-sklearn lint bench paper clean core-is-missing
+.PHONY: demo test test-sklearn lint bench paper platforms clean core-is-missing
 .NOTPARALLEL:
 
 demo: .venv-demo/ready
@@ -24,10 +24,11 @@ test: .venv-test/ready
 test-sklearn: .venv-sklearn/ready
 	.venv-sklearn/bin/python -m pytest tests/test_sklearn.py $(ARGS)
 
+# cython-lint looks for pycodestyle on the path.
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
-	.venv-lint/bin/cython-lint $(CYTHON)
+	PATH="$(CURDIR)/.venv-lint/bin:$$PATH" cython-lint $(CYTHON)
 	.venv-lint/bin/mypy
 
 bench: .venv-bench/ready
@@ -36,8 +37,11 @@ bench: .venv-bench/ready
 paper: .venv-bench/ready
 	$(BENCH) -m bench.paper $(ARGS)
 
+platforms: .venv-platforms/ready
+	.venv-platforms/bin/python tools/check_platforms.py $(ARGS)
+
 clean:
-	rm -rf .venv-demo .venv-test .venv-sklearn .venv-lint .venv-bench
+	rm -rf .venv-demo .venv-test .venv-sklearn .venv-lint .venv-bench .venv-platforms
 	rm -rf build dist wheelhouse *.egg-info gakde/_core.*so .hypothesis .*_cache
 	find gakde tests bench examples tools -name __pycache__ -prune -exec rm -rf {} +
 
@@ -46,6 +50,7 @@ clean:
 .venv-sklearn/ready: PACKAGES = -e . hypothesis pandas pytest "scikit-learn==1.6.*"
 .venv-lint/ready: PACKAGES = -e ".[lint]"
 .venv-bench/ready: PACKAGES = -e ".[bench]"
+.venv-platforms/ready: PACKAGES = uv
 
 .venv-%/ready: $(CORE)
 	test -f $@ || $(PYTHON) -m venv --clear $(@D)

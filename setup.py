@@ -1,25 +1,44 @@
 """Builds the compiled core. Everything else about the package is in pyproject.toml."""
 
 import os
+import platform
 import sys
 import sysconfig
-from glob import glob
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError, PlatformError
 
 # One wheel serves every CPython from 3.11, except the free-threaded ones, which have no stable ABI.
 STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 USE_OPENMP = os.environ.get("GAKDE_OPENMP", "1") != "0"
 
 # Never fast-math: GCC 12 would make the whole process flush subnormal numbers to zero. No implicit
-# fused multiply-adds either: a row's score must not depend on which loop it went through.
-COMMON_FLAGS = {"unix": ["-O3", "-ffp-contract=off", "-fvisibility=hidden"], "msvc": ["/O2"]}
+# fused multiply-adds either: a row's score must not depend on which loop it went through. Python's
+# own -g makes the build half as long again, and -g1 still gives a profiler its line numbers.
+COMMON_FLAGS = {"unix": ["-O3", "-g1", "-ffp-contract=off", "-fvisibility=hidden"], "msvc": ["/O2"]}
 X86_FLAGS = {
     "GK_AVX2": {"unix": ["-mavx2", "-mfma"], "msvc": ["/arch:AVX2"]},
     "GK_AVX512": {"unix": ["-mavx512f", "-mavx512dq", "-mfma"], "msvc": ["/arch:AVX512"]},
 }
+
+NO_OPENMP = """\
+gakde's threads need OpenMP, which this C compiler could not use. Either
+
+- build without threads, by setting GAKDE_OPENMP=0:
+      GAKDE_OPENMP=0 pip install .
+- or install libomp (with clang on Linux, a package such as libomp-dev). On macOS, say where it is:
+      conda install -c conda-forge llvm-openmp
+      export CPPFLAGS="-I$CONDA_PREFIX/include"
+      export LDFLAGS="-L$CONDA_PREFIX/lib -Wl,-rpath,$CONDA_PREFIX/lib"
+"""
+
+if sys.platform == "darwin":
+    # A universal Python would ask for two architectures at once, but they need different objects.
+    os.environ.setdefault("ARCHFLAGS", f"-arch {platform.machine()}")
 
 
 def openmp_flags(family):
@@ -33,12 +52,33 @@ def openmp_flags(family):
     return ["-fopenmp"], ["-fopenmp"]
 
 
+def require_openmp(compiler, compile_flags, link_flags):
+    """Fail early, and with advice, if the compiler works but OpenMP does not."""
+    with TemporaryDirectory() as folder:
+        source = Path(folder, "probe.c")
+        source.write_text("int probe(void) { return 1; }\n")
+        compiler.compile([str(source)], folder)
+        source.write_text("#include <omp.h>\nint probe(void) { return omp_get_max_threads(); }\n")
+        try:
+            objects = compiler.compile([str(source)], folder, extra_postargs=compile_flags)
+            compiler.link_shared_object(objects, "probe.so", folder, extra_postargs=link_flags)
+        except (CompileError, LinkError):
+            raise PlatformError(NO_OPENMP) from None
+
+
 class BuildCore(build_ext):
     """Compiles the vector kernels once more for each wider x86 instruction set."""
+
+    def finalize_options(self):
+        super().finalize_options()
+        # File times don't show that GAKDE_OPENMP or the compiler has changed since the last build.
+        self.force = True
 
     def build_extension(self, ext):
         family = "msvc" if self.compiler.compiler_type == "msvc" else "unix"
         compile_flags, link_flags = openmp_flags(family)
+        if USE_OPENMP and family != "msvc":
+            require_openmp(self.compiler, compile_flags, link_flags)
         ext.extra_compile_args = COMMON_FLAGS[family] + compile_flags
         ext.extra_link_args = link_flags
         ext.extra_objects = []
@@ -58,7 +98,6 @@ core = Extension(
     "gakde._core",
     ["src/_core.pyx", "src/kernels/dispatch.c", "src/kernels/kernels.c"],
     include_dirs=["src/kernels"],
-    depends=sorted(glob("src/kernels/*.h")),
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
     py_limited_api=STABLE_ABI,
 )

@@ -1,0 +1,289 @@
+/* Compares every entry of every supported gk_kernels table with plain scalar C.
+ *
+ * It needs no Python, so it can be cross-compiled and run under an emulator. It prints the name of
+ * each table that passes. Buffers have just the sizes that kernels.h asks for, so that a build
+ * with AddressSanitizer checks those too.
+ */
+#include <float.h>
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "kernels.h"
+
+_Static_assert(sizeof(gk_kernels) == 8 * sizeof(void *), "a new kernel needs a check here");
+
+#define FOR(i, n) for (int i = 0; i < (n); i++)
+#define AT(tiles, row, column) \
+    (tiles)[((row) / GK_TILE * (d + 1) + (column)) * GK_TILE + (row) % GK_TILE]
+
+enum {
+    MAX_D = 7, /* past the sizes that the kernels specialise, both odd and even */
+    MAX_MONOMIALS = (MAX_D + 1) * (MAX_D + 2) / 2,
+    N_KERNELS = 6,
+    N_TILES = 2,
+    N_RUNGS = 39, /* enough for a chain of squarings to restart */
+    STRIDE = 2
+};
+
+static const gk_kernels *table;
+static int d;
+static void *buffers[64];
+static int n_buffers;
+
+static void check(const char *what, double got, double wanted)
+{
+    const int same = got == wanted || (isnan(got) && isnan(wanted));
+    if (same || (isfinite(wanted) && fabs(got - wanted) <= 1e-11 * (1 + fabs(wanted)))) return;
+    fprintf(stderr, "%s %s, d = %d: %.17g, not %.17g\n", table->name, what, d, got, wanted);
+    exit(1);
+}
+
+static double uniform(double low, double high)
+{
+    static unsigned long long state = 1;
+    state = state * 6364136223846793005u + 1442695040888963407u;
+    return low + (high - low) * ldexp((double)(state >> 11), -53);
+}
+
+static double *filled(int n, double low, double high)
+{
+    void *memory;
+    if (posix_memalign(&memory, 64, n * sizeof(double))) abort();
+    double *values = buffers[n_buffers++] = memory;
+    FOR(i, n) values[i] = uniform(low, high);
+    return values;
+}
+
+/* NaN spreads to the results of a kernel that reads scratch before writing it. */
+static double *scratch(int n) { return filled(n, NAN, NAN); }
+
+static double *random_tiles(void)
+{
+    double *tiles = filled(N_TILES * (d + 1) * GK_TILE, -1, 1);
+    FOR(row, N_TILES * GK_TILE) AT(tiles, row, d) = row % 17 ? uniform(0.5, 2) : 0;
+    return tiles;
+}
+
+static void read_row(const double *tiles, int row, double *x)
+{
+    FOR(j, d) x[j] = AT(tiles, row, j);
+}
+
+static double distance(const double *a, const double *b)
+{
+    double square = 0;
+    FOR(j, d) square += (a[j] - b[j]) * (a[j] - b[j]);
+    return square;
+}
+
+static int kernel_length(void) { return 1 + d + d * (d + 1) / 2; }
+
+static gk_mixture random_mixture(int is_shared)
+{
+    const int length = is_shared ? 1 + d : kernel_length();
+    double *packed = filled(N_KERNELS * length, -1, 1);
+    FOR(k, N_KERNELS) packed[k * length] = uniform(-3, 0);
+    packed[2 * length + 1] = 1e4; /* too far to have a share in any row */
+    return (gk_mixture){N_KERNELS, d, packed, is_shared ? filled(kernel_length() - 1, -1, 1) : NULL,
+                        0.75};
+}
+
+static double exponent(const gk_mixture *mixture, int k, const double *x)
+{
+    const double *kernel = mixture->packed + k * (mixture->shared ? 1 + d : kernel_length());
+    const double *origin = mixture->shared ? mixture->shared : kernel + 1, *w = origin + d;
+    double value = kernel[0];
+    FOR(i, d) {
+        double z = mixture->shared ? -kernel[1 + i] : 0;
+        FOR(j, i + 1) z += *w++ * (x[j] - origin[j]);
+        value -= z * z;
+    }
+    return value;
+}
+
+/* Fills in each active kernel's share of a row, and returns the row's base-2 log-density. */
+static double share_out(const gk_mixture *mixture, const unsigned char *active, double cutoff,
+                        const double *x, double *shares)
+{
+    double top = -INFINITY, total = 0;
+    FOR(k, N_KERNELS) shares[k] = active[k] ? exponent(mixture, k, x) : -INFINITY;
+    FOR(k, N_KERNELS) top = fmax(top, shares[k]);
+    FOR(k, N_KERNELS) total += shares[k] = shares[k] - top > -cutoff ? exp2(shares[k] - top) : 0;
+    FOR(k, N_KERNELS) shares[k] /= total;
+    return top + log2(total);
+}
+
+static gk_ladder make_ladder(void)
+{
+    double *rates = scratch(N_RUNGS);
+    FOR(i, N_RUNGS) rates[i] = i < STRIDE ? -1e-3 * exp2(1.0 * i / STRIDE) : 2 * rates[i - STRIDE];
+    return (gk_ladder){N_RUNGS, STRIDE, rates};
+}
+
+static gk_monomials quadratic_monomials(void)
+{
+    static int factors[2 * MAX_MONOMIALS];
+    int m = 1;
+    FOR(i, d) factors[2 * m] = 0, factors[2 * m + 1] = i, m++;
+    FOR(i, d) FOR(j, i + 1) factors[2 * m] = 1 + i, factors[2 * m + 1] = j, m++;
+    return (gk_monomials){m, 1 + d, factors};
+}
+
+static void add_quadratic(const double *x, const double *center, double weight, double *sums)
+{
+    *sums++ += weight;
+    FOR(i, d) *sums++ += weight * (x[i] - center[i]);
+    FOR(i, d) FOR(j, i + 1) *sums++ += weight * (x[i] - center[i]) * (x[j] - center[j]);
+}
+
+static void check_logpdf(void)
+{
+    enum { N = GK_TILE + 45, FAR_ROW = 3, NAN_ROW = 70, INFINITE_ROW = N - 1 };
+    const unsigned char all[N_KERNELS] = {1, 1, 1, 1, 1, 1};
+    double *x = filled(N * d, -2, 2), shares[N_KERNELS];
+    float by_column[MAX_D * N];
+
+    x[FAR_ROW * d] = -3000, x[NAN_ROW * d] = NAN, x[INFINITE_ROW * d] = INFINITY;
+    FOR(i, N) FOR(j, d) x[i * d + j] = by_column[j * N + i] = (float)x[i * d + j];
+    const gk_rows layouts[2] = {{(const char *)x, d * sizeof(double), sizeof(double), 0},
+                                {(const char *)by_column, sizeof(float), N * sizeof(float), 1}};
+    FOR(is_shared, 2) FOR(layout, 2) {
+        const gk_mixture mixture = random_mixture(is_shared);
+        double *out = filled(N, 0, 0);
+        table->logpdf(&mixture, layouts + layout, N, out, scratch(3 * d * GK_TILE));
+        FOR(i, N) {
+            const double bits = share_out(&mixture, all, INFINITY, x + i * d, shares);
+            const double wanted = bits * log(2) + mixture.log_scale;
+            check("logpdf", out[i], i == NAN_ROW ? NAN : i == INFINITE_ROW ? -INFINITY : wanted);
+        }
+    }
+}
+
+static void check_exp2_sum(void)
+{
+    FOR(i, 10) {
+        double *x = filled(N_TILES * GK_TILE, -100.0 * i - 3, -100.0 * i), wanted = 0;
+        FOR(j, N_TILES * GK_TILE) wanted += exp2(x[j]);
+        check("exp2_sum", table->exp2_sum(x, N_TILES * GK_TILE) / wanted, 1);
+    }
+}
+
+static void check_profiles(void)
+{
+    enum { N = 3, LENGTH = N_RUNGS + 1 };
+    const gk_ladder ladder = make_ladder();
+    double *tiles = random_tiles(), *points = filled(N * d, -1, 1), *sums = scratch(N * LENGTH);
+    double x[MAX_D], wanted[N][LENGTH] = {{0}};
+
+    read_row(tiles, 5, points); /* a row that equals its point is left out */
+    table->profiles(points, N, tiles, N_TILES, d, &ladder, sums,
+                    scratch(N * LENGTH * GK_MAX_LANES + 2 * GK_TILE));
+    FOR(row, N_TILES * GK_TILE) FOR(p, N) {
+        read_row(tiles, row, x);
+        const double square = distance(x, points + p * d), w = square > 0 ? AT(tiles, row, d) : 0;
+        FOR(rung, N_RUNGS) wanted[p][rung] += w * exp2(ladder.rates[rung] * square);
+        wanted[p][N_RUNGS] += w;
+    }
+    FOR(p, N) FOR(rung, LENGTH) check("profiles", sums[p * LENGTH + rung], wanted[p][rung]);
+}
+
+static void check_pair_sums(void)
+{
+    const gk_ladder ladder = make_ladder();
+    for (int n = 1; n < 40; n += 9) {
+        const int length = n + GK_MAX_LANES;
+        double *columns = filled((d + 1) * length, 0, 1), *sums = scratch(N_RUNGS);
+        double a[MAX_D + 1], b[MAX_D + 1], wanted[N_RUNGS] = {0};
+
+        table->pair_sums(columns, length, n, d, &ladder, sums,
+                         scratch(N_RUNGS * GK_MAX_LANES + 4 * GK_TILE));
+        FOR(i, n) FOR(other, i) {
+            FOR(j, d + 1) a[j] = columns[j * length + i], b[j] = columns[j * length + other];
+            const double square = distance(a, b);
+            FOR(rung, N_RUNGS) wanted[rung] += a[d] * b[d] * exp2(ladder.rates[rung] * square);
+        }
+        FOR(rung, N_RUNGS) check("pair_sums", sums[rung], wanted[rung]);
+    }
+}
+
+static void check_moments(void)
+{
+    const gk_monomials monomials = quadratic_monomials();
+    const double weight = 0.3, rate = -0.8;
+    double *tiles = random_tiles(), *sums = filled(monomials.count, 1, 1);
+    double *wanted = filled(monomials.count, 1, 1), point[MAX_D], x[MAX_D];
+
+    read_row(tiles, 5, point);
+    AT(tiles, 9, 0) = 1e150; /* its kernel value must be a true zero */
+    table->moments(point, weight, tiles, N_TILES, d, rate, &monomials, sums,
+                   scratch((d + monomials.n_stored + 1) * GK_TILE));
+    FOR(row, N_TILES * GK_TILE) {
+        read_row(tiles, row, x);
+        const double square = distance(x, point), w = square > 0 ? AT(tiles, row, d) : 0;
+        add_quadratic(x, point, weight * w * exp2(rate * square), wanted);
+    }
+    FOR(m, monomials.count) check("moments", sums[m], wanted[m]);
+}
+
+static void check_expect_and_survey(void)
+{
+    const gk_monomials monomials = quadratic_monomials();
+    const gk_mixture mixture = random_mixture(0);
+    const int count = monomials.count, room = (N_KERNELS + d + monomials.n_stored + 2) * GK_TILE;
+    const double cutoff = 6, *tile = random_tiles();
+    double *sums = filled(N_KERNELS * count, 1, 1), *wanted_sums = filled(N_KERNELS * count, 1, 1);
+    double *losses = filled(N_KERNELS, 1, 1), *wanted_losses = filled(N_KERNELS, 1, 1);
+    double *draws = filled(GK_TILE, 0, 1), *owners = scratch(GK_TILE), likelihood = 0;
+    unsigned char marks[N_KERNELS], survey_marks[N_KERNELS], wanted_marks[N_KERNELS] = {0};
+
+    FOR(k, N_KERNELS) marks[k] = survey_marks[k] = k != 1;
+    FOR(row, GK_TILE) {
+        const double w = AT(tile, row, d);
+        double x[MAX_D], shares[N_KERNELS], before = 0;
+        read_row(tile, row, x);
+        likelihood += w * share_out(&mixture, marks, cutoff, x, shares);
+        FOR(k, N_KERNELS) {
+            const double *center = mixture.packed + k * kernel_length() + 1;
+            add_quadratic(x, center, w * shares[k], wanted_sums + k * count);
+            wanted_losses[k] -= w * log2(fmax(1 - shares[k], exp2(-cutoff)));
+            wanted_marks[k] |= shares[k] > 0;
+            if (shares[k] > 0 && before < 1 - draws[row]) owners[row] = k;
+            before += shares[k];
+        }
+    }
+
+    check("expect", table->expect(&mixture, tile, marks, cutoff, &monomials, sums, scratch(room)),
+          likelihood);
+    FOR(m, N_KERNELS * count) check("expect's sums", sums[m], wanted_sums[m]);
+    FOR(k, N_KERNELS) check("expect's marks", marks[k], wanted_marks[k]);
+
+    table->survey(&mixture, tile, survey_marks, cutoff, draws, losses, scratch(room));
+    FOR(row, GK_TILE) check("survey's draws", draws[row], owners[row]);
+    FOR(k, N_KERNELS) check("survey's losses", losses[k], wanted_losses[k]);
+    FOR(k, N_KERNELS) check("survey's marks", survey_marks[k], wanted_marks[k]);
+}
+
+static void check_subnormals(void)
+{
+    volatile double tiny = DBL_MIN;
+    tiny /= 2;
+    check("subnormals after the kernels", tiny / DBL_MIN, 0.5);
+}
+
+int main(void)
+{
+    void (*const checks[])(void) = {
+        check_logpdf, check_exp2_sum, check_profiles, check_pair_sums, check_moments,
+        check_expect_and_survey, check_subnormals};
+
+    for (int index = 0; (table = gk_supported(index)); index++) {
+        for (d = 1; d <= MAX_D; d++)
+            for (size_t i = 0; i < sizeof checks / sizeof *checks; i++) {
+                checks[i]();
+                while (n_buffers) free(buffers[--n_buffers]);
+            }
+        puts(table->name);
+    }
+    return 0;
+}
