@@ -1,0 +1,1 @@
+"""Rebuilds the paper's tables and figures: `python -m bench.paper --help`."""
