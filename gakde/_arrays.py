@@ -75,6 +75,10 @@ class Batch:
             if hasattr(x, "iloc") and x.shape == (n_features,) and n_features > 1:
                 x = self._labelled_row(x, feature_names)
             array = _as_array(x, name)
+            if array.shape == () and array.dtype.kind == "O" and n_features > 1:
+                raise DataTypeError(
+                    f"{name} must be an array, a list or a data frame, not {type(x).__name__}."
+                )
             if array.ndim < 2 and (n_features == 1 or array.size == 0):
                 array = array.reshape(*array.shape, n_features)
             self._check_width(array.shape[-1] if array.ndim else 1)
@@ -159,6 +163,9 @@ def _as_array(values: Any, name: str) -> NDArray[Any]:
         return values
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.MaskedArray(np.asarray(values), np.ma.getmask(values))
+    if hasattr(getattr(values, "type", None), "index_type"):
+        # Arrow turns a dictionary-encoded column's nulls into its first value unless it is decoded.
+        values = values.cast(values.type.value_type)
     if hasattr(values, "tocsr"):
         raise DataTypeError(f"{name} is sparse, which is not supported. Call .toarray() first.")
     try:
