@@ -1,6 +1,8 @@
 """Kernel density estimation on a few rows, chosen by a genetic algorithm."""
 
+from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
+from typing import TYPE_CHECKING
 
 if _find_spec("gakde._core") is None:
     raise ImportError(
@@ -29,3 +31,13 @@ __all__ = [
     "fitness",
     "load",
 ]
+
+if TYPE_CHECKING:
+    from gakde import plot as plot
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import `gakde.plot` on first use, for matplotlib is optional and slow to load."""
+        if name == "plot":
+            return _import_module("gakde.plot")
+        raise AttributeError(f"module 'gakde' has no attribute {name!r}")

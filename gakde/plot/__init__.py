@@ -1,0 +1,16 @@
+"""Pictures of a density, and of the search that found it. They need matplotlib.
+
+Each function returns the axes or the figure that it drew, and none calls `show`.
+"""
+
+try:
+    import matplotlib as _matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "gakde.plot needs matplotlib. Install gakde's `plot` extra: pip install 'gakde[plot]'."
+    ) from error
+
+from gakde.plot._density import contours, curve, pairs, surface
+from gakde.plot._evolution import bandwidth, fitness, multiplicities
+
+__all__ = ["bandwidth", "contours", "curve", "fitness", "multiplicities", "pairs", "surface"]

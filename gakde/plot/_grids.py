@@ -1,0 +1,60 @@
+"""Chooses what part of a density to show, and where to evaluate it."""
+
+import numpy as np
+
+from gakde._mixture import KernelMixture
+from gakde._queries.kernels import cholesky
+from gakde._typing import Floats
+
+Limits = tuple[float, float]
+
+
+def limits(marginal: KernelMixture, tail: float = 1e-3) -> Limits:
+    """Leave out the mass `tail` on each side, and more if a long tail would squeeze the body."""
+    from scipy.special import ndtri
+
+    low, body_low, body_high, high = marginal.ppf([tail, 0.05, 0.95, 1 - tail])
+    # A tail may run 1.4 times as far beyond the body as a normal one would.
+    reach = 1.4 * (body_high - body_low) / 2 * (ndtri(tail) / ndtri(0.05) - 1)
+    low, high = max(low, body_low - reach), min(high, body_high + reach)
+    # The second term is for a spike that is narrower than matplotlib can resolve.
+    margin = max(0.04 * (high - low), 1e-12 * abs(high))
+    return float(low - margin), float(high + margin)
+
+
+def knots(marginal: KernelMixture, view: Limits, count: int) -> Floats:
+    """Return `count` even points, and more across the tallest kernels that they would step over."""
+    even = np.linspace(*view, count)
+    centers, deviations = marginal.centers[:, 0], np.sqrt(marginal.covariances[:, 0, 0])
+    narrow = np.flatnonzero(
+        (deviations < 1.5 * (even[1] - even[0])) & (view[0] < centers) & (centers < view[1])
+    )
+    tallest = narrow[np.argsort(-marginal.weights[narrow] / deviations[narrow])][: count // 6]
+    across = np.array([-5, -3, -2, -1.2, -0.6, 0, 0.6, 1.2, 2, 3, 5])
+    extra = centers[tallest, None] + deviations[tallest, None] * across
+    return np.unique(np.concatenate([even, np.clip(extra.ravel(), *view)]))
+
+
+def mesh(pair: KernelMixture, views: list[Limits], count: int) -> Floats:
+    """Return a rectangular grid of points, as (rows, columns, 2)."""
+    axes = [knots(pair.marginal(column), view, count) for column, view in enumerate(views)]
+    return np.stack(np.meshgrid(*axes), axis=-1)
+
+
+def ridge_mesh(pair: KernelMixture, views: list[Limits], count: int) -> Floats:
+    """Return a grid that leans with the density, if that is a ridge too thin for a plain one."""
+    factors, heaviest = cholesky(pair.covariances), pair.weights.argmax()
+    origin = pair.centers[heaviest]
+    slope = factors[heaviest, 1, 0] / factors[heaviest, 0, 0]
+    offsets = (pair.centers - origin) @ [-slope, 1]
+    variances = (factors[:, 1, 0] - slope * factors[:, 0, 0]) ** 2 + factors[:, 1, 1] ** 2
+    residual = KernelMixture(offsets[:, None], pair.weights, variances[:, None, None])
+    low, high = limits(residual)
+    width = high - low
+    if width > 0.1 * (views[1][1] - views[1][0]):
+        return mesh(pair, views, count)
+    x, y = np.meshgrid(
+        knots(pair.marginal(0), views[0], count),
+        knots(residual, (low - width, high + width), count),
+    )
+    return np.stack([x, y + slope * (x - origin[0]) + origin[1]], axis=-1)
