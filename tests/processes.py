@@ -1,0 +1,35 @@
+"""Runs Python in a fresh process, on the same gakde as the tests."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import gakde
+
+# Only there so that a hang fails the test.
+PATIENCE = 120
+
+
+def environment(**variables):
+    """Return this process's environment without its OpenMP limits."""
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("OMP_")}
+    paths = [str(Path(gakde.__file__).parents[1]), *filter(None, [kept.get("PYTHONPATH")])]
+    return kept | {"PYTHONPATH": os.pathsep.join(paths), "OMP_WAIT_POLICY": "passive"} | variables
+
+
+def run_python(script, folder, **variables):
+    """Return the words that a script prints."""
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    result = subprocess.run(
+        command,
+        cwd=folder,
+        env=environment(**variables),
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+        check=False,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.split()
