@@ -144,7 +144,8 @@ static void check_logpdf(void)
     double *x = filled(N * d, -2, 2), shares[N_KERNELS];
     float by_column[MAX_D * N];
 
-    x[FAR_ROW * d] = -3000, x[NAN_ROW * d] = NAN, x[INFINITE_ROW * d] = INFINITY;
+    x[FAR_ROW * d] = -3000, x[NAN_ROW * d] = NAN;
+    FOR(j, d) x[INFINITE_ROW * d + j] = INFINITY; /* whitening it makes NaN, which must not last */
     FOR(i, N) FOR(j, d) x[i * d + j] = by_column[j * N + i] = (float)x[i * d + j];
     const gk_rows layouts[2] = {{(const char *)x, d * sizeof(double), sizeof(double), 0},
                                 {(const char *)by_column, sizeof(float), N * sizeof(float), 1}};
