@@ -103,7 +103,7 @@ def _pulls(kernels: Kernels, points: Floats) -> tuple[Floats, Floats, Floats]:
         return kernels.factors, gradients, squares - means[:, :, None] * means[:, None]
     whitened = whiten(kernels, points)
     shares = shares_of(kernels, whitened)
-    units = np.linalg.inv(_local_whiteners(kernels, shares))
+    units = np.asarray(np.linalg.inv(_local_whiteners(kernels, shares)), np.float64)
     pulls = -(kernels.whiteners.transpose(0, 2, 1) @ whitened).transpose(2, 1, 0)
     pulls = units.transpose(0, 2, 1) @ np.ascontiguousarray(pulls)
     gradients = pulls @ shares.T[:, :, None]

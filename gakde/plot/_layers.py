@@ -1,11 +1,13 @@
 """Draws a density of one or two columns, with its data and kept rows, on given axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
@@ -71,7 +73,7 @@ def draw_contours(
             color=DATA,
             markersize=max(1.1, 3 * crowd**-0.25),
             markeredgewidth=0,
-            alpha=max(0.06, 0.6 * crowd**-0.35),
+            alpha=max(0.03, 0.6 * crowd**-0.45),
             rasterized=len(inside) > 2000,
             zorder=1,
             label=_data_label(rows, inside),
@@ -92,7 +94,7 @@ def draw_contours(
         label=KEPT_LABEL,
     )
     ax.set(xlim=views[0], ylim=views[1])
-    _label_contours(ax, lines.allsegs, masses[firsts], views, shown, 6 + 2.5 * scale)
+    _label_contours(ax, lines.get_paths(), masses[firsts], views, shown, 6 + 2.5 * scale)
 
 
 def add_legend(ax: Axes, owner: Axes | Figure, **options: Any) -> None:
@@ -107,14 +109,14 @@ def add_legend(ax: Axes, owner: Axes | Figure, **options: Any) -> None:
 
 
 def _label_contours(
-    ax: Axes, segments: Any, masses: Floats, views: list[Limits], kept: Floats, size: float
+    ax: Axes, lines: Sequence[Path], masses: Floats, views: list[Limits], kept: Floats, size: float
 ) -> None:
     """Label each contour once, where it is clearest of other labels, contours and kept rows.
 
     matplotlib's `clabel` labels every island, and lets the labels collide.
     """
     corner, extent = np.min(views, axis=1), np.ptp(views, axis=1)
-    paths = [(_outline(islands) - corner) / extent for islands in segments]
+    paths = [(_outline(line) - corner) / extent for line in lines]
     marks, taken = (kept[:200] - corner) / extent, np.empty((0, 2))
     # The innermost contour has the least room, so it chooses first.
     for level in reversed(range(len(paths))):
@@ -141,10 +143,12 @@ def _label_contours(
         )
 
 
-def _outline(islands: list[Floats]) -> Floats:
+def _outline(contour: Path) -> Floats:
     """Return a few hundred points of a contour, without islands that a label would hide."""
-    longest = max(map(len, islands), default=0)
-    points = np.concatenate([np.empty((0, 2)), *(i for i in islands if 2 * len(i) > longest)])
+    starts = np.flatnonzero(np.asarray(contour.codes) == Path.MOVETO)
+    islands = np.split(np.asarray(contour.vertices), starts[1:])
+    longest = max(map(len, islands))
+    points = np.concatenate([island for island in islands if 2 * len(island) >= longest])
     return points[:: 1 + len(points) // 400]
 
 
