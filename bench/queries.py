@@ -8,14 +8,14 @@ import gakde
 from bench.common import best_time, heading, peak_megabytes, table
 
 N_ROWS = 10_000
-N_QUERIES = 4_000
+N_QUERIES = 2_000
 NOISE = 0.3
 # Near the best for this curve and noise, so that KernelReg's error is a fair one.
 BANDWIDTH = 0.08
 MILLION_ROWS = """
 rng = np.random.default_rng(0)
-covariances = rng.uniform(0.1, 0.5, (256, 1, 1)) * (np.eye(3) + 0.5)
-mixture = gakde.KernelMixture(rng.normal(size=(256, 3)), np.ones(256), covariances)
+covariances = rng.uniform(0.1, 0.5, (32, 1, 1)) * (np.eye(3) + 0.5)
+mixture = gakde.KernelMixture(rng.normal(size=(32, 3)), np.ones(32), covariances)
 x = rng.normal(size=(1_000_000, 3))
 """
 
@@ -61,7 +61,7 @@ def other_queries():
     abalone = gakde.GAKDE(random_state=0).fit(gakde.datasets.load_abalone()).mixture_
     for n_features in (1, 2, 3):
         mixture = abalone.marginal(range(n_features))
-        cdf = partial(mixture.cdf, mixture.sample(10_000, 0))
+        cdf = partial(mixture.cdf, mixture.sample(2_000, 0))
         calls = [cdf, partial(mixture.hdr_level, 0.95), mixture.modes]
         yield n_features, mixture.n_kernels, *(f"{1e3 * best_time(call, 2):.1f}" for call in calls)
 
@@ -69,10 +69,10 @@ def other_queries():
 def main():
     heading(f"Kernel regression on {N_ROWS:,} rows, at {N_QUERIES:,} points")
     table(["Method", "ms", "Times gakde's", "RMS error against the true curve"], regression())
-    heading("Memory for a million rows of three features, on 256 kernels")
+    heading("Memory for a million rows of three features, on 32 kernels")
     table(["Query", "Output, MB", "Peak beyond it, MB"], memory())
     heading("Other queries on the abalone table, in ms")
-    table(["Features", "Kernels", "`cdf`, 10,000 rows", "`hdr_level`", "`modes`"], other_queries())
+    table(["Features", "Kernels", "`cdf`, 2,000 rows", "`hdr_level`", "`modes`"], other_queries())
 
 
 if __name__ == "__main__":

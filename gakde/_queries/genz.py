@@ -27,7 +27,7 @@ def sampled_box_mass(
     flips = np.random.default_rng(seed).integers(1 << BITS, size=(n_features, n_kernels, 1))
     lower, upper = lower.reshape(n_features, -1), upper.reshape(n_features, -1)
     mass = np.empty(n_kernels * n_rows)
-    size = max(1, 4 * BLOCK_VALUES // (n_features * max(count, n_features)))
+    size = max(1, 8 * BLOCK_VALUES // (n_features * max(count, n_features)))
     for start in range(0, len(mass), size):
         boxes = np.arange(start, min(start + size, len(mass)))
         uniforms = ((points[:, None] ^ flips[:, boxes // n_rows]) + 0.5) / (1 << BITS)

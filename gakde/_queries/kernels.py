@@ -9,7 +9,7 @@ from gakde._scoring import SHARED_SPREAD, Scorer, pack
 from gakde._typing import Floats
 
 # Work arrays hold about this many values, which keeps them in cache.
-BLOCK_VALUES = 1 << 16
+BLOCK_VALUES = 1 << 15
 
 
 class Kernels:

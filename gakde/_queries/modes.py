@@ -155,4 +155,4 @@ def _heights(scorer: Scorer, points: Floats) -> Floats:
 
 
 def _block_rows(kernels: Kernels) -> int:
-    return max(1, 4 * BLOCK_VALUES // (kernels.n_features * max(kernels.centers.shape)))
+    return max(1, 8 * BLOCK_VALUES // (kernels.n_features * max(kernels.centers.shape)))

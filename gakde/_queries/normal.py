@@ -95,7 +95,7 @@ class _Path:
             self._on_x = factor[1, 0]
             self._precision = np.sqrt(variance / unexplained) / factor[1, 1]
             self._on_y = slopes[1] / np.sqrt(variance * unexplained)
-        self.block_rows = BLOCK_VALUES // (4 * len(nodes))
+        self.block_rows = BLOCK_VALUES // (2 * len(nodes))
 
     def integrate(self, x: Floats, y: Floats, bounds: list[tuple[Floats, Floats]]) -> Floats:
         """Return the change that the corner (x, y) makes. `bounds` are the middle column's."""
