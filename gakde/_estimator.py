@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gakde._base import Estimator
-from gakde._fit import BANDWIDTH_TYPES, fit_shared
+from gakde._fit import BANDWIDTH_TYPES, fit_adaptive, fit_shared
 from gakde._progress import Monitor, Progress
 from gakde._runtime import thread_count
 from gakde._search.settings import check_settings
@@ -127,7 +127,10 @@ class GAKDE(Estimator):
         # With many features a density can leave float64's range, so searches compare its log.
         quiet = np.errstate(over="ignore", under="ignore")
         with closing(Monitor(self.callback, self.verbose)) as monitor, quiet:
-            fit = fit_shared(table, kind, settings, rng, monitor, n_threads)
+            if kind == "adaptive":
+                fit = fit_adaptive(table, settings, rng, monitor, n_threads)
+            else:
+                fit = fit_shared(table, kind, settings, rng, monitor, n_threads)
 
         self.mixture_, self.support_ = fit.mixture, fit.support
         self.condensation_ratio_ = len(fit.support) / len(table.values)

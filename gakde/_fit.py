@@ -3,12 +3,19 @@
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
+from gakde._adaptive import K
+from gakde._adaptive.data import Data
+from gakde._adaptive.finish import pin_to_rows, pool
+from gakde._adaptive.kernels import Kernels
+from gakde._adaptive.lineages import Walk
 from gakde._columns import measure_columns
 from gakde._mixture import KernelMixture
 from gakde._progress import Monitor
 from gakde._rows import distinct_rows
 from gakde._search.genetic import Winner, evolve
-from gakde._search.settings import Settings
+from gakde._search.settings import AUTO_CEILING, Settings
 from gakde._search.shape import Landscape, ShapedLandscape
 from gakde._search.sizes import choose_size
 from gakde._typing import Indices
@@ -19,6 +26,11 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
+
+# The adaptive fit starts from a genetic search on this many rows, by default with this many genes.
+SEED_ROWS, SEED_GENES = K("SR", 1_000), K("SG", 8)
+# A smaller budget has no kernel to spare for the tails.
+SMALLEST_GUARDED = 5
 
 
 class Fit(NamedTuple):
@@ -62,3 +74,30 @@ def fit_shared(
     return Fit(
         mixture, rows.numbers[winner.support], rows.numbers[winner.genes], winner, size_scores
     )
+
+
+def fit_adaptive(
+    table: Table, settings: Settings, rng: "Generator", monitor: Monitor, n_threads: int
+) -> Fit:
+    """Go on from the paper's estimator to kernels with their own weights and covariances."""
+    data = Data(table, n_threads)
+    rows, scale = data.some_rows(SEED_ROWS, rng), data.columns.scale
+    winner = evolve(Landscape(rows, n_threads), settings.n_genes or SEED_GENES, settings, rng, monitor)
+    covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
+    start = Kernels.plain(winner.gammas, rows.values[winner.support], covariances)
+
+    budget = settings.n_genes or min(AUTO_CEILING, max(SEED_GENES, int(data.n_rows / 2)))
+    guard = data.guard()
+    final_guard = guard if budget >= SMALLEST_GUARDED else None
+    budget -= final_guard is not None
+    ceiling = max(1, min(budget, int(data.n_rows / 4), len(data.rows)))
+    walk = Walk(data.lineages(rng), guard, np.log(scale).sum(), rng, monitor)
+    walk.run(start, ceiling, is_budget=settings.n_genes is not None)
+
+    kernels = pool(walk, data.everything, final_guard, budget)
+    kernels, places = pin_to_rows(kernels, data.everything, final_guard, budget, rng)
+    support = data.rows.numbers[places]
+    covariances = kernels.covariances * np.outer(scale, scale)
+    mixture = KernelMixture(table.values[support], kernels.weights, covariances, table.names)
+    size_scores = {size: walk.sizes[size].score for size in sorted(walk.sizes)}
+    return Fit(mixture, support, rows.numbers[winner.genes], winner, size_scores)

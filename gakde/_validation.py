@@ -23,10 +23,13 @@ class Table(NamedTuple):
 
     @property
     def effective_rows(self) -> float:
-        """How many equally weighted rows would tell as much (Kish's formula)."""
-        if self.weights is None:
-            return len(self.values)
-        return float(self.weights.sum() ** 2 / (self.weights**2).sum())
+        """The number of rows, allowing for their weights."""
+        return len(self.values) if self.weights is None else effective_rows(self.weights)
+
+
+def effective_rows(weights: Floats) -> float:
+    """Return how many equally weighted rows would tell as much (Kish's formula)."""
+    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def check_table(X: Any, sample_weight: Any = None) -> Table:

@@ -1,0 +1,86 @@
+"""A table in standard units, and the samples of it that the stages learn from."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gakde._adaptive import K
+from gakde._adaptive.em import Sample
+from gakde._adaptive.kernels import Kernels
+from gakde._adaptive.lineages import Lineage
+from gakde._columns import measure_columns
+from gakde._rows import Rows, distinct_rows
+from gakde._typing import Floats, Indices
+from gakde._validation import Table, effective_rows
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# The search sees at most this many rows. The last steps of EM see them all.
+SEARCH_ROWS = 160_000
+N_FOLDS = K("F", 5)
+# Small tables get a lineage for each fold, large ones only one: about this many rows in all.
+LINEAGE_ROWS = K("LN", 7_500)
+# The guard is one kernel, this many times the table's covariance and with half a row's weight. It
+# keeps a row beyond all those seen from scoring absurdly low.
+GUARD_WIDTH = K("GC", 9.0)
+
+
+class Data:
+    """The distinct rows, standardised, and ordered so that neighbours stand together."""
+
+    def __init__(self, table: Table, n_threads: int) -> None:
+        from scipy.spatial import KDTree
+
+        rows, places = distinct_rows(table.values, table.weights)
+        self.columns = measure_columns(rows.values, table.names)
+        rows = rows.with_values(self.columns.standardize(rows.values))
+        order = KDTree(np.arcsinh(rows.values), leafsize=64, compact_nodes=False).indices
+        self.rows = Rows(rows.values[order], rows.weights[order], rows.numbers[order])
+        del rows
+        ranks = np.empty_like(order)
+        ranks[order] = np.arange(len(order))
+        counted = places >= 0
+        self._places = ranks[places[counted]]
+        self._weights = np.ones(len(places)) if table.weights is None else table.weights[counted]
+        self.n_rows, self._n_threads = table.effective_rows, n_threads
+        weights = self.rows.weights * (self.n_rows / self.rows.weights.sum())
+        self.everything = Sample(self.rows.values, weights, self.columns.blur, n_threads)
+
+    def some_rows(self, count: int, rng: "Generator") -> Rows:
+        """Return at most `count` distinct rows that stand for all."""
+        chosen, weights = _subsample(self.rows.weights, count, rng)
+        return Rows(self.rows.values[chosen], weights, self.rows.numbers[chosen])
+
+    def lineages(self, rng: "Generator") -> list[Lineage]:
+        """Deal the rows into folds. Repeats of a row are dealt separately, as new rows would be."""
+        chosen, weights = _subsample(self._weights, SEARCH_ROWS, rng)
+        places, weights = self._places[chosen], weights * (effective_rows(weights) / weights.sum())
+        folds = rng.permutation(len(places)) % N_FOLDS
+        values, blur, lineages = self.rows.values, self.columns.blur, []
+        for fold in range(min(N_FOLDS, len(places), max(1, round(LINEAGE_ROWS / len(places))))):
+            totals = np.bincount(places, weights * (folds != fold), len(values))
+            training = Sample(values[totals > 0], totals[totals > 0], blur, self._n_threads)
+            # Jitter within the rounding, so that a spike on a rounded value earns nothing.
+            held_out = values[places[folds == fold]]
+            held_out += (rng.random(held_out.shape) - 0.5) * np.sqrt(12 * blur)
+            lineages.append(Lineage(training, held_out, weights[folds == fold]))
+        return lineages
+
+    def guard(self) -> Kernels:
+        """Return the broad kernel that covers the tails."""
+        d = len(self.columns.blur)
+        whole = Kernels.plain(np.ones(1), np.zeros((1, d)), np.eye(d)[None])
+        whole = self.everything.improve(whole._replace(prior_scatter=np.zeros((1, d, d))), 1)
+        weight = np.array([0.5 / max(self.n_rows, 10)])
+        return Kernels.plain(weight, whole.centers, GUARD_WIDTH * whole.covariances)
+
+
+def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:
+    """Choose rows by priority sampling, with new weights that keep every sum unbiased."""
+    if len(weights) <= count:
+        return np.arange(len(weights)), weights
+    priorities = weights / (1 - rng.random(len(weights)))
+    order = np.argpartition(-priorities, count)
+    chosen = np.sort(order[:count])
+    return chosen, np.maximum(weights[chosen], priorities[order[count]])
