@@ -44,3 +44,15 @@ def fitness(X, chromosome, h, weights=None, betas=None):
     pairs = (X[:, None] != genes).any(axis=2) * weights[:, None] * betas
     cross = (pairs * kernel(X, genes, h**2)).sum() / pairs.sum()
     return 2 * cross - betas @ kernel(genes, genes, 2 * h**2) @ betas
+
+
+def fitness_curve(X, chromosome, bandwidths):
+    """Return V without weights, at each of many bandwidths."""
+    genes, variances = X[chromosome], np.asarray(bandwidths)[:, None] ** 2
+
+    def mean_kernel(squares, variances):
+        heights = (2 * np.pi * variances) ** (-X.shape[1] / 2)
+        return (heights * np.exp(-squares / (2 * variances))).mean(axis=1)
+
+    cross, own = cdist(X, genes, "sqeuclidean"), cdist(genes, genes, "sqeuclidean")
+    return 2 * mean_kernel(cross[cross > 0], variances) - mean_kernel(own.ravel(), 2 * variances)
