@@ -9,7 +9,7 @@ from gakde._adaptive import K
 from gakde._adaptive.data import Data
 from gakde._adaptive.finish import pin_to_rows, pool
 from gakde._adaptive.kernels import Kernels
-from gakde._adaptive.lineages import Walk
+from gakde._adaptive.walk import Walk
 from gakde._columns import measure_columns
 from gakde._mixture import KernelMixture
 from gakde._progress import Monitor
@@ -80,8 +80,11 @@ def fit_adaptive(
     table: Table, settings: Settings, rng: "Generator", monitor: Monitor, n_threads: int
 ) -> Fit:
     """Go on from the paper's estimator to kernels with their own weights and covariances."""
-    data = Data(table, n_threads)
-    rows, scale = data.some_rows(SEED_ROWS, rng), data.columns.scale
+    rows, places = distinct_rows(table.values, table.weights)
+    columns = measure_columns(rows.values, table.names)
+    weights = np.ones(len(places)) if table.weights is None else table.weights[places >= 0]
+    data = Data(rows, places[places >= 0], weights, columns, n_threads)
+    rows, scale = data.some_rows(SEED_ROWS, rng), columns.scale
     winner = evolve(Landscape(rows, n_threads), settings.n_genes or SEED_GENES, settings, rng, monitor)
     covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
     start = Kernels.plain(winner.gammas, rows.values[winner.support], covariances)

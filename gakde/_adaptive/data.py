@@ -7,45 +7,48 @@ import numpy as np
 from gakde._adaptive import K
 from gakde._adaptive.em import Sample
 from gakde._adaptive.kernels import Kernels
-from gakde._adaptive.lineages import Lineage
-from gakde._columns import measure_columns
-from gakde._rows import Rows, distinct_rows
+from gakde._adaptive.walk import Lineage
+from gakde._columns import Columns
+from gakde._rows import Rows
 from gakde._typing import Floats, Indices
-from gakde._validation import Table, effective_rows
+from gakde._validation import effective_rows
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
 # The search sees at most this many rows. The last steps of EM see them all.
 SEARCH_ROWS = 160_000
-N_FOLDS = K("F", 5)
+N_FOLDS = 5
 # Small tables get a lineage for each fold, large ones only one: about this many rows in all.
-LINEAGE_ROWS = K("LN", 7_500)
+LINEAGE_ROWS = 7_500
+# A row that occurs this often is a point of mass. Rarer repeats may be mere copies.
+POINT_MASS = K("PM", 10)
 # The guard is one kernel, this many times the table's covariance and with half a row's weight. It
 # keeps a row beyond all those seen from scoring absurdly low.
-GUARD_WIDTH = K("GC", 9.0)
+GUARD_WIDTH = 9.0
 
 
 class Data:
-    """The distinct rows, standardised, and ordered so that neighbours stand together."""
+    """The distinct rows, standardised, and ordered so that neighbours stand together.
 
-    def __init__(self, table: Table, n_threads: int) -> None:
+    `places` and `weights` give each row of the user's table its place in `rows`, and its weight.
+    """
+
+    def __init__(
+        self, rows: Rows, places: Indices, weights: Floats, columns: Columns, n_threads: int
+    ) -> None:
         from scipy.spatial import KDTree
 
-        rows, places = distinct_rows(table.values, table.weights)
-        self.columns = measure_columns(rows.values, table.names)
-        rows = rows.with_values(self.columns.standardize(rows.values))
-        order = KDTree(np.arcsinh(rows.values), leafsize=64, compact_nodes=False).indices
-        self.rows = Rows(rows.values[order], rows.weights[order], rows.numbers[order])
-        del rows
+        values = columns.standardize(rows.values)
+        order = KDTree(np.arcsinh(values), leafsize=64, compact_nodes=False).indices
+        self.rows = Rows(values[order], rows.weights[order], rows.numbers[order])
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order))
-        counted = places >= 0
-        self._places = ranks[places[counted]]
-        self._weights = np.ones(len(places)) if table.weights is None else table.weights[counted]
-        self.n_rows, self._n_threads = table.effective_rows, n_threads
+        self._places, self._weights = _observations(self.rows, ranks[places], weights, columns)
+        self._blur, self._n_threads = columns.blur, n_threads
+        self.n_rows = effective_rows(self._weights)
         weights = self.rows.weights * (self.n_rows / self.rows.weights.sum())
-        self.everything = Sample(self.rows.values, weights, self.columns.blur, n_threads)
+        self.everything = Sample(self.rows.values, weights, self._blur, n_threads)
 
     def some_rows(self, count: int, rng: "Generator") -> Rows:
         """Return at most `count` distinct rows that stand for all."""
@@ -53,11 +56,11 @@ class Data:
         return Rows(self.rows.values[chosen], weights, self.rows.numbers[chosen])
 
     def lineages(self, rng: "Generator") -> list[Lineage]:
-        """Deal the rows into folds. Repeats of a row are dealt separately, as new rows would be."""
+        """Deal the observations into folds, and hold out a different one from each lineage."""
         chosen, weights = _subsample(self._weights, SEARCH_ROWS, rng)
         places, weights = self._places[chosen], weights * (effective_rows(weights) / weights.sum())
         folds = rng.permutation(len(places)) % N_FOLDS
-        values, blur, lineages = self.rows.values, self.columns.blur, []
+        values, blur, lineages = self.rows.values, self._blur, []
         for fold in range(min(N_FOLDS, len(places), max(1, round(LINEAGE_ROWS / len(places))))):
             totals = np.bincount(places, weights * (folds != fold), len(values))
             training = Sample(values[totals > 0], totals[totals > 0], blur, self._n_threads)
@@ -69,11 +72,33 @@ class Data:
 
     def guard(self) -> Kernels:
         """Return the broad kernel that covers the tails."""
-        d = len(self.columns.blur)
-        whole = Kernels.plain(np.ones(1), np.zeros((1, d)), np.eye(d)[None])
+        d = len(self._blur)
+        # As wide as the farthest row at first, so that no row is beyond float64's reach.
+        reach = 1 + np.abs(self.rows.values).max(axis=0)
+        whole = Kernels.plain(np.ones(1), np.zeros((1, d)), np.diag(reach**2)[None])
         whole = self.everything.improve(whole._replace(prior_scatter=np.zeros((1, d, d))), 1)
         weight = np.array([0.5 / max(self.n_rows, 10)])
         return Kernels.plain(weight, whole.centers, GUARD_WIDTH * whole.covariances)
+
+
+def _observations(
+    rows: Rows, places: Indices, weights: Floats, columns: Columns
+) -> tuple[Indices, Floats]:
+    """Return the place and weight of each independent observation, in order of place.
+
+    Where rounding cannot explain them, a row's few repeats are copies, and count as one. Held out
+    apart from each other, they would reward a spike on every row.
+    """
+    counts = np.bincount(places)
+    cells = np.log1p(2 / np.sqrt(12 * columns.blur[~columns.constant])).sum()
+    sparse = cells > np.log(K("SP", 10.0) * len(rows))
+    copies = (counts < POINT_MASS) & sparse
+    places, weights = (
+        np.concatenate([np.flatnonzero(copies), places[~copies[places]]]),
+        np.concatenate([rows.weights[copies], weights[~copies[places]]]),
+    )
+    order = np.lexsort((weights, places))
+    return places[order], weights[order]
 
 
 def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:

@@ -1,0 +1,144 @@
+"""Evolves mixtures through a range of sizes, judging each on rows that it has not seen."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gakde._adaptive import K
+from gakde._adaptive.em import Sample
+from gakde._adaptive.kernels import Kernels, join
+from gakde._adaptive.mutations import drop, split
+from gakde._arrays import Batch
+from gakde._progress import Monitor, Progress
+from gakde._scoring import Scorer
+from gakde._typing import Floats
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# The ratio of one size to the next, and how far past the best size the walk goes.
+GROWTH, PATIENCE = K("GROW", 1.3), K("PAT", 2.0)
+# Each generation breeds this share of kernels more than it keeps.
+TURNOVER = 0.15
+# Steps of EM after the splits, and after the drops.
+STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = K("E1", 4), K("E2", 6)
+# A kernel must earn this much mean log-density to be worth its time in scoring, and this much in
+# total on the held-out rows, so that it is not kept by luck.
+PRICE_PER_ROW, PRICE_IN_TOTAL = 3e-5, 0.5
+# The smallest size within this many standard errors of the best is as good.
+TIE = 0.7
+# If the best size is the user's budget, this many more generations are spent there.
+GENERATIONS_AT_BUDGET = 6
+
+
+class Lineage(NamedTuple):
+    """The rows that one line of mixtures learns from, and the others, which judge it."""
+
+    training: Sample
+    held_out: Floats
+    held_out_weights: Floats
+
+
+class Generation(NamedTuple):
+    """One mixture for each lineage, with the log-density of each held-out row, and its mean."""
+
+    mixtures: list[Kernels]
+    row_scores: Floats
+    score: float
+
+
+class Walk:
+    """The best generation at each size. `log_unit` turns scores into the user's units."""
+
+    def __init__(
+        self,
+        lineages: list[Lineage],
+        guard: Kernels,
+        log_unit: float,
+        rng: "Generator",
+        monitor: Monitor,
+    ) -> None:
+        self.sizes: dict[int, Generation] = {}
+        self._lineages, self._guard, self._log_unit = lineages, guard, log_unit
+        self._rng, self._monitor = rng, monitor
+        self._count = self._total = 0
+        weights = np.concatenate([lineage.held_out_weights for lineage in lineages])
+        self._shares = weights / weights.sum()
+        self._price = PRICE_PER_ROW + PRICE_IN_TOTAL * (self._shares**2).sum()
+
+    def run(self, start: Kernels, ceiling: int, is_budget: bool) -> None:
+        """Walk up from `start` while it pays, and then down."""
+        self._total = math.ceil(math.log(ceiling, GROWTH)) + 1 + is_budget * GENERATIONS_AT_BUDGET
+        size = first = min(start.size, ceiling)
+        self._record(first, [self._settle(one.training, start, first) for one in self._lineages])
+        while size < min(ceiling, PATIENCE * self._best_size() + 4) and not self._monitor.stopped:
+            parent, size = size, min(ceiling, max(size + 1, round(size * GROWTH)))
+            self._breed(self.sizes[parent].mixtures, size)
+        size = first
+        while size > max(1, self._best_size() / PATIENCE - 2) and not self._monitor.stopped:
+            parent, size = size, min(size - 1, round(size / GROWTH))
+            self._breed(self.sizes[parent].mixtures, size)
+        if is_budget and self._best_size() * GROWTH >= ceiling > 1 and ceiling in self.sizes:
+            mixtures = self.sizes[ceiling].mixtures
+            for _ in range(GENERATIONS_AT_BUDGET):
+                if not self._monitor.stopped:
+                    mixtures = self._breed(mixtures, ceiling)
+
+    def chosen_size(self) -> int:
+        """Return the smallest size that ties with the best."""
+        best = self._best_size()
+
+        def ties(size: int) -> bool:
+            gaps = self.sizes[best].row_scores - self.sizes[size].row_scores
+            gaps = self._shares * (gaps - (self._shares * gaps).sum())
+            # One far row, on which the sizes differ wildly, must not make all of them tie.
+            error = min(math.sqrt((gaps**2).sum()), 4 * math.sqrt(best) * self._price)
+            return self._worth(size) >= self._worth(best) - TIE * error
+
+        return min(filter(ties, self.sizes), default=best) if len(self._lineages) > 2 else best
+
+    def _worth(self, size: int) -> float:
+        return float(self.sizes[size].score - self._price * size)
+
+    def _best_size(self) -> int:
+        return max(self.sizes, key=self._worth)
+
+    def _settle(self, sample: Sample, kernels: Kernels, size: int) -> Kernels:
+        for n_steps in (3, 12):
+            kernels = drop(sample, sample.improve(kernels, n_steps, retune=True), size, self._rng)
+        return kernels
+
+    def _breed(self, parents: list[Kernels], size: int) -> list[Kernels]:
+        children = [
+            self._mutate(lineage.training, kernels, size)
+            for lineage, kernels in zip(self._lineages, parents, strict=True)
+        ]
+        self._record(size, children)
+        return children
+
+    def _mutate(self, sample: Sample, kernels: Kernels, size: int) -> Kernels:
+        """Split more kernels than `size` has room for, and drop the least useful."""
+        if size < kernels.size:
+            kernels = sample.improve(drop(sample, kernels, size, self._rng), 3, retune=size == 1)
+        if size == 1:
+            return kernels
+        surplus = math.ceil(TURNOVER * min(size, kernels.size))
+        kernels = split(sample, kernels, size + surplus - kernels.size, self._rng)
+        kernels = sample.improve(kernels, STEPS_AFTER_SPLIT, retune=True)
+        return sample.improve(drop(sample, kernels, size, self._rng), STEPS_AFTER_DROP)
+
+    def _record(self, size: int, mixtures: list[Kernels]) -> None:
+        parts = []
+        for (sample, rows, _), kernels in zip(self._lineages, mixtures, strict=True):
+            guarded = join([kernels, self._guard]).normalized()
+            scorer = Scorer(guarded.centers, guarded.weights, guarded.covariances)
+            parts.append(scorer.logpdf(Batch(rows, rows.shape[1], None), sample.n_threads))
+        row_scores = np.concatenate(parts) - self._log_unit
+        score = float((self._shares * row_scores).sum())
+        if size not in self.sizes or score > self.sizes[size].score:
+            self.sizes[size] = Generation(mixtures, row_scores, score)
+        self._count += 1
+        best = max(generation.score for generation in self.sizes.values())
+        progress = Progress("adaptive", self._count, size, best)
+        self._monitor.report(progress, max(self._total, self._count))
