@@ -14,6 +14,7 @@ from gakde import baselines, datasets, exceptions
 from gakde._estimator import GAKDE
 from gakde._mixture import KernelMixture, load
 from gakde._mixture import _restore_mixture as _restore_mixture  # every pickle names it here
+from gakde._outliers import DensityOutlierDetector
 from gakde._progress import Progress
 from gakde._runtime import build_info
 from gakde._search.criterion import fitness
@@ -21,6 +22,7 @@ from gakde._version import __version__
 
 __all__ = [
     "GAKDE",
+    "DensityOutlierDetector",
     "KernelMixture",
     "Progress",
     "__version__",

@@ -40,6 +40,11 @@ def as_floats(values: Any, name: str) -> Floats:
     return np.require(array, np.float64, "A")
 
 
+def as_table(x: Any, name: str) -> Any:
+    """Return a data frame as it is, and anything else as an array of its own type of values."""
+    return x if type(x) is np.ndarray or _is_frame(x) else _as_array(x, name)
+
+
 def column_names(x: Any) -> Names | None:
     """Return a data frame's column names; None for an array, or for columns numbered from 0."""
     if not _is_frame(x):
@@ -68,7 +73,7 @@ class Batch:
         self._name, self._n_features = name, n_features
         self._order: list[int] | None = None
         if _is_frame(x):
-            self._check_width(x.shape[1])
+            self._check_width(x.shape[1], feature_names)
             self._order = _match(_labels(x), feature_names, name)
             self._rows, self.shape = x, (x.shape[0],)
         else:
@@ -105,11 +110,12 @@ class Batch:
         labels = tuple(str(label) for label in row.index)
         return row.iloc[_match(labels, feature_names, self._name)]
 
-    def _check_width(self, width: int) -> None:
+    def _check_width(self, width: int, names: Names | None = None) -> None:
         if width != self._n_features:
             raise ValueError(
-                f"{self._name} has {width} features, but the model is expecting "
+                f"{self._name} has {width} features, but KernelMixture is expecting "
                 f"{self._n_features} features as input, along the last axis."
+                + ("" if names is None else f" They are {list(names)}.")
             )
 
 

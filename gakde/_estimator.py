@@ -1,19 +1,20 @@
 """The public estimator."""
 
 from collections.abc import Callable
-from contextlib import closing
+from types import MappingProxyType
 from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._base import Estimator
+from gakde._base import UNCHANGED, Estimator, Request
 from gakde._fit import BANDWIDTH_TYPES, fit_adaptive, fit_shared
+from gakde._matrix import score_matrix
 from gakde._progress import Monitor, Progress
 from gakde._runtime import thread_count
 from gakde._search.settings import check_settings
 from gakde._typing import Floats, RandomState
-from gakde._validation import check_option, check_random_state, check_table
+from gakde._validation import check_option, check_random_state, check_table, check_weights
 
 
 class GAKDE(Estimator):
@@ -75,6 +76,11 @@ class GAKDE(Estimator):
         Only if X was a data frame with named columns.
     """
 
+    # Pickles name the class by its public place, so that they outlive a move of this module.
+    __module__ = "gakde"
+    _kind = "density_estimator"
+    _weight_requests = MappingProxyType({"fit": None, "score": None})
+
     def __init__(
         self,
         n_genes: int | Literal["auto"] = "auto",
@@ -121,12 +127,12 @@ class GAKDE(Estimator):
             Only their ratios count. A row of weight zero is left out.
         """
         kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
-        settings = check_settings(self.get_params())
+        settings = check_settings(self.get_params(deep=False))
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
         table = check_table(X, sample_weight)
         # With many features a density can leave float64's range, so searches compare its log.
         quiet = np.errstate(over="ignore", under="ignore")
-        with closing(Monitor(self.callback, self.verbose)) as monitor, quiet:
+        with Monitor(self.callback, self.verbose) as monitor, quiet:
             if kind == "adaptive":
                 fit = fit_adaptive(table, settings, rng, monitor, n_threads)
             else:
@@ -138,19 +144,31 @@ class GAKDE(Estimator):
         self.size_scores_ = fit.size_scores
         self.chromosome_, self.history_ = fit.chromosome, fit.winner.history
         self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness
-        self.n_features_in_ = fit.mixture.n_features
         return self
 
     def score_samples(self, X: ArrayLike) -> Floats:
-        """Return the log-density of each row."""
-        self._check_fitted()
-        return np.asarray(self.mixture_.logpdf(X, n_threads=self.n_threads))
+        """Return the log-density of each row.
 
-    def score(self, X: ArrayLike, y: object = None) -> float:
-        """Return the total log-density of the rows, as `KernelDensity` does."""
-        return float(self.score_samples(X).sum())
+        X is a matrix of finite numbers, or a data frame, whose columns are matched by name. To
+        score a lone vector, or rows with missing values, use ``mixture_.logpdf``.
+        """
+        return score_matrix(self._fitted_mixture(), X, self.n_threads)
+
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the total log-density of the rows, each times its weight. Higher is better."""
+        scores = self.score_samples(X)
+        if sample_weight is not None:
+            weights = check_weights(sample_weight, len(scores), "sample_weight", "row")
+            scores[weights == 0] = 0  # it may be -inf
+            scores *= weights
+        return float(scores.sum())
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
         """Draw rows from the density, as an array of shape (n_samples, d)."""
-        self._check_fitted()
-        return self.mixture_.sample(n_samples, random_state)
+        return self._fitted_mixture().sample(n_samples, random_state)
+
+    def set_score_request(self, *, sample_weight: Request = UNCHANGED) -> Self:
+        """Say whether metadata routing passes `sample_weight` to `score`, as `set_fit_request`."""
+        return self._request_weights("score", sample_weight)

@@ -1,8 +1,10 @@
 """Tells the user how a fit is going, and lets them stop it."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -32,7 +34,7 @@ class Progress(NamedTuple):
 
 
 class Monitor:
-    """Passes each generation to the callback and the progress bar."""
+    """Passes each generation to the callback and to the progress bar, which `with` closes."""
 
     def __init__(self, callback: Callable[[Progress], object] | None, verbose: bool) -> None:
         if callback is not None and not callable(callback):
@@ -51,7 +53,7 @@ class Monitor:
         """Show one generation, of at most `total` in its stage."""
         if self._bar is not None:
             best = f"size {progress.n_genes}, best fitness {progress.fitness:.5g}"
-            self._bar.set_description_str(progress.stage, refresh=False)
+            self._bar.set_description(progress.stage, refresh=False)
             self._bar.set_postfix_str(best, refresh=False)
             if progress.generation == 1:
                 self._bar.reset(total)
@@ -59,9 +61,19 @@ class Monitor:
         if self._callback is not None and not self.stopped:
             self.stopped = bool(self._callback(progress))
 
-    def close(self) -> None:
-        """Finish the bar."""
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: object, *_: object) -> None:
         if self._bar is not None:
-            if not self.stopped:
+            if error_type is None and not self.stopped:
                 self._bar.total = self._bar.n  # a search for the size may end early
             self._bar.close()
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called gakde, however deep in gakde the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gakde."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
