@@ -11,8 +11,9 @@ from gakde.exceptions import DegenerateDataWarning
 
 # A constant column gets kernels this wide, relative to its value: just above float32's precision.
 CONSTANT_WIDTH = 1e-6
-# A column follows from others if they predict it to this fraction of its spread.
-RANK_TOLERANCE = 1e-6
+# A column follows from others if they predict it to this fraction of its spread. Where the table
+# has only float32's precision, its rounding error is allowed too, up to the second fraction.
+RANK_TOLERANCE, FLOAT32_RANK_TOLERANCE = 1e-6, 1e-2
 # Variances square a column's spread, and searches square its values in units of that spread.
 SMALLEST_SPREAD, LARGEST_RATIO = 1e-100, 1e60
 
@@ -60,7 +61,12 @@ def _measure(column: Floats) -> tuple[float, float, float]:
     """Return the median, the spread and the rounding step."""
     ordered = np.sort(column)
     median, gaps = ordered[len(ordered) // 2], np.diff(ordered)
-    gaps = np.sort(gaps[gaps > 0])
+    # Values that differ only in their last bits, as 0.1 + 0.2 and 0.3 do, would hide the step.
+    clear = gaps > 1e-15 * np.abs(ordered[1:])
+    noise = gaps[~clear].sum()
+    if not (clear.any() and noise < 1e-3 * gaps[clear].min()):
+        clear, noise = gaps > 0, 0.0
+    gaps = np.sort(gaps[clear])
     if len(gaps) == 0:
         return median, abs(median) if abs(median) > SMALLEST_SPREAD else 1.0, 0.0
     # The median gap, unless one of the two middle gaps is a leap to an outlier.
@@ -69,8 +75,9 @@ def _measure(column: Floats) -> tuple[float, float, float]:
     # Between these two quantiles a normal spans two standard deviations.
     margin = int(0.159 * len(ordered))
     spread = (ordered[-1 - margin] - ordered[margin]) / 2
-    if spread == 0:
-        spread = np.median(np.abs(ordered[ordered != median] - median)) / 2
+    if spread <= 2 * noise:
+        distances = np.abs(ordered - median)
+        spread = np.median(distances[distances > 2 * noise]) / 2
     return median, max(spread, step / 2), step
 
 
@@ -84,18 +91,22 @@ def _redundancies(values: Floats, columns: Columns, names: Names | None) -> list
         hint = "rows are samples, so you may need to transpose it: X.T"
         return [*problems, f"it has {n_features} columns but only {n_rows} distinct rows ({hint})"]
     # A sample of the rows usually shows that all is well.
-    for rows in (values[:: 1 + n_rows // 1024], values):
-        dependent = varying[_dependent(columns.standardize(rows)[:, varying])]
+    sample, tolerance = values[:: 1 + n_rows // 1024], RANK_TOLERANCE
+    if not (np.ldexp(np.frexp(sample)[0], 24) % 1).any():
+        error = 2**-23 * (np.abs(columns.location) / columns.scale + 1)[varying].sum()
+        tolerance = min(tolerance + error, FLOAT32_RANK_TOLERANCE)
+    for rows in (sample, values):
+        dependent = varying[_dependent(columns.standardize(rows)[:, varying], tolerance)]
         if len(dependent) == 0:
             break
     linear = "is a linear function of the columns before it"
     return problems + [f"{describe_column(column, names)} {linear}" for column in dependent]
 
 
-def _dependent(rows: Floats) -> "np.ndarray[tuple[int, ...], np.dtype[np.bool_]]":
+def _dependent(rows: Floats, tolerance: float) -> "np.ndarray[tuple[int, ...], np.dtype[np.bool_]]":
     # About a real row, a flat passes through the origin, and so far rows can be pulled in along it.
     offsets = rows - rows[np.abs(rows).max(axis=1).argmin()]
     lengths = np.abs(offsets).max(axis=1)
     offsets /= np.maximum(lengths, np.quantile(lengths, 0.25) or 1.0)[:, None]
     residuals = np.abs(np.diagonal(np.linalg.qr(offsets, mode="r")))
-    return np.asarray(residuals <= RANK_TOLERANCE * np.linalg.norm(offsets, axis=0))
+    return np.asarray(residuals <= tolerance * np.linalg.norm(offsets, axis=0))

@@ -62,8 +62,11 @@ def check_settings(given: dict[str, Any]) -> Settings:
         check_real(given[name], name, 0, 1)
         for name in ("crossover_rate", "mutation_rate", "elite_fraction")
     )
-    n_cuts = _integer_or("uniform", given["crossover"], "crossover", (n_genes or MAX_GENES) - 1)
-    if crossover_rate + mutation_rate > 1 + 1e-12:
+    most_cuts = max(1, (n_genes or MAX_GENES) - 1)
+    n_cuts = _integer_or("uniform", given["crossover"], "crossover", most_cuts)
+    if n_cuts and n_genes == 1:
+        raise ValueError(f"crossover must be 'uniform' when there is one gene, not {n_cuts}.")
+    if crossover_rate + mutation_rate > 1 + 1e-7:  # rates may have been rounded to float32
         raise ValueError(
             "crossover_rate and mutation_rate must sum to at most 1, "
             f"not {crossover_rate} + {mutation_rate}."

@@ -5,20 +5,31 @@ so often the shape is optimised, on the same criterion, for the best chromosome.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from gakde._columns import Columns
+from gakde._mixture import KernelMixture
 from gakde._rows import Rows
 from gakde._search.criterion import exact_fitness, log_peak
 from gakde._search.ladder import Ladder
 from gakde._sums import moments, rate_of, to_tiles, unpack_symmetric
 from gakde._typing import Floats, Indices
+from gakde._validation import effective_rows
 
 # The shape is optimised in these generations, in every hundredth, and in the last.
 EARLY_GENERATIONS = (1, 5, 15, 30, 60)
+MAX_ROUNDS = 8
 # Keeps H positive definite in float64, where the criterion would flatten it onto collinear rows.
 RIDGE = 1e-11
+# V grows without limit as H flattens onto a gene and a few rows, once those number about
+# N 2^(-d/2). Unless that is this many times H's free entries, other rows must confirm each change.
+AMPLE = 10
+# How much of a change is then offered to those rows.
+FRACTIONS = (0, 1 / 8, 1 / 4, 1 / 2, 1)
 
 
 class Landscape:
@@ -68,13 +79,22 @@ class ShapedLandscape(Landscape):
         """Improve the shape for the best chromosome, and say whether it changed."""
         if generation % 100 and generation not in (*EARLY_GENERATIONS, last):
             return False
+        first = self._ladder
+        # Clusters far apart make the first shape wrong by more than one round can mend.
+        for _ in range(MAX_ROUNDS):
+            if self._improve(genes, betas) < 1:
+                break
+        return self._ladder is not first
+
+    def _improve(self, genes: Indices, betas: Floats) -> float:
+        """Optimise for one round, keep the better shape, and return the change in log V."""
         before = self._ladder, self.shape, self._standard_shape
         (log_fitness,), (h,) = self.evaluate(genes[None], betas)
         self._adopt(self._optimize(h**2 * self._standard_shape, genes, betas))
-        if self.evaluate(genes[None], betas)[0][0] > log_fitness:
-            return True
-        self._ladder, self.shape, self._standard_shape = before
-        return False
+        gain = float(self.evaluate(genes[None], betas)[0][0] - log_fitness)
+        if not gain > 0:
+            self._ladder, self.shape, self._standard_shape = before
+        return gain
 
     def _adopt(self, covariance: Floats) -> None:
         """Take the shape of a covariance in standard units."""
@@ -94,40 +114,70 @@ class ShapedLandscape(Landscape):
 
         support, places = np.unique(genes, return_inverse=True)
         gammas = np.bincount(places, betas).astype(float)
-        base, free = np.linalg.cholesky(start), self._free
-        unit: list[float] = []  # log V at the first trial, which keeps the objective near 1
+        base, free, weights = np.linalg.cholesky(start), self._free, self.rows.weights
+        entries = np.eye(len(free))[free]
+        ample = effective_rows(weights) * 2 ** (-len(free) / 2) >= AMPLE * len(entries)
+        odd = np.arange(len(weights)) % 2
+        parts = [weights] if ample else [weights * (1 - odd), weights * odd]
+        if min(map(np.count_nonzero, parts)) < 2:
+            return self._floored(start)
 
-        def factor_of(entries: Floats) -> Floats:
-            change = np.zeros(free.shape)
-            change[free] = entries
-            return base @ change
+        objectives = [self._objective(base, support, gammas, part) for part in parts]
+        # One round moves each axis by a bounded factor, and never through zero.
+        bounds = [(0.05, 20.0) if entry else (-5.0, 5.0) for entry in entries]
+        options = {"maxfun": 30, "ftol": 1e-7}
+        best = minimize(objectives[0], entries, jac=True, bounds=bounds, options=options).x  # type: ignore[call-overload]
+        if not ample:
+            trials = [entries + fraction * (best - entries) for fraction in FRACTIONS]
+            # With many features one lucky pair can carry V, so most rows must gain as well.
+            judges = np.setdiff1d(np.flatnonzero(odd), support)
+            mixtures = (
+                KernelMixture(self._standard[support], gammas, self._covariance(base, trial))
+                for trial in trials
+            )
+            scores = np.array([m.logpdf(self._standard[judges], n_threads=1) for m in mixtures])
+            votes = (np.sign(scores - scores[0]) * weights[judges]).sum(axis=1)
+            best = min(compress(trials, votes >= 0), key=lambda trial: objectives[1](trial)[0])
+        return self._covariance(base, best)
+
+    def _covariance(self, base: Floats, entries: Floats) -> Floats:
+        factor = self._factor(base, entries)
+        return self._floored(factor @ factor.T)
+
+    def _factor(self, base: Floats, entries: Floats) -> Floats:
+        change = np.zeros(self._free.shape)
+        change[self._free] = entries
+        return base @ change
+
+    def _objective(
+        self, base: Floats, support: Indices, gammas: Floats, weights: Floats
+    ) -> Callable[[Floats], tuple[float, Floats]]:
+        """Return a loss that falls as V rises on rows of these weights, with its gradient."""
+        unit: list[float] = []  # log V at the first trial, which keeps the loss near 1
 
         def objective(entries: Floats) -> tuple[float, Floats]:
-            factor = factor_of(entries)
-            whitener = np.linalg.inv(np.linalg.cholesky(self._floored(factor @ factor.T)))
-            rows = self.rows.with_values(_transform(self._standard, whitener))
+            factor = self._factor(base, entries)
+            whitener = np.linalg.inv(np.linalg.cholesky(self._covariance(base, entries)))
+            rows = replace(self.rows, values=_transform(self._standard, whitener), weights=weights)
             surplus, slope = _surplus(rows, support, gammas, self._n_threads)
-            height = np.log(np.diag(whitener)).sum() + log_peak(1, len(free))
+            height = np.log(np.diag(whitener)).sum() + log_peak(1, len(base))
             unit.append(height + math.log(abs(surplus)))
             # asinh is log V where V is large, but also lets V pass through zero.
             ratio = math.exp(min(height - unit[0], 300))
             gradient = base.T @ whitener.T @ slope @ whitener @ factor
             gradient *= ratio / math.hypot(1, ratio * surplus)
-            return -math.asinh(ratio * surplus), gradient[free]
+            return -math.asinh(ratio * surplus), gradient[self._free]
 
-        entries = np.eye(len(free))[free]
-        # One round moves each axis by a bounded factor, and never through zero.
-        bounds = [(0.05, 20.0) if entry else (-5.0, 5.0) for entry in entries]
-        options = {"maxfun": 30, "ftol": 1e-7}
-        result = minimize(objective, entries, jac=True, bounds=bounds, options=options)  # type: ignore[call-overload]
-        factor = factor_of(result.x)
-        return self._floored(factor @ factor.T)
+        return objective
 
 
 def _surplus(rows: Rows, support: Indices, gammas: Floats, n_threads: int) -> tuple[float, Floats]:
     """Return the surplus at h = 1, and V's slope, in the same units, as the rows are stretched."""
     points, n_features = rows.values[support], rows.values.shape[1]
-    pairs = (gammas * (rows.weights.sum() - rows.weights[support])).sum()
+    # Taking a gene's weight from the total would leave nothing if it dwarfs all the others.
+    own = rows.weights[support]
+    others = np.delete(rows.weights, support).sum() * gammas.sum()
+    pairs = others + (own * (gammas.sum() - gammas)).sum()
     tiles, rate, shrink = to_tiles(rows.values, rows.weights), rate_of(1), 2 ** (-n_features / 2)
     cross = 2 * moments(points, gammas, tiles, rate, 2, n_threads) / pairs
     overlap = shrink * moments(points, gammas, to_tiles(points, gammas), rate / 2, 2, n_threads)
