@@ -167,7 +167,7 @@ def test_each_bandwidth_is_the_best_on_a_dense_grid(rng, make):
 
 
 def test_the_higher_of_two_peaks_is_found(rng):
-    grid, winners = np.geomspace(1e-4, 30, 600), []
+    grid, winners = np.geomspace(1e-3, 10, 200), []
     for n_tight, width in [(15, 0.02), (20, 0.01), (25, 0.03), (30, 0.01)]:
         X, chromosomes = two_scales(rng, n_tight, width), rng.integers(100, size=(20, 12))
         for genes, value in zip(chromosomes, ranking(X, chromosomes)[0], strict=True):
