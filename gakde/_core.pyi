@@ -65,6 +65,9 @@ def maximize(
 def survey(
     tiles: Floats, packed: Floats, cutoff: float, draws: Floats, n_threads: int
 ) -> Floats: ...
+def nearest(
+    tiles: Floats, packed: Floats, allowed: NDArray[np.uint8], count: int, n_threads: int
+) -> Indices: ...
 def fit_pairs(
     tiles: Floats,
     spans: Indices,

@@ -43,6 +43,7 @@ cdef extern from "kernels.h" nogil:
         void (*survey)(
             const Mixture *, const double *, unsigned char *, double, double *, double *,
             double *) noexcept nogil
+        double (*exponents)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
 
     const Kernels *supported "gk_supported"(int index)
     int gk_openmp_threads()

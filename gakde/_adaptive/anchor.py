@@ -8,8 +8,8 @@ kernel is replaced by several *twins* on rows around it, whose errors cancel.
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gakde._adaptive import K
 from gakde._adaptive.em import Sample
 from gakde._adaptive.kernels import Kernels, outer
 from gakde._typing import Floats, Indices
@@ -18,8 +18,11 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # One more twin must be expected to gain this much mean log-density.
-TWIN_PRICE = K("PRICE", 3e-4)
-N_DRAWS, N_STEPS = 256, K("MC", 8)
+TWIN_PRICE = 3e-4
+# Each kernel chooses among at least this many rows.
+N_CANDIDATES = 48
+# Twins are balanced by this many steps of EM on this many pairs of draws.
+N_STEPS, N_DRAWS = 8, 256
 
 
 def anchor(
@@ -27,7 +30,7 @@ def anchor(
 ) -> tuple[Kernels, Indices]:
     """Return at most `budget` kernels on different rows that are not `taken`, and those rows."""
     values, kernels_total = sample.values, kernels.weights.sum()
-    nearest = sample.nearest(kernels, max(K("C", 48), 2 * budget // kernels.size), taken)
+    nearest = sample.nearest(kernels, max(N_CANDIDATES, 2 * budget // kernels.size), taken)
     offsets = values[nearest] - kernels.centers[:, None]
     whitened = offsets @ np.linalg.inv(np.linalg.cholesky(kernels.covariances)).swapaxes(1, 2)
     squares = (whitened**2).sum(axis=2)
@@ -65,7 +68,7 @@ def anchor(
 
 
 def _claim_rows(
-    kernels: Kernels, nearest: Indices, offsets: Floats, squares: Floats, free
+    kernels: Kernels, nearest: Indices, offsets: Floats, squares: Floats, free: NDArray[np.bool_]
 ) -> dict[int, list[int]]:
     """Give each kernel, heaviest first, its nearest free row, or merge it into a row's owner."""
     weights, centers, covariances = kernels[:3]
@@ -80,7 +83,8 @@ def _claim_rows(
             about_row = covariances[pair] + outer(centers[pair] - row)
             merged = np.average(about_row, axis=0, weights=weights[pair])
             apart, together = np.linalg.slogdet(about_row)[1], np.linalg.slogdet(merged)[1]
-            if (weights[pair] * (together - apart)).sum() < weights[k] * (costs[choice] - np.log1p(squares[k, 0])) + K("MERGE", 1e-5):
+            detour = weights[k] * (costs[choice] - np.log1p(squares[k, 0]))
+            if (weights[pair] * (together - apart)).sum() < detour + 1e-5:
                 mean = np.average(centers[pair], axis=0, weights=weights[pair])
                 spread = covariances[pair] + outer(centers[pair] - mean)
                 covariances[owner] = np.average(spread, axis=0, weights=weights[pair])

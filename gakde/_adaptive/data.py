@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gakde._adaptive import K
 from gakde._adaptive.em import Sample
 from gakde._adaptive.kernels import Kernels
 from gakde._adaptive.walk import Lineage
@@ -22,7 +21,7 @@ N_FOLDS = 5
 # Small tables get a lineage for each fold, large ones only one: about this many rows in all.
 LINEAGE_ROWS = 7_500
 # A row that occurs this often is a point of mass. Rarer repeats may be mere copies.
-POINT_MASS = K("PM", 10)
+POINT_MASS = 10
 # The guard is one kernel, this many times the table's covariance and with half a row's weight. It
 # keeps a row beyond all those seen from scoring absurdly low.
 GUARD_WIDTH = 9.0
@@ -62,7 +61,7 @@ class Data:
         folds = rng.permutation(len(places)) % N_FOLDS
         values, blur, lineages = self.rows.values, self._blur, []
         for fold in range(min(N_FOLDS, len(places), max(1, round(LINEAGE_ROWS / len(places))))):
-            totals = np.bincount(places, weights * (folds != fold), len(values))
+            totals = np.bincount(places, weights * (folds != fold), len(values)).astype(float)
             training = Sample(values[totals > 0], totals[totals > 0], blur, self._n_threads)
             # Jitter within the rounding, so that a spike on a rounded value earns nothing.
             held_out = values[places[folds == fold]]
@@ -89,16 +88,22 @@ def _observations(
     Where rounding cannot explain them, a row's few repeats are copies, and count as one. Held out
     apart from each other, they would reward a spike on every row.
     """
-    counts = np.bincount(places)
-    cells = np.log1p(2 / np.sqrt(12 * columns.blur[~columns.constant])).sum()
-    sparse = cells > np.log(K("SP", 10.0) * len(rows))
-    copies = (counts < POINT_MASS) & sparse
+    copies = (np.bincount(places) < POINT_MASS) & ~_repeats_by_chance(rows.values, columns)
     places, weights = (
         np.concatenate([np.flatnonzero(copies), places[~copies[places]]]),
         np.concatenate([rows.weights[copies], weights[~copies[places]]]),
     )
     order = np.lexsort((weights, places))
     return places[order], weights[order]
+
+
+def _repeats_by_chance(values: Floats, columns: Columns) -> np.bool_:
+    """Say whether the rows lie on a grid so coarse that independent rows would share its cells."""
+    steps = np.sqrt(12 * columns.blur[~columns.constant])
+    if len(steps) == 1:  # any one column has about as many steps as rows, so look for the grid
+        gaps = np.diff(np.sort(values[:, ~columns.constant].ravel()))
+        return np.bool_(np.isclose(gaps, steps[0], rtol=0.02).mean() > 0.2)
+    return np.bool_(np.log1p(2 / steps).sum() < np.log(10 * len(values)))
 
 
 def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:

@@ -1,5 +1,7 @@
 """Expectation-maximisation on a set of rows."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from gakde import _core
@@ -7,10 +9,12 @@ from gakde._adaptive import K
 from gakde._adaptive.kernels import Kernels
 from gakde._adaptive.prior import choose_priors
 from gakde._runtime import threads_for
-from gakde._scoring import CALL_WORK, Scorer, kernel_work
-from gakde._arrays import Batch
+from gakde._scoring import CALL_WORK, kernel_work
 from gakde._sums import monomial_factors, to_tiles
 from gakde._typing import Floats, Indices
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
 
 # A kernel is skipped on a tile where it lies this many bits below every row's largest.
 CUTOFF = K("CUT", 14.0)
@@ -26,7 +30,13 @@ class Sample:
         self._tiles = to_tiles(values, weights)
 
     def improve(
-        self, kernels: Kernels, n_steps: int, *, retune: bool = False, pinned: bool = False, guard: Kernels | None = None
+        self,
+        kernels: Kernels,
+        n_steps: int,
+        *,
+        retune: bool = False,
+        pinned: bool = False,
+        guard: Kernels | None = None,
     ) -> Kernels:
         """Return the kernels after some steps, with new priors from the first if `retune`.
 
@@ -39,17 +49,20 @@ class Sample:
             packed = kernels.pack(self.blur)
             if guard is not None:
                 packed = np.vstack([packed, guard.pack(self.blur)])
-            sums = np.zeros(packed.shape)
+            sums = np.zeros((kernels.size, packed.shape[1]))
             for part in parts:
-                tiles = self._tiles[part]
-                sums += _core.expect(tiles, packed, active[part], CUTOFF, self.factors, n_threads)[1]
-            sums = sums[: kernels.size]
+                tiles, marks = self._tiles[part], active[part]
+                _, more = _core.expect(tiles, packed, marks, CUTOFF, self.factors, n_threads)
+                sums += more[: kernels.size]
             if retune and step == 0:
-                kernels = Kernels(*kernels[:3], *choose_priors(sums, self.blur, kernels.covariances))
-            _core.maximize(sums, *kernels[3:], self.blur, pinned, *kernels[:3])
+                kernels = Kernels(*kernels[:3], *choose_priors(sums, self.blur))
+            _core.maximize(
+                sums, kernels.prior_rows, kernels.prior_scatter, self.blur, pinned,
+                kernels.weights, kernels.centers, kernels.covariances,
+            )  # fmt: skip
         return kernels
 
-    def survey(self, kernels: Kernels, rng: "np.random.Generator") -> tuple[Indices, Floats]:
+    def survey(self, kernels: Kernels, rng: "Generator") -> tuple[Indices, Floats]:
         """Draw each row's kernel, and say what the log-likelihood would lose without each one."""
         draws = rng.random((len(self._tiles), _core.TILE_ROWS))
         packed = kernels.pack(self.blur)
@@ -62,19 +75,16 @@ class Sample:
 
     def nearest(self, kernels: Kernels, count: int, taken: Indices | None) -> Indices:
         """List each kernel's `count` nearest rows, in its own metric, that are not `taken`."""
-        batch = Batch(self.values, len(self.blur), None)
-        count = min(count, len(self.values) - (0 if taken is None else len(taken)))
-        nearest = np.empty((kernels.size, count), np.intp)
-        for k in range(kernels.size):
-            alone = Scorer(kernels.centers[k : k + 1], np.ones(1), kernels.covariances[k : k + 1])
-            distances = -alone.logpdf(batch, self.n_threads)
-            if taken is not None:
-                distances[taken] = np.inf
-            places = np.argpartition(distances, count - 1)[:count]
-            nearest[k] = places[np.lexsort((places, distances[places]))]
-        return nearest
+        allowed = np.ones(len(self.values), np.uint8)
+        if taken is not None:
+            allowed[taken] = 0
+        count, packed = min(count, int(allowed.sum())), kernels.pack(self.blur)
+        parts, n_threads = self._plan(kernels)
+        groups = np.array_split(packed, min(len(parts), kernels.size))
+        return np.vstack([_core.nearest(self._tiles, g, allowed, count, n_threads) for g in groups])
 
     def _plan(self, kernels: Kernels) -> tuple[list[slice], int]:
+        """Cut the tiles into calls, and choose the number of threads."""
         work = 2 * _core.TILE_ROWS * kernels.size * kernel_work(len(self.blur))
         size, n_tiles = max(16, int(CALL_WORK / work)), len(self._tiles)
         parts = [slice(start, start + size) for start in range(0, n_tiles, size)]

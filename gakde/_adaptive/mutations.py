@@ -15,6 +15,7 @@ from gakde._typing import Floats, Indices
 if TYPE_CHECKING:
     from numpy.random import Generator
 
+# A split is tried with this many steps of EM, on about this many tiles of the parent's rows.
 TRIAL_STEPS = K("TSTEPS", 6)
 TRIAL_TILES = K("TTILES", 3)
 
@@ -54,7 +55,7 @@ def split(sample: Sample, kernels: Kernels, count: int, rng: "Generator") -> Ker
     ).reshape(-1, n_trials)  # fmt: skip
     gains = np.nan_to_num(likelihoods[:, 1:] - likelihoods[:, :1], nan=-np.inf)
     # A gain on some of a kernel's rows is scaled up to all of them, but for what is overfitting.
-    gain = (gains.max(axis=1) - K("OPT", 0.25) * d * (d + 3)) * scales
+    gain = (gains.max(axis=1) - d * (d + 3) / 4) * scales
     chosen = np.argsort(-gain, kind="stable")[:count]
     pairs = trials.take(chosen * n_trials + 1 + gains.argmax(axis=1)[chosen])
     children = Kernels(
@@ -70,7 +71,7 @@ def split(sample: Sample, kernels: Kernels, count: int, rng: "Generator") -> Ker
 def _own_rows(
     sample: Sample, owners: Indices, parents: Indices, rng: "Generator"
 ) -> tuple[Floats, Indices, Floats]:
-    """Return tiles of some rows of each parent, its span of them, and its rows for each one used."""
+    """Return tiles of each parent's rows, its span of them, and how many rows each stands for."""
     order = np.argsort(owners.astype(np.int16), kind="stable")
     counts = np.bincount(owners)
     starts, counts = (np.cumsum(counts) - counts)[parents], counts[parents]
@@ -97,37 +98,33 @@ def _trials(parents: Kernels, tiles: Floats, spans: Indices, rng: "Generator") -
         tile, slot = rng.integers(*spans.T), rng.integers(_core.TILE_ROWS, size=n)
         return np.asarray(tiles[tile, :d, slot])
 
-    def along(direction: Floats) -> tuple[Floats, Floats, Floats]:
-        """Two halves with the parent's mean and covariance. The direction is one deviation long."""
-        shift = 0.8 * direction
-        narrower = covariances - outer(shift)
-        return np.full((n, 2), 0.5), np.stack([centers + shift, centers - shift], 1), np.stack([narrower] * 2, 1)
-
-    def nested(center: Floats, weight: float, inner: float, outside: float) -> tuple[Floats, Floats, Floats]:
-        weights = np.tile([weight, 1 - weight], (n, 1))
-        return weights, np.stack([center, centers], 1), np.stack([inner * covariances, outside * covariances], 1)
-
     def column(axis: Indices) -> Floats:
         return np.asarray(covariances[each, axis] / np.sqrt(covariances[each, axis, axis])[:, None])
 
-    offset = some_rows() - centers
-    length = np.sqrt(np.abs((offset * np.linalg.solve(covariances, offset[..., None])[..., 0]).sum(axis=1)))
-    starts = [
-        nested(centers, 0.5, 1, 1),
-        nested(centers, 0.6, 0.4, 2),
-        nested(some_rows(), 0.2, 0.15, 1),
-        along(column(_least_normal_column(parents, tiles, spans))),
-    ]
+    # Each direction is one standard deviation long.
+    directions = [column(_least_normal_column(parents, tiles, spans))]
     if d > 1:
-        starts.append(along(offset / (length[:, None] + 1e-9)))
-    if d > K("MORE", 3):
-        starts.append(along(column(rng.integers(d, size=n))))
-    fields = (np.stack(field, 1).reshape(-1, *field[0].shape[1:]) for field in zip(*starts, strict=True))
-    weak = np.minimum(1, K("TPRIOR", 3.0) / parents.prior_rows)
-    rows, scatter = parents.prior_rows * weak, parents.prior_scatter * weak[:, None, None]
-    if K("TP", 1):
-        rows = np.full(n, K("TR", 1.0)); scatter = covariances * rows[:, None, None] * K("TS", 0.5)
-    return Kernels(*fields, rows.repeat(len(starts)), scatter.repeat(len(starts), axis=0))
+        offsets = some_rows() - centers
+        squares = (offsets * np.linalg.solve(covariances, offsets[..., None])[..., 0]).sum(axis=1)
+        directions.append(offsets / (np.sqrt(np.abs(squares))[:, None] + 1e-9))
+    if d > 3:
+        directions.append(column(np.asarray(rng.integers(d, size=n))))
+
+    count = 3 + len(directions)
+    weights, means = np.full((n, count, 2), 0.5), np.tile(centers[:, None, None], (count, 2, 1))
+    shapes = np.tile(covariances[:, None, None], (count, 2, 1, 1))
+    # After the parent itself: a core inside a halo, and a small kernel on one of its rows.
+    weights[:, 1:3] = (0.6, 0.4), (0.2, 0.8)
+    shapes[:, 1:3] *= np.array([(0.4, 2), (0.15, 1)])[..., None, None]
+    means[:, 2, 0] = some_rows()
+    # The rest are halves, which together keep the parent's mean and covariance.
+    shifts = 0.8 * np.stack(directions, axis=1)[:, :, None]
+    means[:, 3:] += shifts * [[1], [-1]]
+    shapes[:, 3:] -= outer(shifts)
+    prior = np.ones(n * count), (covariances / 2).repeat(count, axis=0)
+    return Kernels(
+        weights.reshape(-1, 2), means.reshape(-1, 2, d), shapes.reshape(-1, 2, d, d), *prior
+    )
 
 
 def _least_normal_column(parents: Kernels, tiles: Floats, spans: Indices) -> Indices:
@@ -138,5 +135,7 @@ def _least_normal_column(parents: Kernels, tiles: Floats, spans: Indices) -> Ind
     z = np.clip((first[:, :-1] - parents.centers[..., None]) / spread[..., None], -1e3, 1e3)
     z -= (weights * z).sum(axis=2, keepdims=True)
     weighted = weights * z * z
-    second, third, fourth = weighted.sum(axis=2) + 1e-9, (weighted * z).sum(axis=2), (weighted * z * z).sum(axis=2)
-    return np.asarray(np.where(second > 0.1, (third**2 / second + second**2) / (fourth + 1e-9), 0).argmax(axis=1))
+    second = weighted.sum(axis=2) + 1e-9
+    third, fourth = (weighted * z).sum(axis=2), (weighted * z * z).sum(axis=2) + 1e-9
+    nearness = np.where(second > 0.1, (third**2 / second + second**2) / fourth, 0)
+    return np.asarray(nearness.argmax(axis=1))

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # The ratio of one size to the next, and how far past the best size the walk goes.
 GROWTH, PATIENCE = K("GROW", 1.3), K("PAT", 2.0)
+# It stops sooner once the mean log-density has fallen by this much.
+HOPELESS = 1.0
 # Each generation breeds this share of kernels more than it keeps.
 TURNOVER = 0.15
 # Steps of EM after the splits, and after the drops.
@@ -70,9 +72,11 @@ class Walk:
     def run(self, start: Kernels, ceiling: int, is_budget: bool) -> None:
         """Walk up from `start` while it pays, and then down."""
         self._total = math.ceil(math.log(ceiling, GROWTH)) + 1 + is_budget * GENERATIONS_AT_BUDGET
-        size = first = min(start.size, ceiling)
+        sample = self._lineages[0].training
+        affordable = max(1, int(sample.total / (2 * len(sample.blur))))
+        size = first = min(start.size, ceiling, affordable)
         self._record(first, [self._settle(one.training, start, first) for one in self._lineages])
-        while size < min(ceiling, PATIENCE * self._best_size() + 4) and not self._monitor.stopped:
+        while size < ceiling and self._may_gain_above(size) and not self._monitor.stopped:
             parent, size = size, min(ceiling, max(size + 1, round(size * GROWTH)))
             self._breed(self.sizes[parent].mixtures, size)
         size = first
@@ -97,6 +101,11 @@ class Walk:
             return self._worth(size) >= self._worth(best) - TIE * error
 
         return min(filter(ties, self.sizes), default=best) if len(self._lineages) > 2 else best
+
+    def _may_gain_above(self, size: int) -> bool:
+        best = self._best_size()
+        hopeless = size > best + 2 and self._worth(size) < self._worth(best) - HOPELESS
+        return size < PATIENCE * best + 4 and not hopeless
 
     def _worth(self, size: int) -> float:
         return float(self.sizes[size].score - self._price * size)

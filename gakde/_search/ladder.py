@@ -23,15 +23,16 @@ MAX_STRIDE = 64
 
 
 class Ladder:
-    """The profiles of all genes seen so far. `stride` rungs divide h by sqrt 2."""
+    """The profiles of all genes seen so far. `stride` rungs divide h by sqrt 2, down to `floor`."""
 
     _window: tuple[int, int] | None  # the rungs that the last generation needed
 
-    def __init__(self, rows: Rows, n_threads: int) -> None:
+    def __init__(self, rows: Rows, n_threads: int, floor: float = 0.0) -> None:
         self.rows, self.n_threads = rows, n_threads
         self.tiles = to_tiles(rows.values, rows.weights)
         self._n_features = rows.values.shape[1]
-        self._top, self.bottom = bandwidth_range(rows.values)
+        top, bottom = bandwidth_range(rows.values)
+        self._top, self.bottom = max(top, 8 * floor), max(bottom, floor)
         # V's peak sharpens with the number of features.
         self._build(2 if self._n_features <= 3 else math.ceil(1.2 * self._n_features**0.5))
 
@@ -50,7 +51,7 @@ class Ladder:
     def _build(self, stride: int) -> None:
         self._stride, self._step = stride, math.log(2) / (2 * stride)
         lowest = math.ceil(math.log(self._top / self.bottom) / self._step - 1e-6)
-        self.bottom = self._top * math.exp(-self._step * lowest)
+        self._top = self.bottom * math.exp(self._step * lowest)
         self._n_rungs = lowest + 1 + _core.LADDER_REACH
         doublings, fractions = np.divmod(np.arange(-stride, self._n_rungs), stride)
         self._rates = rate_of(self._top) * 2.0 ** (fractions / stride) * 2.0**doublings

@@ -116,3 +116,16 @@ static void survey(const gk_mixture *mixture, const double *tile, unsigned char 
     }
     end_flush_to_zero(mode);
 }
+
+static double exponents(const double *kernel, const double *tile, ptrdiff_t d, double *scratch)
+{
+    double *top = scratch + GK_TILE, highest = -DBL_MAX;
+    vec lanes = v_set(-DBL_MAX);
+
+    EACH(u, GK_TILE / LANES) v_store(top + u * LANES, lanes);
+    WITH_CONSTANT_D(d, tile_exponents(kernel, tile, D, scratch, top, (vec *)(top + GK_TILE)))
+    EACH(u, GK_TILE / LANES) lanes = v_max(COLUMN(top, 0, u), lanes);
+    v_store(top, lanes);
+    EACH(lane, LANES) highest = top[lane] > highest ? top[lane] : highest;
+    return highest;
+}

@@ -6,4 +6,5 @@
 #include "expect.h"  /* uses moments.h */
 #include "score.h"
 
-const gk_kernels TABLE = {NAME, logpdf, exp2_sum, profiles, pair_sums, moments, expect, survey};
+const gk_kernels TABLE = {
+    NAME, logpdf, exp2_sum, profiles, pair_sums, moments, expect, survey, exponents};

@@ -86,6 +86,10 @@ typedef struct {
      * -w log(1 - share) to each kernel's loss. `active` and scratch are as for expect. */
     void (*survey)(const gk_mixture *mixture, const double *tile, unsigned char *active,
                    double cutoff, double *draws, double *losses, double *scratch);
+
+    /* Leaves one packed kernel's exponent at each row of a tile at the start of the scratch, and
+     * returns the highest. Scratch: (d + 2) GK_TILE. */
+    double (*exponents)(const double *kernel, const double *tile, ptrdiff_t d, double *scratch);
 } gk_kernels;
 
 /* The tables that this processor can run, slowest first; NULL past the last. */
