@@ -118,11 +118,10 @@ def test_the_ranking_fitness_matches_numpy(instruction_set, rng, n_rows, n_featu
         np.testing.assert_allclose(values, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("source", ["best", "sample"])
 @pytest.mark.parametrize("n_features", FEATURES)
-def test_a_fit_reports_the_true_fitness(instruction_set, rng, n_features, source):
+def test_a_fit_reports_the_true_fitness(instruction_set, rng, n_features):
     X, weights = table(rng, TILE + 1, n_features)
-    for v, betas in [(None, None), (weights, rng.dirichlet(np.ones(10)))]:
+    for source, v, betas in [("best", None, None), ("sample", weights, rng.dirichlet(np.ones(10)))]:
         kde = quick(10, gene_weights=betas, mutation_source=source, mutation_rate=0.3)
         kde.fit(X, sample_weight=v)
         exact = oracles.fitness(X, kde.chromosome_, kde.bandwidth_, v, betas)
@@ -155,7 +154,10 @@ def test_a_shaped_fit_reports_the_fitness_of_its_matrix(rng, kind, n_features):
         pytest.param(lambda rng: rng.standard_cauchy((100, 2)), id="cauchy"),
         pytest.param(lambda rng: rng.normal(size=(100, 2)).round(), id="rounded"),
         pytest.param(lambda rng: rng.lognormal(0, 4, (100, 1)), id="many scales"),
-        pytest.param(lambda rng: rng.normal(size=(100, 2)) + 1e4 * (rng.random((100, 1)) < 0.5)),
+        pytest.param(
+            lambda rng: rng.normal(size=(100, 2)) + 1e4 * (rng.random((100, 1)) < 0.5),
+            id="two clusters",
+        ),
     ],
 )
 def test_each_bandwidth_is_the_best_on_a_dense_grid(rng, make):

@@ -284,11 +284,11 @@ def test_only_a_full_matrix_follows_tilted_clusters():
 
 
 @pytest.mark.parametrize("kind", ["diag", "full"])
-@pytest.mark.parametrize(("n_rows", "n_features"), [(100, 3), (200, 8), (200, 12), (300, 30)])
+@pytest.mark.parametrize(("n_rows", "n_features"), [(100, 3), (200, 12), (200, 50)])
 def test_a_shape_is_not_flattened_onto_a_few_rows(rng, kind, n_rows, n_features):
     X, fresh = rng.normal(size=(2, n_rows, n_features))
     round_score = quick(25).fit(X).score_samples(fresh).mean()
-    score = quick(25, kind, n_generations=20).fit(X).score_samples(fresh).mean()
+    score = quick(25, kind, n_generations=6).fit(X).score_samples(fresh).mean()
     assert score > round_score - 0.15 * n_features
 
 

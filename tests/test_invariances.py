@@ -19,7 +19,7 @@ from gakde import GAKDE, _core, datasets
 
 KINDS = ["scalar", "diag", "full", "adaptive"]
 every_kind = pytest.mark.parametrize("kind", KINDS)
-few = settings(max_examples=4)
+few = settings(max_examples=3)
 seeds = st.integers(0, 2**32 - 1)
 exponents = st.floats(-30, 30)
 

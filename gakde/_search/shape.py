@@ -68,6 +68,8 @@ class ShapedLandscape(Landscape):
         # The free entries of H's triangular factor. A constant column has nothing to optimise.
         varying = ~columns.constant
         self._free = np.diag(varying) if diagonal else np.tril(np.outer(varying, varying))
+        neighbours = effective_rows(rows.weights) * 2 ** (-len(varying) / 2)
+        self._ample = neighbours >= AMPLE * self._free.sum()
         # Far rows are pulled in, or they would set the first shape alone.
         lengths = np.abs(self._standard).max(axis=1, keepdims=True)
         near = self._standard / np.maximum(1, lengths / 4)
@@ -87,14 +89,30 @@ class ShapedLandscape(Landscape):
         return self._ladder is not first
 
     def _improve(self, genes: Indices, betas: Floats) -> float:
-        """Optimise for one round, keep the better shape, and return the change in log V."""
+        """Optimise for one round, keep the better shape, and return the gain in log V."""
         before = self._ladder, self.shape, self._standard_shape
         (log_fitness,), (h,) = self.evaluate(genes[None], betas)
-        self._adopt(self._optimize(h**2 * self._standard_shape, genes, betas))
-        gain = float(self.evaluate(genes[None], betas)[0][0] - log_fitness)
-        if not gain > 0:
-            self._ladder, self.shape, self._standard_shape = before
-        return gain
+        support, places = np.unique(genes, return_inverse=True)
+        gammas = np.bincount(places, betas).astype(float)
+        start = h**2 * self._standard_shape
+        self._adopt(self._optimize(start, support, gammas))
+        (new_log_fitness,), (h,) = self.evaluate(genes[None], betas)
+        if new_log_fitness > log_fitness and (
+            self._ample or self._most_gain(start, h**2 * self._standard_shape, support, gammas)
+        ):
+            return float(new_log_fitness - log_fitness)
+        self._ladder, self.shape, self._standard_shape = before
+        return 0.0
+
+    def _most_gain(self, old: Floats, new: Floats, support: Indices, gammas: Floats) -> bool:
+        """Poll the rows that the optimiser has not seen, for one lucky pair can carry V."""
+        judges = np.setdiff1d(np.arange(1, len(self.rows), 2), support)
+        centers, rows = self._standard[support], self._standard[judges]
+        before, after = (
+            KernelMixture(centers, gammas, covariance).logpdf(rows, n_threads=self._n_threads)
+            for covariance in (old, new)
+        )
+        return bool((np.sign(after - before) * self.rows.weights[judges]).sum() >= 0)
 
     def _adopt(self, covariance: Floats) -> None:
         """Take the shape of a covariance in standard units."""
@@ -108,17 +126,15 @@ class ShapedLandscape(Landscape):
     def _floored(self, covariance: Floats) -> Floats:
         return covariance + np.diag(self._columns.blur + RIDGE * np.diag(covariance))
 
-    def _optimize(self, start: Floats, genes: Indices, betas: Floats) -> Floats:
+    def _optimize(self, start: Floats, support: Indices, gammas: Floats) -> Floats:
         """Maximise V over H = F F' + floor, where F = L M and L L' is the start."""
         from scipy.optimize import minimize
 
-        support, places = np.unique(genes, return_inverse=True)
-        gammas = np.bincount(places, betas).astype(float)
-        base, free, weights = np.linalg.cholesky(start), self._free, self.rows.weights
+        base = np.asarray(np.linalg.cholesky(start), float)
+        free, weights = self._free, self.rows.weights
         entries = np.eye(len(free))[free]
-        ample = effective_rows(weights) * 2 ** (-len(free) / 2) >= AMPLE * len(entries)
         odd = np.arange(len(weights)) % 2
-        parts = [weights] if ample else [weights * (1 - odd), weights * odd]
+        parts = [weights] if self._ample else [weights * (1 - odd), weights * odd]
         if min(map(np.count_nonzero, parts)) < 2:
             return self._floored(start)
 
@@ -127,17 +143,11 @@ class ShapedLandscape(Landscape):
         bounds = [(0.05, 20.0) if entry else (-5.0, 5.0) for entry in entries]
         options = {"maxfun": 30, "ftol": 1e-7}
         best = minimize(objectives[0], entries, jac=True, bounds=bounds, options=options).x  # type: ignore[call-overload]
-        if not ample:
+        if not self._ample:
             trials = [entries + fraction * (best - entries) for fraction in FRACTIONS]
-            # With many features one lucky pair can carry V, so most rows must gain as well.
-            judges = np.setdiff1d(np.flatnonzero(odd), support)
-            mixtures = (
-                KernelMixture(self._standard[support], gammas, self._covariance(base, trial))
-                for trial in trials
-            )
-            scores = np.array([m.logpdf(self._standard[judges], n_threads=1) for m in mixtures])
-            votes = (np.sign(scores - scores[0]) * weights[judges]).sum(axis=1)
-            best = min(compress(trials, votes >= 0), key=lambda trial: objectives[1](trial)[0])
+            old, *others = (self._covariance(base, trial) for trial in trials)
+            liked = [True, *(self._most_gain(old, new, support, gammas) for new in others)]
+            best = min(compress(trials, liked), key=lambda trial: objectives[1](trial)[0])
         return self._covariance(base, best)
 
     def _covariance(self, base: Floats, entries: Floats) -> Floats:
