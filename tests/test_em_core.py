@@ -196,6 +196,19 @@ def test_pairs_are_fitted_as_by_numpy(instruction_set, rng, n_features, n_steps)
             np.testing.assert_allclose(actual[i], expected, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.parametrize("n_rows", SIZES)
+@pytest.mark.parametrize("n_features", FEATURES)
+def test_the_nearest_rows_match_numpy(instruction_set, rng, n_rows, n_features):
+    rows, weights, kernels, blur = problem(rng, n_rows, n_features)
+    # The last row, which also pads the last tile, is the nearest to one kernel.
+    rows[-1], allowed = kernels[1][0], np.append(rng.random(n_rows - 1) < 0.7, True)
+    logs = np.where(allowed, dense_logs(rows, kernels, blur).T, -np.inf)
+    tiles, packed, most = to_tiles(rows, weights), _core.pack(*kernels, blur), allowed.sum()
+    for count, n_threads in [(1, 1), (min(6, most), 2), (most, 7)]:
+        actual = _core.nearest(tiles, packed, allowed.astype(np.uint8), count, n_threads)
+        np.testing.assert_array_equal(actual, np.argsort(-logs, axis=1)[:, :count])
+
+
 def test_em_is_bit_identical_on_any_threads(instruction_set, rng):
     one, uniforms = problem(rng, 150 * TILE + 1, 3), rng.random(1000)
     pairs, prior = [problem(rng, 3 * TILE, 3, n_kernels=2) for _ in range(20)], priors(rng, 20, 3)

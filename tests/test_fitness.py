@@ -118,6 +118,17 @@ def test_the_ranking_fitness_matches_numpy(instruction_set, rng, n_rows, n_featu
         np.testing.assert_allclose(values, expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("n_features", [1, 3, 12, 16, 17, 40])
+def test_the_ranking_fitness_of_a_long_table_matches_numpy(instruction_set, rng, n_features):
+    X, weights = table(rng, 5000, n_features)
+    X[::50] *= 100
+    chromosomes = rng.integers(len(X), size=(3, 8))
+    values, widths = ranking(X, chromosomes, weights)
+    pairs = zip(chromosomes, widths, strict=True)
+    expected = [oracles.fitness(X, genes, h, weights) for genes, h in pairs]
+    np.testing.assert_allclose(values, expected, rtol=1e-5)
+
+
 @pytest.mark.parametrize("n_features", FEATURES)
 def test_a_fit_reports_the_true_fitness(instruction_set, rng, n_features):
     X, weights = table(rng, TILE + 1, n_features)

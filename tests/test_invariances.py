@@ -137,7 +137,7 @@ def teams(monkeypatch):
 
         monkeypatch.setattr(_core, name, spy)
 
-    for name in ("profiles", "best_bandwidths", "moments", "expect"):
+    for name in ("best_bandwidths", "moments", "expect"):
         watch(name)
     return records
 
@@ -153,7 +153,7 @@ def test_a_seed_gives_the_same_bits_on_any_threads(rng, teams, kind, n_genes):
     assert state(one) == state(two) == state(seven)
     if _core.openmp_threads():
         busiest = {"scalar": "best_bandwidths", "adaptive": "expect"}.get(kind, "moments")
-        assert teams["profiles"] & teams[busiest] >= {1, 2, 7}
+        assert teams[busiest] >= {1, 2, 7}
 
 
 @every_kind

@@ -61,6 +61,7 @@ class ShapedLandscape(Landscape):
     """The fitness under one diagonal or full H, which is never narrower than the rounding."""
 
     _standard_shape: Floats  # the shape on standardised columns
+    _floor: float
 
     def __init__(self, rows: Rows, columns: Columns, diagonal: bool, n_threads: int) -> None:
         self.rows, self._columns, self._n_threads = rows, columns, n_threads
@@ -77,6 +78,10 @@ class ShapedLandscape(Landscape):
         scatter = np.einsum("ni,nj->ij", near, near) / len(near) * (self._free | self._free.T)
         self._adopt(self._floored(0.1 * scatter))
 
+    def at_bound(self, h: float) -> bool:
+        """Say whether h is the least that was tried, although the rounding allows less."""
+        return super().at_bound(h) and h > self._floor * (1 + 1e-6)
+
     def reshape(self, generation: int, last: int, genes: Indices, betas: Floats) -> bool:
         """Improve the shape for the best chromosome, and say whether it changed."""
         if generation % 100 and generation not in (*EARLY_GENERATIONS, last):
@@ -90,7 +95,7 @@ class ShapedLandscape(Landscape):
 
     def _improve(self, genes: Indices, betas: Floats) -> float:
         """Optimise for one round, keep the better shape, and return the gain in log V."""
-        before = self._ladder, self.shape, self._standard_shape
+        before = self._ladder, self.shape, self._standard_shape, self._floor
         (log_fitness,), (h,) = self.evaluate(genes[None], betas)
         support, places = np.unique(genes, return_inverse=True)
         gammas = np.bincount(places, betas).astype(float)
@@ -101,7 +106,7 @@ class ShapedLandscape(Landscape):
             self._ample or self._most_gain(start, h**2 * self._standard_shape, support, gammas)
         ):
             return float(new_log_fitness - log_fitness)
-        self._ladder, self.shape, self._standard_shape = before
+        self._ladder, self.shape, self._standard_shape, self._floor = before
         return 0.0
 
     def _most_gain(self, old: Floats, new: Floats, support: Indices, gammas: Floats) -> bool:
@@ -120,8 +125,11 @@ class ShapedLandscape(Landscape):
         size = math.exp(np.log(np.diag(factor) * scale).mean())
         self._standard_shape = covariance / size**2
         self.shape = self._standard_shape * np.outer(scale, scale)
-        whitened = _transform(self._standard, size * np.linalg.inv(factor))
-        self._ladder = Ladder(self.rows.with_values(whitened), self._n_threads)
+        whitener = size * np.linalg.inv(factor)
+        rows = self.rows.with_values(_transform(self._standard, whitener))
+        # At any smaller h the kernel would be narrower than the rounding in some direction.
+        self._floor = float(np.linalg.norm(whitener * np.sqrt(self._columns.blur), 2))
+        self._ladder = Ladder(rows, self._n_threads, self._floor)
 
     def _floored(self, covariance: Floats) -> Floats:
         return covariance + np.diag(self._columns.blur + RIDGE * np.diag(covariance))
