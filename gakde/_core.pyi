@@ -7,6 +7,7 @@ from gakde._typing import Floats, Indices
 
 TILE_ROWS: int
 LADDER_REACH: int
+BINS_PER_OCTAVE: int
 
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
@@ -24,6 +25,9 @@ class Scorer:
 def exp2_sums(x: Floats, repeats: int, n_threads: int) -> Floats: ...
 def profiles(
     points: Floats, tiles: Floats, rates: Floats, stride: int, n_threads: int
+) -> Floats: ...
+def binned_sums(
+    points: Floats, tiles: Floats, scale: float, coefficients: Floats, n_threads: int
 ) -> Floats: ...
 def moments(
     points: Floats,

@@ -15,6 +15,13 @@ from gakde._typing import Floats, Indices
 # One compiled call does about this many vector operations on a row for each thread, so that
 # Ctrl-C is heard between calls.
 CALL_OPERATIONS = 5e8
+# `binned_profiles` leaves out the rows where every kernel has fallen by this many bits.
+FARTHEST = 48
+
+_NODES = 0.5 + np.array([-0.861136311594, -0.339981043585, 0.339981043585, 0.861136311594]) / 2
+_CUBES_FROM_NODES = np.linalg.inv(
+    ((_NODES + 1 - np.arange(4)[:, None]) / _core.BINS_PER_OCTAVE) ** 3
+)
 
 
 def to_tiles(rows: Floats, weights: Floats) -> Floats:
@@ -41,6 +48,23 @@ def profiles(points: Floats, tiles: Floats, rates: Floats, stride: int, n_thread
         sums[part] = _core.profiles(
             np.ascontiguousarray(points[part]), tiles, rates, stride, threads
         )
+    return sums
+
+
+def binned_profiles(points: Floats, tiles: Floats, rates: Floats, n_threads: int) -> Floats:
+    """Return `profiles` to about 1e-7, at a cost for each row that no number of rates adds to."""
+    per_octave = _core.BINS_PER_OCTAVE
+    scale = -float(rates.min())
+    n_octaves = math.ceil(math.log2(1 + FARTHEST * rates.min() / rates.max()))
+    octave, place = np.divmod(np.arange(n_octaves * per_octave)[:, None], per_octave)
+    # A cubic through a bin's Gauss-Legendre nodes errs by nothing on average.
+    squares = (2.0**octave * (1 + (place + _NODES) / per_octave) - 1) / scale
+    values = np.exp2(np.maximum(rates[:, None, None] * squares, -2 * FARTHEST))
+    coefficients = np.ascontiguousarray(values @ _CUBES_FROM_NODES)
+    sums = np.empty((len(points), len(rates) + 1))
+    for part, threads in _parts(len(points), tiles, 8, n_threads):
+        block = np.ascontiguousarray(points[part])
+        sums[part] = _core.binned_sums(block, tiles, scale, coefficients, threads)
     return sums
 
 

@@ -4,6 +4,7 @@ cdef extern from "kernels.h" nogil:
     enum:
         TILE "GK_TILE"
         MAX_LANES "GK_MAX_LANES"
+        BIN_BITS "GK_BIN_BITS"
 
     ctypedef struct Rows "gk_rows":
         const char *data
@@ -20,6 +21,11 @@ cdef extern from "kernels.h" nogil:
         Py_ssize_t n_rungs, stride
         const double *rates
 
+    ctypedef struct Binning "gk_binning":
+        Py_ssize_t n_functions, n_octaves
+        double scale
+        const double *coefficients
+
     ctypedef struct Monomials "gk_monomials":
         Py_ssize_t count, n_stored
         const int *factors
@@ -30,6 +36,9 @@ cdef extern from "kernels.h" nogil:
         double (*exp2_sum)(const double *, Py_ssize_t) noexcept nogil
         void (*profiles)(
             const double *, Py_ssize_t, const double *, Py_ssize_t, Py_ssize_t, const Ladder *,
+            double *, double *) noexcept nogil
+        void (*binned_sums)(
+            const double *, Py_ssize_t, const double *, Py_ssize_t, Py_ssize_t, const Binning *,
             double *, double *) noexcept nogil
         void (*pair_sums)(
             const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, const Ladder *, double *,

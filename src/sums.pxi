@@ -2,7 +2,9 @@
 
 from cython.parallel cimport prange, threadid
 
-from kernels cimport MAX_LANES, TILE, Ladder, Monomials
+from kernels cimport BIN_BITS, MAX_LANES, TILE, Binning, Ladder, Monomials
+
+BINS_PER_OCTAVE = 1 << BIN_BITS
 
 # A sum is cut into at most this many pieces, whatever the number of threads.
 cdef Py_ssize_t MAX_PIECES = 32
@@ -35,6 +37,30 @@ def profiles(
         vector.profiles(
             &points[i * group, 0], min(group, n - i * group), &tiles[0, 0, 0], tiles.shape[0], d,
             &ladder, &out[i * group, 0], scratch.of(threadid()),
+        )
+    return sums
+
+
+def binned_sums(
+    const double[:, ::1] points,
+    const double[:, :, ::1] tiles,
+    double scale,
+    const double[:, :, ::1] coefficients,
+    int n_threads,
+):
+    """Return what `profiles` does, but for the piecewise cubics of gk_binning."""
+    cdef Py_ssize_t i, n = points.shape[0], d = points.shape[1], n_bins = coefficients.shape[1]
+    cdef Py_ssize_t group = min(8, n // (4 * n_threads) + 1), n_groups = (n + group - 1) // group
+    cdef Binning binning = Binning(
+        coefficients.shape[0], n_bins >> BIN_BITS, scale, &coefficients[0, 0, 0]
+    )
+    cdef Scratch scratch = Scratch(group * (4 * n_bins + MAX_LANES), n_threads)
+    sums = np.empty((n, binning.n_functions + 1))
+    cdef double[:, ::1] out = sums
+    for i in prange(n_groups, nogil=True, num_threads=n_threads, schedule="dynamic"):
+        vector.binned_sums(
+            &points[i * group, 0], min(group, n - i * group), &tiles[0, 0, 0], tiles.shape[0], d,
+            &binning, &out[i * group, 0], scratch.of(threadid()),
         )
     return sums
 

@@ -12,7 +12,7 @@ from gakde import _core
 from gakde._rows import Rows
 from gakde._runtime import threads_for
 from gakde._search.criterion import log_peak
-from gakde._sums import CALL_OPERATIONS, profiles, rate_of, to_tiles
+from gakde._sums import CALL_OPERATIONS, binned_profiles, profiles, rate_of, to_tiles
 from gakde._typing import Floats, Indices
 
 RUNG, HEIGHT, ERROR, FIRST, LAST = range(5)  # the columns of `_core.best_bandwidths`
@@ -20,6 +20,9 @@ RUNG, HEIGHT, ERROR, FIRST, LAST = range(5)  # the columns of `_core.best_bandwi
 # The rungs are drawn closer if the estimate of V's relative error passes this.
 TOLERANCE = 4e-6
 MAX_STRIDE = 64
+SCOUT_ROWS = 2048
+# With more features the rows that count lie many bandwidths out, where bins are too coarse.
+MOST_BINNED_FEATURES = 16
 
 
 class Ladder:
@@ -34,19 +37,37 @@ class Ladder:
         top, bottom = bandwidth_range(rows.values)
         self._top, self.bottom = max(top, 8 * floor), max(bottom, floor)
         # V's peak sharpens with the number of features.
-        self._build(2 if self._n_features <= 3 else math.ceil(1.2 * self._n_features**0.5))
+        self._build(max(3, round(1.8 * self._n_features**0.5)))
 
     def evaluate(self, chromosomes: Indices, betas: Floats) -> tuple[Floats, Floats]:
         """Return each chromosome's log V, and the h that maximises it."""
-        if self._window is None:  # one chromosome, on every rung, shows where the others will be
-            self._window = (0, self._n_rungs - 1)
-            self._search(chromosomes[:1], betas)
+        if self._window is None and self._refine(2 * self._scout(chromosomes[:1], betas)):
+            return self.evaluate(chromosomes, betas)
         results = self._search(chromosomes, betas)
-        if results[:, ERROR].max() > TOLERANCE and self._stride < MAX_STRIDE:
-            self._build(math.ceil(1.5 * self._stride))
+        if self._refine(results[:, ERROR].max()):
             return self.evaluate(chromosomes, betas)
         log_fitness = results[:, HEIGHT] + log_peak(self._top, self._n_features)
         return log_fitness, self._top * np.exp(-self._step * results[:, RUNG])
+
+    def _scout(self, chromosomes: Indices, betas: Floats) -> float:
+        """Try every rung on a few rows, to see which ones will be needed. Return the error."""
+        step, tiles = 1 + len(self.rows) // SCOUT_ROWS, self.tiles
+        self.tiles = to_tiles(self.rows.values[::step], self.rows.weights[::step])
+        self._window = (0, self._n_rungs - 1)
+        error = float(self._search(chromosomes, betas)[:, ERROR].max())
+        self.tiles, (first, last) = tiles, self._window
+        if step > 1:  # a second pass over many rows would cost more than spare rungs do
+            margin = 2 * self._stride
+            self._window = (max(0, first - margin), min(self._n_rungs - 1, last + margin))
+            self._forget()
+        return error
+
+    def _refine(self, error: float) -> bool:
+        """Draw the rungs closer if the error calls for it, and say whether it did."""
+        if error <= TOLERANCE or self._stride >= MAX_STRIDE:
+            return False
+        self._build(math.ceil(1.5 * self._stride))
+        return True
 
     def _build(self, stride: int) -> None:
         self._stride, self._step = stride, math.log(2) / (2 * stride)
@@ -56,6 +77,9 @@ class Ladder:
         doublings, fractions = np.divmod(np.arange(-stride, self._n_rungs), stride)
         self._rates = rate_of(self._top) * 2.0 ** (fractions / stride) * 2.0**doublings
         self._window = None
+        self._forget()
+
+    def _forget(self) -> None:
         # Each gene seen has a slot: its point, its profile, and the range of rungs that are known.
         self._slots = np.full(len(self.rows), -1, np.intp)
         self._n_slots = 0
@@ -118,7 +142,13 @@ class Ladder:
 
     def _compute(self, slots: Indices, first: int, last: int) -> None:
         rates = self._rates[self._stride + first : self._stride + last + 1]
-        sums = profiles(self._points[slots], self.tiles, rates, self._stride, self.n_threads)
+        points, n_rows = self._points[slots], self.tiles[:, 0].size
+        # Bins cost about as much for each gene and each rung as a few hundred rows do.
+        worthwhile = n_rows > 60 * len(rates) + 500 and len(slots) * n_rows > 5000 * len(rates)
+        if worthwhile and len(rates) <= 128 and self._n_features <= MOST_BINNED_FEATURES:
+            sums = binned_profiles(points, self.tiles, rates, self.n_threads)
+        else:
+            sums = profiles(points, self.tiles, rates, self._stride, self.n_threads)
         self._table[slots, first : last + 1], self._table[slots, -1] = sums[:, :-1], sums[:, -1]
 
 

@@ -58,7 +58,7 @@ INLINE vec exp2_factors(vec x, vec *power)
     x = v_max(x, v_set(LOWEST_EXPONENT));
     const vec biased = v_add(x, v_set(EXPONENT_BIAS));
     const vec r = v_sub(x, v_sub(biased, v_set(EXPONENT_BIAS)));
-    *power = v_exponent_bits(biased);
+    *power = v_shift_left(biased, 52);
     return v_polynomial(r, series, 12);
 }
 
@@ -87,8 +87,9 @@ INLINE vec v_log2(vec x)
         0.21370730974693702, 0.22090845571959944, 0.262334525518217, 0.32059853172966174,
         0.4121985858707324,  0.5770780163453885,  0.96179669392599,  2.8853900817779268};
 
-    const vec biased = v_low_bits(v_mul(x, v_set(1.4142135623730951)), v_set(4503599627370496.0));
-    const vec power = v_exponent_bits(biased);
+    const vec exponent = v_shift_right(v_mul(x, v_set(1.4142135623730951)), 52);
+    const vec biased = v_or(exponent, v_set(4503599627370496.0));
+    const vec power = v_shift_left(biased, 52);
     const vec s = v_div(v_sub(x, power), v_add(x, power));
     return v_fma(s, v_polynomial(v_mul(s, s), series, 8), v_sub(biased, v_set(EXPONENT_BIAS)));
 }

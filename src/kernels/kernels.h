@@ -13,6 +13,7 @@
 
 #define GK_TILE 128
 #define GK_MAX_LANES 8
+#define GK_BIN_BITS 5
 
 /* Rows where the caller keeps them. Strides are in bytes. */
 typedef struct {
@@ -39,6 +40,16 @@ typedef struct {
     const double *rates;
 } gk_ladder;
 
+/* Functions of s = 1 + scale * squared distance that are zero from 2^n_octaves on. Each octave of s
+ * is cut evenly into 2^GK_BIN_BITS bins. At the fraction t of its bin, a function is the sum over
+ * i = 0 to 3 of coefficients[function][bin][i] ((t + 1 - i) / 2^GK_BIN_BITS)^3.
+ */
+typedef struct {
+    ptrdiff_t n_functions, n_octaves;
+    double scale;
+    const double *coefficients;
+} gk_binning;
+
 /* Monomial 0 is 1, and monomial m is monomial factors[2m] times coordinate factors[2m + 1].
  * Only the first n_stored are factors of others.
  */
@@ -62,6 +73,11 @@ typedef struct {
     void (*profiles)(const double *points, ptrdiff_t n_points, const double *tiles,
                      ptrdiff_t n_tiles, ptrdiff_t d, const gk_ladder *ladder, double *sums,
                      double *scratch);
+
+    /* As profiles, with the functions for rungs. Scratch: n_points (4 n_bins + GK_MAX_LANES). */
+    void (*binned_sums)(const double *points, ptrdiff_t n_points, const double *tiles,
+                        ptrdiff_t n_tiles, ptrdiff_t d, const gk_binning *binning, double *sums,
+                        double *scratch);
 
     /* Each rung, summed over the pairs i < j of n points with weight w_i w_j. `columns` has
      * d + 1 columns, `length` apart, with GK_MAX_LANES readable values past the n-th.

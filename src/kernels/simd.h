@@ -1,16 +1,18 @@
 /* One vector type and its operations, for each instruction set.
  *
- * Intrinsics rather than GCC's vector extensions, which MSVC lacks. v_max(a, b) is b where a is
- * NaN. v_where_gt(a, b, x, y) is x where a > b, else y. v_exponent_bits(a) moves the low bits of a
- * into the exponent field, and v_low_bits(a, b) moves a's exponent field into the low bits of b.
+ * Intrinsics rather than GCC's vector extensions, which MSVC lacks. v_max(a, b) and v_min(a, b)
+ * are b where a is NaN. v_where_gt(a, b, x, y) is x where a > b, else y. v_sub_bits, v_or and
+ * the shifts treat each lane as an unsigned integer.
  */
 #ifndef GAKDE_SIMD_H
 #define GAKDE_SIMD_H
 
 #ifdef _MSC_VER
 #define INLINE static __forceinline
+#define NOINLINE static __declspec(noinline)
 #else
 #define INLINE static inline __attribute__((always_inline))
+#define NOINLINE static __attribute__((noinline))
 #endif
 
 #if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
@@ -66,8 +68,11 @@ INLINE double v_sum(vec a) { return _mm_cvtsd_f64(_mm_add_sd(a, _mm_unpackhi_pd(
 #define v_mul OP(mul_pd)
 #define v_div OP(div_pd)
 #define v_max OP(max_pd)
-#define v_exponent_bits(a) FROM_BITS(OP(slli_epi64)(TO_BITS(a), 52))
-#define v_low_bits(a, b) OP(or_pd)(FROM_BITS(OP(srli_epi64)(TO_BITS(a), 52)), b)
+#define v_min OP(min_pd)
+#define v_sub_bits(a, b) FROM_BITS(OP(sub_epi64)(TO_BITS(a), TO_BITS(b)))
+#define v_shift_left(a, n) FROM_BITS(OP(slli_epi64)(TO_BITS(a), n))
+#define v_shift_right(a, n) FROM_BITS(OP(srli_epi64)(TO_BITS(a), n))
+#define v_or OP(or_pd)
 #if LANES > 2
 #define v_fma OP(fmadd_pd)
 #define v_fnma OP(fnmadd_pd)
@@ -102,13 +107,16 @@ typedef float64x2_t vec;
 #define v_mul vmulq_f64
 #define v_div vdivq_f64
 #define v_max vmaxnmq_f64
+#define v_min vminnmq_f64
 #define v_sum vaddvq_f64
 #define v_fma(a, b, c) vfmaq_f64(c, a, b)
 #define v_fnma(a, b, c) vfmsq_f64(c, a, b)
 #define v_where_gt(a, b, x, y) vbslq_f64(vcgtq_f64(a, b), x, y)
 #define v_any_gt(a, b) (vmaxvq_u32(vreinterpretq_u32_u64(vcgtq_f64(a, b))) != 0)
-#define v_exponent_bits(a) FROM_BITS(vshlq_n_u64(TO_BITS(a), 52))
-#define v_low_bits(a, b) FROM_BITS(vorrq_u64(vshrq_n_u64(TO_BITS(a), 52), TO_BITS(b)))
+#define v_sub_bits(a, b) FROM_BITS(vsubq_u64(TO_BITS(a), TO_BITS(b)))
+#define v_shift_left(a, n) FROM_BITS(vshlq_n_u64(TO_BITS(a), n))
+#define v_shift_right(a, n) FROM_BITS(vshrq_n_u64(TO_BITS(a), n))
+#define v_or(a, b) FROM_BITS(vorrq_u64(TO_BITS(a), TO_BITS(b)))
 #else
 #error "gakde has vector kernels for x86-64 and aarch64 only"
 #endif
