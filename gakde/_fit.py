@@ -54,13 +54,10 @@ def fit_shared(
     else:
         landscape = ShapedLandscape(rows, columns, kind == "diag", n_threads)
 
-    def run(n_genes: int) -> Winner:
-        return evolve(landscape, n_genes, settings, rng, monitor)
-
     if settings.n_genes is None:
-        winner, size_scores = choose_size(run, table.effective_rows, monitor)
+        winner, size_scores = choose_size(landscape, table.effective_rows, settings, rng, monitor)
     else:
-        winner = run(settings.n_genes)
+        winner = evolve(landscape, settings.n_genes, settings, rng, monitor)
         size_scores = {settings.n_genes: winner.fitness}
     if winner.at_bound:
         warnings.warn(
@@ -85,7 +82,9 @@ def fit_adaptive(
     weights = np.ones(len(places)) if table.weights is None else table.weights[places >= 0]
     data = Data(rows, places[places >= 0], weights, columns, n_threads)
     rows, scale = data.some_rows(SEED_ROWS, rng), columns.scale
-    winner = evolve(Landscape(rows, n_threads), settings.n_genes or SEED_GENES, settings, rng, monitor)
+    winner = evolve(
+        Landscape(rows, n_threads), settings.n_genes or SEED_GENES, settings, rng, monitor
+    )
     covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
     start = Kernels.plain(winner.gammas, rows.values[winner.support], covariances)
 

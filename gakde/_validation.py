@@ -55,7 +55,8 @@ def check_table(X: Any, sample_weight: Any = None) -> Table:
     weights = None
     if sample_weight is not None:
         weights = check_weights(sample_weight, n_rows, "sample_weight", "row")
-        weights = weights / weights.max()
+        with np.errstate(under="ignore"):
+            weights = weights / weights.max()
     counted = values if weights is None or weights.all() else values[weights > 0]
     if (counted == counted[0]).all():
         which = "of X" if counted is values else "with a sample_weight above zero"
@@ -116,7 +117,7 @@ def check_integer(value: Any, name: str, low: int, high: int | None = None, also
 def check_real(value: Any, name: str, low: float, high: float, *, closed: bool = True) -> float:
     """Return a number between `low` and `high`, which count only if `closed`."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
+        number = float(as_floats(value, name))  # an integer may be beyond float64
         if low < number < high or (closed and number in (low, high)):
             return number
     span = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"

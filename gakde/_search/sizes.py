@@ -1,11 +1,17 @@
 """`n_genes="auto"` for the types with one shared bandwidth matrix."""
 
 import math
-from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from gakde._progress import Monitor
-from gakde._search.genetic import Winner
-from gakde._search.settings import AUTO_CEILING
+from gakde._search.genetic import Winner, evolve
+from gakde._search.settings import AUTO_CEILING, Settings
+from gakde._search.shape import Landscape
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
 
 SIZES = (4, 8, 16, 32, 64, 128, AUTO_CEILING)
 # The search picks its centres on the rows that judge them, which flatters V by about this
@@ -14,15 +20,24 @@ OPTIMISM = 0.5
 
 
 def choose_size(
-    run: Callable[[int], Winner], n_rows: float, monitor: Monitor
+    landscape: Landscape, n_rows: float, settings: Settings, rng: "Generator", monitor: Monitor
 ) -> tuple[Winner, dict[int, float]]:
     """Double the size until two in a row do no better. Return the best, and each size's score."""
+
+    def beaten_by_chance(log_score: float) -> bool:
+        # With many clusters V is flat in the size until most have a kernel, and then leaps.
+        genes = landscape.rows.draw((1, AUTO_CEILING), rng)
+        (log_fitness,), _ = landscape.evaluate(genes, settings.betas(AUTO_CEILING))
+        return bool(log_fitness - OPTIMISM * len(np.unique(genes)) / n_rows > log_score)
+
     winners, log_scores = {}, {}
     for size in SIZES:
-        winner = winners[size] = run(size)
+        winner = winners[size] = evolve(landscape, size, settings, rng, monitor)
         log_scores[size] = winner.log_fitness - OPTIMISM * len(winner.support) / n_rows
         best = max(log_scores, key=log_scores.__getitem__)
-        if monitor.stopped or size >= min(4 * best, n_rows / 2):
+        if monitor.stopped or size >= n_rows / 2:
+            break
+        if size >= 4 * best and not beaten_by_chance(log_scores[best]):
             break
     scores = {
         size: winner.fitness * math.exp(log_scores[size] - winner.log_fitness)
