@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gakde import GAKDE
-from gakde.exceptions import DegenerateDataWarning
+from gakde.exceptions import BandwidthBoundWarning, DegenerateDataWarning
 
 KINDS = ["scalar", "diag", "full", "adaptive"]
 
@@ -147,16 +147,27 @@ def test_a_table_with_no_density_is_refused(kind, X, message):
         fit(X, kind)
 
 
-@pytest.mark.parametrize("name", ["rounded", "mostly zero", "counts", "tenths", "last bits"])
+@pytest.mark.parametrize("name", ["rounded", "mostly zero", "counts", "tenths"])
 def test_repeated_values_do_not_collapse_the_bandwidth(Z, rng, kind, name):
     values, step = {
         "rounded": (Z(60).round(), 1),
         "mostly zero": ([0] * 40 + [1, 2, 7], 1),
         "counts": (rng.poisson(0.3, 2000), 1),
         "tenths": (Z(300).round(1), 0.1),
-        "last bits": (0.1 * rng.integers(1, 9, 300) + 0.1 * rng.integers(1, 9, 300), 0.1),
+            0.1 * rng.integers(1, 9, 300) * (1 + 2**-52 * rng.integers(3, size=300)),
+            0.1,
+        ),
     }[name]
     assert widths(fit(np.c_[values], kind, n_genes="auto"))[0] > 0.25 * step
+
+
+def test_noise_in_the_last_bits_is_seen_through_or_warned_of(rng, kind):
+    X = 0.1 * rng.integers(1, 9, (300, 1)) * (1 + 2**-52 * rng.integers(3, size=(300, 1)))
+    if kind == "scalar":  # the paper's criterion knows nothing of rounding
+        with pytest.warns(BandwidthBoundWarning, match="rounding error"):
+            fit(X, kind, n_genes="auto")
+    else:
+        assert widths(fit(X, kind, n_genes="auto"))[0] > 0.025
 
 
 @pytest.mark.parametrize("kind", KINDS[1:])

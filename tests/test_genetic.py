@@ -234,11 +234,18 @@ def test_the_automatic_size_grows_with_the_structure(rng, kind):
 
 @pytest.mark.parametrize("kind", ["scalar", "adaptive"])
 def test_many_clusters_take_the_automatic_size_to_its_ceiling(rng, kind):
-    # Until there is a kernel for most clusters, a larger size gains nothing.
     X = rng.normal(size=(2000, 2)) + 30 * rng.integers(12, size=(2000, 2))
     kde = quick("auto", kind, n_generations=2).fit(X)
     assert len(kde.support_) <= kde.n_genes_ <= AUTO_CEILING == 256
     assert AUTO_CEILING / 2 < max(kde.size_scores_) <= AUTO_CEILING
+
+
+def test_the_automatic_size_looks_past_a_plateau():
+    # A few kernels can only cover the clusters as one blob, and more do no better at first.
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(600, 3)) + 30 * rng.integers(5, size=(600, 3))
+        assert quick("auto", n_generations=3).fit(X).bandwidth_ < 3
 
 
 def mise(truth, kind, n_genes, n_tables, **options):
