@@ -1,11 +1,11 @@
 """Each column's location, scale and rounding, and whether it adds anything to the others."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from gakde._arrays import describe_column
+from gakde._progress import warn_caller
 from gakde._typing import Floats, Names
 from gakde.exceptions import DegenerateDataWarning
 
@@ -48,11 +48,10 @@ def measure_columns(values: Floats, names: Names | None) -> Columns:
     blur = np.where(constant, CONSTANT_WIDTH**2, np.maximum(step / scale, 1e-30) ** 2 / 12)
     columns = Columns(location, scale, blur, constant)
     if problems := _redundancies(values, columns, names):
-        warnings.warn(
+        warn_caller(
             f"X is flat in some direction: {'; '.join(problems)}. Any row off the flat will "
             "score very low. Drop what is redundant, unless that is what you want.",
             DegenerateDataWarning,
-            stacklevel=4,
         )
     return columns
 

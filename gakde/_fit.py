@@ -1,18 +1,16 @@
 """One fit, from checked input to a mixture in the user's units."""
 
-import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gakde._adaptive import K
 from gakde._adaptive.data import Data
 from gakde._adaptive.finish import pin_to_rows, pool
 from gakde._adaptive.kernels import Kernels
 from gakde._adaptive.walk import Walk
 from gakde._columns import measure_columns
 from gakde._mixture import KernelMixture
-from gakde._progress import Monitor
+from gakde._progress import Monitor, warn_caller
 from gakde._rows import distinct_rows
 from gakde._search.genetic import Winner, evolve
 from gakde._search.settings import AUTO_CEILING, Settings
@@ -28,7 +26,7 @@ if TYPE_CHECKING:
 BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
 
 # The adaptive fit starts from a genetic search on this many rows, by default with this many genes.
-SEED_ROWS, SEED_GENES = K("SR", 1_000), K("SG", 8)
+SEED_ROWS, SEED_GENES = 1_000, 8
 # A smaller budget has no kernel to spare for the tails.
 SMALLEST_GUARDED = 5
 
@@ -60,11 +58,10 @@ def fit_shared(
         winner = evolve(landscape, settings.n_genes, settings, rng, monitor)
         size_scores = {settings.n_genes: winner.fitness}
     if winner.at_bound:
-        warnings.warn(
+        warn_caller(
             f"The best bandwidth, {winner.bandwidth:.3g}, is the lower bound of the search. Some "
             "rows may be equal but for rounding error: round X, or use the default bandwidth_type.",
             BandwidthBoundWarning,
-            stacklevel=3,
         )
     centers = rows.values[winner.support]
     mixture = KernelMixture(centers, winner.gammas, winner.covariance, table.names)
@@ -77,14 +74,10 @@ def fit_adaptive(
     table: Table, settings: Settings, rng: "Generator", monitor: Monitor, n_threads: int
 ) -> Fit:
     """Go on from the paper's estimator to kernels with their own weights and covariances."""
-    rows, places = distinct_rows(table.values, table.weights)
-    columns = measure_columns(rows.values, table.names)
-    weights = np.ones(len(places)) if table.weights is None else table.weights[places >= 0]
-    data = Data(rows, places[places >= 0], weights, columns, n_threads)
-    rows, scale = data.some_rows(SEED_ROWS, rng), columns.scale
-    winner = evolve(
-        Landscape(rows, n_threads), settings.n_genes or SEED_GENES, settings, rng, monitor
-    )
+    data = Data(table, n_threads)
+    rows, scale = data.some_rows(SEED_ROWS, rng), data.columns.scale
+    n_genes = settings.n_genes or SEED_GENES
+    winner = evolve(Landscape(rows, n_threads), n_genes, settings, rng, monitor)
     covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
     start = Kernels.plain(winner.gammas, rows.values[winner.support], covariances)
 

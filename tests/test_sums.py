@@ -99,3 +99,22 @@ def test_second_moments_unpack_to_the_scatter_matrix(rng):
     tiles = _sums.to_tiles(rows, np.ones(30))
     sums = _sums.moments(np.zeros((1, 3)), np.ones(1), tiles, 0.0, 2, 1)
     np.testing.assert_allclose(_sums.unpack_symmetric(sums[4:], 3), rows.T @ rows, rtol=1e-12)
+
+
+@pytest.mark.parametrize("n_rows", [*SIZES, 70 * TILE])
+@pytest.mark.parametrize("n_features", [1, 2, 3, 4, 5, 16])
+def test_binned_profiles_match_numpy(instruction_set, rng, n_rows, n_features):
+    points, rows, weights = problem(rng, n_rows, n_features)
+    rows[n_rows // 3] += 1e90
+    rates = ladder(25, 3) / n_features
+    expected = dense_profiles(points, rows, weights, rates)
+    actual = _sums.binned_profiles(points, _sums.to_tiles(rows, weights), rates, 1)
+    np.testing.assert_allclose(actual, expected, rtol=3e-7, atol=1e-8)
+
+
+def test_binned_profiles_do_not_depend_on_threads(instruction_set, rng):
+    points, rows, weights = problem(rng, 5000, 3, n_points=77)
+    tiles = _sums.to_tiles(rows, weights)
+    one, two, seven = (_sums.binned_profiles(points, tiles, ladder(9, 3), n) for n in (1, 2, 7))
+    np.testing.assert_array_equal(one, two)
+    np.testing.assert_array_equal(one, seven)

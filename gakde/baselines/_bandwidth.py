@@ -1,7 +1,6 @@
 """Least-squares cross-validation of the plain estimator with kernel covariance h²I."""
 
 import math
-import warnings
 
 import numpy as np
 
@@ -48,12 +47,11 @@ def choose_bandwidth(
     ladder = 2 ** (-np.arange(-STRIDE, n_rungs) / (2 * STRIDE))
     best = STRIDE + int(log_gains(ladder, STRIDE).argmax())
     if best == len(ladder) - 1:
-        warnings.warn(
+        warn_caller(
             f"Cross-validation ended on the least bandwidth it tries, {widest * ladder[best]:.3g}. "
             "A column is coarsely rounded, or in other units than the rest: rescale it, or pass "
             "bandwidth=.",
             BandwidthBoundWarning,
-            stacklevel=3,
         )
         return widest * float(ladder[best])
     found = minimize_scalar(
