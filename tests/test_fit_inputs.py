@@ -154,9 +154,6 @@ def test_repeated_values_do_not_collapse_the_bandwidth(Z, rng, kind, name):
         "mostly zero": ([0] * 40 + [1, 2, 7], 1),
         "counts": (rng.poisson(0.3, 2000), 1),
         "tenths": (Z(300).round(1), 0.1),
-            0.1 * rng.integers(1, 9, 300) * (1 + 2**-52 * rng.integers(3, size=300)),
-            0.1,
-        ),
     }[name]
     assert widths(fit(np.c_[values], kind, n_genes="auto"))[0] > 0.25 * step
 

@@ -240,12 +240,13 @@ def test_many_clusters_take_the_automatic_size_to_its_ceiling(rng, kind):
     assert AUTO_CEILING / 2 < max(kde.size_scores_) <= AUTO_CEILING
 
 
-def test_the_automatic_size_looks_past_a_plateau():
+@pytest.mark.parametrize(
+    ("shape", "levels", "n_generations"), [((600, 1), 100, 8), ((1000, 2), 10, 3)]
+)
+def test_the_automatic_size_looks_past_a_plateau(rng, shape, levels, n_generations):
     # A few kernels can only cover the clusters as one blob, and more do no better at first.
-    for seed in range(3):
-        rng = np.random.default_rng(seed)
-        X = rng.normal(size=(600, 3)) + 30 * rng.integers(5, size=(600, 3))
-        assert quick("auto", n_generations=3).fit(X).bandwidth_ < 3
+    X = rng.normal(size=shape) + 100 * rng.integers(levels, size=shape)
+    assert quick("auto", n_generations=n_generations).fit(X).bandwidth_ < 3
 
 
 def mise(truth, kind, n_genes, n_tables, **options):
