@@ -7,10 +7,10 @@ import numpy as np
 from gakde._adaptive.em import Sample
 from gakde._adaptive.kernels import Kernels
 from gakde._adaptive.walk import Lineage
-from gakde._columns import Columns
-from gakde._rows import Rows
+from gakde._columns import Columns, measure_columns
+from gakde._rows import Rows, distinct_rows
 from gakde._typing import Floats, Indices
-from gakde._validation import effective_rows
+from gakde._validation import Table, effective_rows
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -28,16 +28,15 @@ GUARD_WIDTH = 9.0
 
 
 class Data:
-    """The distinct rows, standardised, and ordered so that neighbours stand together.
+    """The distinct rows, standardised, and ordered so that neighbours stand together."""
 
-    `places` and `weights` give each row of the user's table its place in `rows`, and its weight.
-    """
-
-    def __init__(
-        self, rows: Rows, places: Indices, weights: Floats, columns: Columns, n_threads: int
-    ) -> None:
+    def __init__(self, table: Table, n_threads: int) -> None:
         from scipy.spatial import KDTree
 
+        rows, places = distinct_rows(table.values, table.weights)
+        weights = np.ones(len(places)) if table.weights is None else table.weights[places >= 0]
+        places = places[places >= 0]
+        self.columns = columns = measure_columns(rows.values, table.names)
         values = columns.standardize(rows.values)
         order = KDTree(np.arcsinh(values), leafsize=64, compact_nodes=False).indices
         self.rows = Rows(values[order], rows.weights[order], rows.numbers[order])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gakde import _sums
+from gakde._progress import warn_caller
 from gakde._typing import Floats, Names
 from gakde._validation import LARGEST_VALUE, check_real
 from gakde.baselines._rows import centered, distinct, measure_spread
