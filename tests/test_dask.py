@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from oracles import random_mixture
+from processes import PATIENCE
 
 import gakde
 
@@ -29,7 +30,7 @@ def test_an_array_is_scored_block_by_block(client, rng):
     model, x = random_mixture(rng, 8, 3), rng.normal(size=(5000, 3))
     rows = da.from_array(x, chunks=(1200, 2))
     scores = rows.rechunk({1: -1}).map_blocks(model.logpdf, drop_axis=1, dtype=float)
-    assert_array_equal(client.compute(scores).result(), model.logpdf(x))
+    assert_array_equal(client.compute(scores).result(PATIENCE), model.logpdf(x))
     with pytest.raises(ValueError, match="a partition at a time"):
         model.logpdf(rows)
 
@@ -39,7 +40,7 @@ def test_a_data_frame_is_scored_by_name_partition_by_partition(client, rng):
     model, x = random_mixture(rng, 8, 2, names=["a", "b"]), rng.normal(size=(5000, 2))
     table = dd.from_pandas(pd.DataFrame({"b": x[:, 1], "a": x[:, 0]}), npartitions=4)
     scored = table.map_partitions(lambda part: part.assign(logpdf=model.logpdf(part)))
-    assert_array_equal(client.compute(scored).result()["logpdf"], model.logpdf(x))
+    assert_array_equal(client.compute(scored).result(PATIENCE)["logpdf"], model.logpdf(x))
     with pytest.raises(ValueError, match="a partition at a time"):
         model.logpdf(table)
 
