@@ -1,4 +1,4 @@
-"""The default fit beside SciPy's KDE and GaussianMixture, on the eight main tables and on truths."""
+"""The default fit beside SciPy's KDE and GaussianMixture, on real tables and known densities."""
 
 import numpy as np
 

@@ -23,12 +23,13 @@ def direct_fitness(X, chromosome):
     """Return a chromosome's V at its best h, the way that the paper's formulas suggest."""
     genes, d = X[chromosome], X.shape[1]
     to_rows, to_genes = cdist(genes, X, "sqeuclidean"), cdist(genes, genes, "sqeuclidean")
-    n_equal = (to_rows == 0).sum()
+    n_equal, work = (to_rows == 0).sum(), np.empty_like(to_rows)
 
     def loss(log_h):
         variance = np.exp(2 * log_h)
         overlap = np.exp(to_genes / (-4 * variance)).mean() / (4 * np.pi * variance) ** (d / 2)
-        cross = (np.exp(to_rows / (-2 * variance)).sum() - n_equal) / (to_rows.size - n_equal)
+        np.exp(np.multiply(to_rows, -0.5 / variance, out=work), out=work)
+        cross = (work.sum() - n_equal) / (work.size - n_equal)
         return overlap - 2 * cross / (2 * np.pi * variance) ** (d / 2)
 
     bounds = np.log([0.05, 2.0])

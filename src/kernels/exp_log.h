@@ -59,7 +59,14 @@ INLINE vec exp2_factors(vec x, vec *power)
     const vec biased = v_add(x, v_set(EXPONENT_BIAS));
     const vec r = v_sub(x, v_sub(biased, v_set(EXPONENT_BIAS)));
     *power = v_shift_left(biased, 52);
-    return v_polynomial(r, series, 12);
+    /* The odd and the even terms go side by side, or each would wait for the one before. */
+    const vec square = v_mul(r, r);
+    vec odd = v_set(series[0]), even = v_set(series[1]);
+    for (int i = 2; i < 12; i += 2) {
+        odd = v_fma(odd, square, v_set(series[i]));
+        even = v_fma(even, square, v_set(series[i + 1]));
+    }
+    return v_fma(odd, r, even);
 }
 
 #endif
