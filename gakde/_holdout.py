@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gakde._copies import find_copied
 from gakde._progress import warn_caller
 from gakde._rows import distinct_rows
 from gakde._typing import Floats, Indices
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 # With this many held-out rows below the threshold, the share flagged is known to a twentieth.
 ENOUGH_OUTLIERS = 400
-# A row that repeats more often than this, or than this share of the table, will come again.
-MOST_COPIES, MOST_COPIES_SHARE = 20, 0.02
 # How many of the lowest scores give the slope of their tail.
 TAIL_SCORES = 10
 # A row so far out that its score overflows must still leave a finite threshold.
@@ -25,36 +24,13 @@ LOWEST_SCORE = -1e300
 
 
 def merge_copies(values: Floats, weights: Floats) -> Floats:
-    """Return weights that put each row's copies on the first of them, so that no split parts them.
-
-    A held-out row with a copy among the training rows is not unseen. But rounding makes repeats
-    that new rows will have too, and those are left alone: they show by having as many neighbours.
-    """
+    """Return weights that put each row's copies on the first of them, so no split parts them."""
     rows, places = distinct_rows(values, weights)
     counted = places >= 0
-    counts = np.bincount(places[counted])
-    most = min(MOST_COPIES, max(2, MOST_COPIES_SHARE * counts.sum()))
-    copied = (counts > 1) & (counts <= most)
-    equal_pairs = (counts * (counts - 1) // 2)[copied].sum()
-    # By chance there would be half as many equal pairs as pairs of neighbours.
-    if equal_pairs == 0 or equal_pairs <= 2 * _neighbouring_pairs(rows.values, counts):
-        return weights
+    copied = find_copied(rows.values, np.bincount(places[counted]))
     merged = np.where(counted & copied[places], 0.0, weights)
     merged[rows.numbers[copied]] = rows.weights[copied]
     return merged
-
-
-def _neighbouring_pairs(distinct: Floats, counts: Indices) -> int:
-    """Count the pairs of rows that differ only by one rounding step of the finest column."""
-    levels = [np.unique(column) for column in distinct.T]
-    finest = max(range(len(levels)), key=lambda column: len(levels[column]))
-    step = np.quantile(np.diff(levels[finest]), 0.5, method="lower")
-    others = np.delete(distinct, finest, axis=1)
-    order = np.lexsort([distinct[:, finest], *others.T])
-    others, counts = others[order], counts[order]
-    one_step = np.abs(np.diff(distinct[order, finest]) - step) < 0.01 * step
-    neighbours = one_step & (others[1:] == others[:-1]).all(axis=1)
-    return int((counts[1:] * counts[:-1])[neighbours].sum())
 
 
 def hold_out(values: Floats, rows: Indices, share: float, rng: "Generator") -> Indices:

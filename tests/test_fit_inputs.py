@@ -176,6 +176,17 @@ def test_a_flag_beside_a_continuous_column_collapses_neither(Z, rng, kind, share
     assert kde.mixture_.marginal([0]).logpdf(fresh[:, :1]).mean() > -1.7  # the truth scores -1.42
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_heaped_ratings_give_kernels_on_different_rows_that_beat_a_flat_density(seed):
+    rng = np.random.default_rng(seed)
+    ratings = rng.beta(0.7, 0.7, size=(1500, 2)) * 100
+    steps = rng.choice([1, 5, 10], size=(1500, 1), p=[0.2, 0.3, 0.5])
+    X = np.round(ratings / steps) * steps
+    kde = GAKDE(random_state=seed).fit(X[:1000])
+    assert len(np.unique(kde.mixture_.centers, axis=0)) == kde.mixture_.n_kernels
+    assert kde.score_samples(X[1000:]).mean() > -np.log(101**2)
+
+
 def test_one_h_beside_a_flag_stays_well_above_the_spacing_of_the_rows(Z, rng):
     # The paper's criterion gains 1 / h on the flag, so only the other column holds h up.
     X = np.column_stack([Z(200), rng.random(200) < 0.5])

@@ -11,7 +11,7 @@
 
 #include "kernels.h"
 
-_Static_assert(sizeof(gk_kernels) == 8 * sizeof(void *), "a new kernel needs a check here");
+_Static_assert(sizeof(gk_kernels) == 10 * sizeof(void *), "a new kernel needs a check here");
 
 #define FOR(i, n) for (int i = 0; i < (n); i++)
 #define AT(tiles, row, column) \
@@ -189,6 +189,35 @@ static void check_profiles(void)
     FOR(p, N) FOR(rung, LENGTH) check("profiles", sums[p * LENGTH + rung], wanted[p][rung]);
 }
 
+static void check_binned_sums(void)
+{
+    enum { N = 3, N_FUNCTIONS = 2, N_OCTAVES = 4, PER_OCTAVE = 1 << GK_BIN_BITS };
+    enum { LENGTH = 4 * N_OCTAVES * PER_OCTAVE };
+    const gk_binning binning = {N_FUNCTIONS, N_OCTAVES, 8.0 / d,
+                                filled(N_FUNCTIONS * LENGTH, -1e3, 1e3)};
+    double *tiles = random_tiles(), *points = filled(N * d, -1, 1), x[MAX_D];
+    double *sums = scratch(N * (N_FUNCTIONS + 1)), wanted[N][N_FUNCTIONS + 1] = {{0}};
+
+    read_row(tiles, 5, points);
+    AT(tiles, 9, 0) = 1e150; /* past the last bin */
+    table->binned_sums(points, N, tiles, N_TILES, d, &binning, sums,
+                       scratch(N * (LENGTH + GK_MAX_LANES)));
+    FOR(row, N_TILES * GK_TILE) FOR(p, N) {
+        read_row(tiles, row, x);
+        const double square = distance(x, points + p * d), w = square > 0 ? AT(tiles, row, d) : 0;
+        const double s = 1 + binning.scale * square;
+        const int octave = ilogb(s);
+        const double place = (octave + ldexp(s, -octave) - 1) * PER_OCTAVE, t = fmod(place, 1);
+        wanted[p][N_FUNCTIONS] += w;
+        if (octave >= N_OCTAVES) continue;
+        const double *bin = binning.coefficients + 4 * (int)place;
+        FOR(f, N_FUNCTIONS) FOR(i, 4)
+            wanted[p][f] += w * bin[f * LENGTH + i] * pow((t + 1 - i) / PER_OCTAVE, 3);
+    }
+    FOR(p, N) FOR(f, N_FUNCTIONS + 1)
+        check("binned_sums", sums[p * (N_FUNCTIONS + 1) + f], wanted[p][f]);
+}
+
 static void check_pair_sums(void)
 {
     const gk_ladder ladder = make_ladder();
@@ -265,6 +294,20 @@ static void check_expect_and_survey(void)
     FOR(k, N_KERNELS) check("survey's marks", survey_marks[k], wanted_marks[k]);
 }
 
+static void check_exponents(void)
+{
+    const gk_mixture mixture = random_mixture(0);
+    double *tile = random_tiles(), *out = scratch((d + 2) * GK_TILE), x[MAX_D], top = -INFINITY;
+    const double highest = table->exponents(mixture.packed, tile, d, out);
+
+    FOR(row, GK_TILE) {
+        read_row(tile, row, x);
+        check("exponents", out[row], exponent(&mixture, 0, x));
+        top = fmax(top, out[row]);
+    }
+    check("the highest exponent", highest, top);
+}
+
 static void check_subnormals(void)
 {
     volatile double tiny = DBL_MIN;
@@ -275,8 +318,8 @@ static void check_subnormals(void)
 int main(void)
 {
     void (*const checks[])(void) = {
-        check_logpdf, check_exp2_sum, check_profiles, check_pair_sums, check_moments,
-        check_expect_and_survey, check_subnormals};
+        check_logpdf, check_exp2_sum, check_profiles, check_binned_sums, check_pair_sums,
+        check_moments, check_expect_and_survey, check_exponents, check_subnormals};
 
     for (int index = 0; (table = gk_supported(index)); index++) {
         for (d = 1; d <= MAX_D; d++)

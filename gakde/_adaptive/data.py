@@ -7,7 +7,8 @@ import numpy as np
 from gakde._adaptive.em import Sample
 from gakde._adaptive.kernels import Kernels
 from gakde._adaptive.walk import Lineage
-from gakde._columns import Columns, measure_columns
+from gakde._columns import measure_columns
+from gakde._copies import find_copied
 from gakde._rows import Rows, distinct_rows
 from gakde._typing import Floats, Indices
 from gakde._validation import Table, effective_rows
@@ -20,8 +21,6 @@ SEARCH_ROWS = 160_000
 N_FOLDS = 5
 # Small tables get a lineage for each fold, large ones only one: about this many rows in all.
 LINEAGE_ROWS = 7_500
-# A row that occurs this often is a point of mass. Rarer repeats may be mere copies.
-POINT_MASS = 10
 # The guard is one kernel, this many times the table's covariance and with half a row's weight. It
 # keeps a row beyond all those seen from scoring absurdly low.
 GUARD_WIDTH = 9.0
@@ -42,7 +41,7 @@ class Data:
         self.rows = Rows(values[order], rows.weights[order], rows.numbers[order])
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order))
-        self._places, self._weights = _observations(self.rows, ranks[places], weights, columns)
+        self._places, self._weights = _observations(self.rows, ranks[places], weights)
         self._blur, self._n_threads = columns.blur, n_threads
         self.n_rows = effective_rows(self._weights)
         weights = self.rows.weights * (self.n_rows / self.rows.weights.sum())
@@ -79,30 +78,14 @@ class Data:
         return Kernels.plain(weight, whole.centers, GUARD_WIDTH * whole.covariances)
 
 
-def _observations(
-    rows: Rows, places: Indices, weights: Floats, columns: Columns
-) -> tuple[Indices, Floats]:
-    """Return the place and weight of each independent observation, in order of place.
-
-    Where rounding cannot explain them, a row's few repeats are copies, and count as one. Held out
-    apart from each other, they would reward a spike on every row.
-    """
-    copies = (np.bincount(places) < POINT_MASS) & ~_repeats_by_chance(rows.values, columns)
-    places, weights = (
-        np.concatenate([np.flatnonzero(copies), places[~copies[places]]]),
-        np.concatenate([rows.weights[copies], weights[~copies[places]]]),
-    )
-    order = np.lexsort((weights, places))
+def _observations(rows: Rows, places: Indices, weights: Floats) -> tuple[Indices, Floats]:
+    """Return the place and weight of each independent observation. A row's copies count as one."""
+    copied = find_copied(rows.values, np.bincount(places))
+    kept = ~copied[places]
+    places = np.concatenate([np.flatnonzero(copied), places[kept]])
+    weights = np.concatenate([rows.weights[copied], weights[kept]])
+    order = np.lexsort((weights, places))  # so that the table's own order makes no difference
     return places[order], weights[order]
-
-
-def _repeats_by_chance(values: Floats, columns: Columns) -> np.bool_:
-    """Say whether the rows lie on a grid so coarse that independent rows would share its cells."""
-    steps = np.sqrt(12 * columns.blur[~columns.constant])
-    if len(steps) == 1:  # any one column has about as many steps as rows, so look for the grid
-        gaps = np.diff(np.sort(values[:, ~columns.constant].ravel()))
-        return np.bool_(np.isclose(gaps, steps[0], rtol=0.02).mean() > 0.2)
-    return np.bool_(np.log1p(2 / steps).sum() < np.log(10 * len(values)))
 
 
 def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:

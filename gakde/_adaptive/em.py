@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gakde import _core
-from gakde._adaptive import K
 from gakde._adaptive.kernels import Kernels
 from gakde._adaptive.prior import choose_priors
 from gakde._runtime import threads_for
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # A kernel is skipped on a tile where it lies this many bits below every row's largest.
-CUTOFF = K("CUT", 14.0)
+CUTOFF = 14.0
 
 
 class Sample:

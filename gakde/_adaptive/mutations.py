@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gakde import _core
-from gakde._adaptive import K
 from gakde._adaptive.em import CUTOFF, Sample
 from gakde._adaptive.kernels import Kernels, join, outer
 from gakde._scoring import CALL_WORK, kernel_work
@@ -16,8 +15,8 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # A split is tried with this many steps of EM, on about this many tiles of the parent's rows.
-TRIAL_STEPS = K("TSTEPS", 6)
-TRIAL_TILES = K("TTILES", 3)
+TRIAL_STEPS = 6
+TRIAL_TILES = 3
 
 
 def drop(sample: Sample, kernels: Kernels, size: int, rng: "Generator") -> Kernels:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gakde._adaptive import K
 from gakde._adaptive.em import Sample
 from gakde._adaptive.kernels import Kernels, join
 from gakde._adaptive.mutations import drop, split
@@ -18,13 +17,13 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # The ratio of one size to the next, and how far past the best size the walk goes.
-GROWTH, PATIENCE = K("GROW", 1.3), K("PAT", 2.0)
+GROWTH, PATIENCE = 1.3, 2.0
 # It stops sooner once the mean log-density has fallen by this much.
 HOPELESS = 1.0
 # Each generation breeds this share of kernels more than it keeps.
 TURNOVER = 0.15
 # Steps of EM after the splits, and after the drops.
-STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = K("E1", 4), K("E2", 6)
+STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = 4, 6
 # A kernel must earn this much mean log-density to be worth its time in scoring, and this much in
 # total on the held-out rows, so that it is not kept by luck.
 PRICE_PER_ROW, PRICE_IN_TOTAL = 3e-5, 0.5
