@@ -1,7 +1,8 @@
 """Tells copies of a row, as a join or a resample leaves them, from repeats that will come again.
 
 A held-out row with a copy among the training rows is not unseen, and rewards a spike on it. But
-rounding makes repeats that new rows will have too. Those show by having as many neighbours.
+rounding makes repeats that new rows will have too. Those show by having as many neighbours, or,
+where they heap on round numbers, by values that other rows share.
 """
 
 import numpy as np
@@ -11,17 +12,39 @@ from gakde._typing import Floats, Indices
 
 # A row that repeats more often than this, or than this share of the table, is a point of mass.
 MOST_COPIES, MOST_COPIES_SHARE = 20, 0.02
+# With this many points of mass, the rarer repeats are taken for smaller ones.
+MANY_POINTS = 5
+# A repeat is a heap if independent columns would put this many of the other rows on it.
+HEAP_CHANCE = 0.1
 
 
 def find_copied(distinct: Floats, counts: Indices) -> NDArray[np.bool_]:
     """Mark the distinct rows whose repeats are copies, given how often each occurs."""
     most = min(MOST_COPIES, max(2, MOST_COPIES_SHARE * counts.sum()))
     copied = (counts > 1) & (counts <= most)
+    if not copied.any() or (counts > MOST_COPIES).sum() >= MANY_POINTS:
+        return np.zeros_like(copied)
+    # Copying takes no notice of a row's values, but heaps form on the popular ones.
+    chances = _chance_repeats(distinct)
+    rare, *_, popular = np.array_split(counts[np.argsort(chances, kind="stable")] - 1, 3)
+    if 4 * rare.sum() < popular.sum():
+        copied &= chances < HEAP_CHANCE
     equal_pairs = (counts * (counts - 1) // 2)[copied].sum()
-    # By chance there would be half as many equal pairs as pairs of neighbours.
-    if equal_pairs == 0 or equal_pairs <= 2 * _neighbouring_pairs(distinct, counts):
+    # By chance there would be half as many equal pairs as pairs of neighbours, give or take.
+    neighbours = _neighbouring_pairs(distinct, counts)
+    if equal_pairs <= neighbours + 3 * np.sqrt(neighbours):
         copied[:] = False
     return copied
+
+
+def _chance_repeats(distinct: Floats) -> Floats:
+    """Return how many other rows would equal each one, if the columns were shuffled apart."""
+    expected = np.full(len(distinct), len(distinct) - 1.0)
+    for column in distinct.T:
+        _, levels, counts = np.unique(column, return_inverse=True, return_counts=True)
+        expected *= (counts[levels] - 1) / (len(distinct) - 1)
+        expected[expected < 1e-30] = 0  # rather than underflow
+    return expected
 
 
 def _neighbouring_pairs(distinct: Floats, counts: Indices) -> int:

@@ -187,6 +187,16 @@ def test_heaped_ratings_give_kernels_on_different_rows_that_beat_a_flat_density(
     assert kde.score_samples(X[1000:]).mean() > -np.log(101**2)
 
 
+@pytest.mark.parametrize(("n_features", "decimals"), [(1, 8), (2, 1), (3, 2)])
+def test_copies_of_the_rows_do_not_pass_for_structure(Z, rng, n_features, decimals):
+    X, fresh = np.round(Z(300, n_features), decimals), Z(2000, n_features)
+    resampled = X[rng.integers(300, size=900)]
+    alone, copied = (
+        GAKDE(random_state=0).fit(rows).score_samples(fresh) for rows in (X, resampled)
+    )
+    assert copied.mean() > alone.mean() - 0.1
+
+
 def test_one_h_beside_a_flag_stays_well_above_the_spacing_of_the_rows(Z, rng):
     # The paper's criterion gains 1 / h on the flag, so only the other column holds h up.
     X = np.column_stack([Z(200), rng.random(200) < 0.5])
