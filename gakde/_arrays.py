@@ -174,17 +174,17 @@ def _as_array(values: Any, name: str) -> NDArray[Any]:
         values = values.cast(values.type.value_type)
     if hasattr(values, "tocsr"):
         raise DataTypeError(f"{name} is sparse, which is not supported. Call .toarray() first.")
+    kinds = set(map(type, values)) if isinstance(values, list | tuple) else set()
+    if any(hasattr(kind, "iloc") for kind in kinds):
+        raise DataTypeError(
+            f"{name} is a list of pandas objects, whose labels would be lost. Make it a DataFrame."
+        )
     try:
-        if isinstance(values, list | tuple) and _holds_masked(values):
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):  # NumPy would drop the masks
             return np.ma.stack([_as_array(value, name) for value in values])
         return np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is not a table: its rows differ in length.") from error
-
-
-def _holds_masked(values: Sequence[Any]) -> bool:
-    """NumPy would drop the masks of a list of masked rows."""
-    return any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values)))
 
 
 def _as_float(value: Any, name: str) -> float:

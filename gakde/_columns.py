@@ -11,6 +11,8 @@ from gakde.exceptions import DegenerateDataWarning
 
 # A constant column gets kernels this wide, relative to its value: just above float32's precision.
 CONSTANT_WIDTH = 1e-6
+# A greater whole number is a code or a date, which must be told from the next one.
+LARGEST_CONSTANT = 1e4
 # A column follows from others if they predict it to this fraction of its spread. Where the table
 # has only float32's precision, its rounding error is allowed too, up to the second fraction.
 RANK_TOLERANCE, FLOAT32_RANK_TOLERANCE = 1e-6, 1e-2
@@ -67,7 +69,8 @@ def _measure(column: Floats) -> tuple[float, float, float]:
         clear, noise = gaps > 0, 0.0
     gaps = np.sort(gaps[clear])
     if len(gaps) == 0:
-        return median, abs(median) if abs(median) > SMALLEST_SPREAD else 1.0, 0.0
+        size = abs(median) if abs(median) > SMALLEST_SPREAD else 1.0
+        return median, min(size, LARGEST_CONSTANT) if size % 1 == 0 and size < 2**53 else size, 0.0
     # The median gap, unless one of the two middle gaps is a leap to an outlier.
     lower, upper = gaps[(len(gaps) - 1) // 2], gaps[len(gaps) // 2]
     step = (lower + upper) / 2 if upper < 10 * lower else lower
@@ -87,7 +90,7 @@ def _redundancies(values: Floats, columns: Columns, names: Names | None) -> list
     ]
     varying = np.flatnonzero(~columns.constant)
     if n_rows <= len(varying):
-        hint = "rows are samples, so you may need to transpose it: X.T"
+        hint = "if its columns are the samples, transpose it: X.T"
         return [*problems, f"it has {n_features} columns but only {n_rows} distinct rows ({hint})"]
     # A sample of the rows usually shows that all is well.
     sample, tolerance = values[:: 1 + n_rows // 1024], RANK_TOLERANCE

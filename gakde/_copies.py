@@ -12,7 +12,9 @@ from gakde._typing import Floats, Indices
 
 # A row that repeats more often than this, or than this share of the table, is a point of mass.
 MOST_COPIES, MOST_COPIES_SHARE = 20, 0.02
-# With this many points of mass, the rarer repeats are taken for smaller ones.
+# If this many rows have a common factor in their counts, the table was copied whole so many times.
+MANY_ROWS = 10
+# With this many points that tower over the median row, rarer repeats are taken for smaller ones.
 MANY_POINTS = 5
 # A repeat is a heap if independent columns would put this many of the other rows on it.
 HEAP_CHANCE = 0.1
@@ -20,9 +22,10 @@ HEAP_CHANCE = 0.1
 
 def find_copied(distinct: Floats, counts: Indices) -> NDArray[np.bool_]:
     """Mark the distinct rows whose repeats are copies, given how often each occurs."""
-    most = min(MOST_COPIES, max(2, MOST_COPIES_SHARE * counts.sum()))
+    times = np.gcd.reduce(counts) if len(counts) >= MANY_ROWS else 1
+    most = min(MOST_COPIES * times, max(2 * times, MOST_COPIES_SHARE * counts.sum()))
     copied = (counts > 1) & (counts <= most)
-    if not copied.any() or (counts > MOST_COPIES).sum() >= MANY_POINTS:
+    if not copied.any() or (counts > MOST_COPIES * np.median(counts)).sum() >= MANY_POINTS:
         return np.zeros_like(copied)
     # Copying takes no notice of a row's values, but heaps form on the popular ones.
     chances = _chance_repeats(distinct)

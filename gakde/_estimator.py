@@ -62,7 +62,7 @@ class GAKDE(Estimator):
     condensation_ratio_ : float
         The number of kernels over the number of rows.
     n_genes_ : int
-        The size that was given or chosen.
+        The size that was given or chosen. The default fit chooses its number of kernels.
     size_scores_ : dict
         The score of each size that was tried; higher is better.
     chromosome_, bandwidth_, fitness_
@@ -140,7 +140,9 @@ class GAKDE(Estimator):
 
         self.mixture_, self.support_ = fit.mixture, fit.support
         self.condensation_ratio_ = len(fit.support) / len(table.values)
-        self.n_genes_ = max(len(fit.chromosome), len(fit.support))
+        self.n_genes_ = settings.n_genes or len(
+            fit.support if kind == "adaptive" else fit.chromosome
+        )
         self.size_scores_ = fit.size_scores
         self.chromosome_, self.history_ = fit.chromosome, fit.winner.history
         self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness

@@ -282,7 +282,11 @@ class KernelMixture:
                 f"other has the columns {list(other._names)}, but this mixture has "
                 f"{list(self._names)}. `marginal` puts columns in a given order."
             )
-        return max(0.0, self._overlap(self) - 2 * self._overlap(other) + other._overlap(other))
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = self._overlap(self) - 2 * self._overlap(other) + other._overlap(other)
+        if not np.isfinite(total):
+            raise ValueError("The densities are too high for float64. Use smaller units.")
+        return max(0.0, total)
 
     def save(self, path: _model_file.FilePath) -> None:
         """Write the JSON file that `gakde.load` restores bit for bit.

@@ -84,7 +84,8 @@ class DensityOutlierDetector(Estimator):
         training_weights[held_out] = 0
         mixture = density.fit(X, sample_weight=training_weights).mixture_
         scores = density.score_samples(table.values[held_out])
-        threshold = calibrate(scores, weights[held_out], share)
+        with np.errstate(under="ignore"):
+            threshold = calibrate(scores, weights[held_out], share)
 
         parts = mixture.centers, mixture.weights, mixture.covariances, mixture.feature_names
         self.mixture_ = KernelMixture(*parts, threshold=threshold)

@@ -48,7 +48,7 @@ def state(kde):
 def test_a_constant_column_is_named_and_other_values_score_low(Z, kind, value, column):
     X = np.insert(Z(100, 2), column, value, axis=1)
     kde = fit_flat(X, kind, f"column {column} is constant")
-    moved = X + np.eye(3)[column] * max(5, abs(value))
+    moved = X + np.eye(3)[column] * 5
     assert np.isfinite(kde.score_samples(moved)).all()
     assert (kde.score_samples(moved) < kde.score_samples(X) - 20).all()
 
@@ -195,6 +195,23 @@ def test_copies_of_the_rows_do_not_pass_for_structure(Z, rng, n_features, decima
         GAKDE(random_state=0).fit(rows).score_samples(fresh) for rows in (X, resampled)
     )
     assert copied.mean() > alone.mean() - 0.1
+
+
+@pytest.mark.parametrize(("n_rows", "times"), [(40, 5), (200, 50), (300, "varied")])
+def test_many_copies_of_the_rows_do_not_pass_for_points_of_mass(Z, rng, n_rows, times):
+    X, fresh = Z(n_rows, 3), Z(2000, 3)
+    joined = X.repeat(rng.geometric(0.2, n_rows) if times == "varied" else times, axis=0)
+    alone, copied = (GAKDE(random_state=0).fit(rows).score_samples(fresh) for rows in (X, joined))
+    assert copied.mean() > alone.mean() - 0.2
+
+
+@pytest.mark.parametrize("fill", [1e16, -1e20, 9.97e36])
+@pytest.mark.parametrize("columns", [slice(1), slice(None)], ids=["one", "all"])
+def test_a_fill_value_leaves_the_default_fit_of_the_body_alone(fill, columns):
+    for seed in range(3):
+        X = np.random.default_rng(seed).normal(size=(100, 2))
+        X[0, columns] = fill
+        assert GAKDE(random_state=seed).fit(X).score_samples(X[1:]).mean() > -3.2
 
 
 def test_one_h_beside_a_flag_stays_well_above_the_spacing_of_the_rows(Z, rng):

@@ -127,3 +127,10 @@ def test_two_columns_of_one_name_are_refused(estimator):
     table = pytest.importorskip("pandas").DataFrame(X, columns=["a", "b", "a"])
     with pytest.raises(ValueError, match="More than one column is named 'a'"):
         estimator.fit(table)
+
+
+def test_a_list_of_labelled_rows_is_never_scored_by_position():
+    pd = pytest.importorskip("pandas")
+    model = gakde.KernelMixture([[1, 100]], [1], np.eye(2), ["a", "b"])
+    with pytest.raises(ValueError, match="Make it a DataFrame"):
+        model.logpdf([pd.Series({"b": 100.0, "a": 1.0})])

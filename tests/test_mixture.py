@@ -118,3 +118,9 @@ def test_ise_refuses_a_density_of_other_columns(rng):
         mixture.ise(random_mixture(rng, 2, 2, names=["b", "a"]))
     with pytest.raises(ValueError, match="must be a KernelMixture"):
         mixture.ise(np.zeros((2, 2)))
+
+
+def test_ise_refuses_densities_that_overflow():
+    first, second = (KernelMixture([[c] * 12], [1], 1e-60 * np.eye(12)) for c in (0, 5e-30))
+    with pytest.raises(ValueError, match="too high for float64"):
+        first.ise(second)

@@ -136,6 +136,7 @@ def msvc(space):
         '#define HUGE_VAL __builtin_huge_val()\n#define NAN __builtin_nanf("")\n'
         "#define isnan __builtin_isnan\n"
     )
+    (folder / "string.h").write_text("#include <stddef.h>\nvoid *memset(void *, int, size_t);\n")
     strict = ["gcc", "-std=c11", "-pedantic", "-Wall", "-Wextra", "-Wvla", "-Werror"]
     cl = [program("clang"), "--driver-mode=cl", "--target=x86_64-pc-windows-msvc", "/W4", "/WX"]
     cl += ["/clang:-ffreestanding", f"/I{folder}"]

@@ -23,6 +23,9 @@ TWIN_PRICE = 2e-4
 N_CANDIDATES = 48
 # Twins are balanced by this many steps of EM on this many pairs of draws.
 N_STEPS, N_DRAWS = 12, 256
+# No kernel is stretched over a greater squared distance, in its own units: float64 would lose its
+# other directions. Only a wild row, such as a fill value of 1e20, draws a kernel so far from all.
+FARTHEST = 1e6
 
 
 def anchor(
@@ -32,6 +35,8 @@ def anchor(
     values, kernels_total = sample.values, kernels.weights.sum()
     nearest = sample.nearest(kernels, max(N_CANDIDATES, 2 * budget // kernels.size), taken)
     kernels, candidates, free = kernels.copy(), values[nearest], np.ones(len(values), bool)
+    stray = (_whiten(kernels, candidates[:, :1])[1] ** 2).sum(axis=(1, 2)) > FARTHEST
+    kernels.centers[stray] = candidates[stray, 0]
     choices = _claim_rows(kernels, nearest, candidates, free)
     factors, whitened = _whiten(kernels, candidates)  # after the claims, which merge some kernels
     squares = (whitened**2).sum(axis=2)
@@ -45,7 +50,7 @@ def anchor(
         if gains[k] < TWIN_PRICE:
             break
         misses = ((whitened[k] + whitened[k, choices[k]].sum(axis=0)) ** 2).sum(axis=1)
-        misses[~free[nearest[k]]] = np.inf
+        misses[~free[nearest[k]] | (squares[k] > FARTHEST)] = np.inf
         if misses.min() == np.inf:
             gains[k] = 0
             continue
@@ -95,9 +100,10 @@ def _claim_rows(
                 covariances[owner] = np.average(spread, axis=0, weights=weights[pair])
                 centers[owner], weights[owner] = mean, weights[pair].sum()
                 continue
-        choices[k] = [choice]
-        free[nearest[k, choice]] = False
-        owners.setdefault(int(nearest[k, choice]), k)
+        if squares[k, choice] <= FARTHEST:
+            choices[k] = [choice]
+            free[nearest[k, choice]] = False
+            owners.setdefault(int(nearest[k, choice]), k)
     return choices
 
 
