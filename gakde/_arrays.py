@@ -1,7 +1,7 @@
 """Turns whatever holds the user's numbers into arrays, without importing a data frame library."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -57,6 +57,16 @@ def column_names(x: Any) -> Names | None:
     return None if numbered else names
 
 
+def named_columns(x: Any, names: Sequence[str]) -> Floats | None:
+    """Return these columns of a data frame, or of a lone named column; None if x lacks any."""
+    if [_series_name(x)] == list(names):
+        return as_floats(x, "X")[:, None]
+    labels = column_names(x) or ()
+    if not set(names) <= set(labels):
+        return None
+    return _frame_values(x, [labels.index(name) for name in names], "X")
+
+
 def describe_column(column: int, names: Sequence[str] | None) -> str:
     """Name a column for a message."""
     return f"column {column}" if names is None else f"column {names[column]!r}"
@@ -73,12 +83,16 @@ class Batch:
         self._name, self._n_features = name, n_features
         self._order: list[int] | None = None
         if _is_frame(x):
-            self._check_width(x.shape[1], feature_names)
+            self._check_width(x.shape[1], feature_names, _labels(x))
             self._order = _match(_labels(x), feature_names, name)
             self._rows, self.shape = x, (x.shape[0],)
         else:
             if hasattr(x, "iloc") and x.shape == (n_features,) and n_features > 1:
                 x = self._labelled_row(x, feature_names)
+            elif n_features == 1 and feature_names and (label := _series_name(x)):
+                # One row of a frame is a Series too, whose name is that of the row.
+                is_row = hasattr(x, "iloc") and tuple(map(str, x.index[:2])) == feature_names
+                _match(feature_names if is_row else (label,), feature_names, name)
             array = _as_array(x, name)
             if array.shape == () and array.dtype.kind == "O" and n_features > 1:
                 raise DataTypeError(
@@ -110,12 +124,12 @@ class Batch:
         labels = tuple(str(label) for label in row.index)
         return row.iloc[_match(labels, feature_names, self._name)]
 
-    def _check_width(self, width: int, names: Names | None = None) -> None:
+    def _check_width(self, width: int, names: Names | None = None, labels: Names = ()) -> None:
         if width != self._n_features:
             raise ValueError(
                 f"{self._name} has {width} features, but KernelMixture is expecting "
                 f"{self._n_features} features as input, along the last axis."
-                + ("" if names is None else f" They are {list(names)}.")
+                + ("" if names is None else f" They are {list(names)}, not {list(labels)}.")
             )
 
 
@@ -147,6 +161,12 @@ def _is_frame(x: Any) -> bool:
     return hasattr(type(x), "columns") and hasattr(type(x), "shape")
 
 
+def _series_name(x: Any) -> str | None:
+    """Return the name of a pandas or polars column."""
+    is_series = hasattr(type(x), "to_frame") and not _is_frame(x)
+    return x.name if is_series and isinstance(x.name, str) else None
+
+
 def _labels(frame: Any) -> Names:
     arrow = hasattr(type(frame), "column_names")
     return tuple(str(label) for label in (frame.column_names if arrow else frame.columns))
@@ -175,9 +195,9 @@ def _as_array(values: Any, name: str) -> NDArray[Any]:
     if hasattr(values, "tocsr"):
         raise DataTypeError(f"{name} is sparse, which is not supported. Call .toarray() first.")
     kinds = set(map(type, values)) if isinstance(values, list | tuple) else set()
-    if any(hasattr(kind, "iloc") for kind in kinds):
+    if any(hasattr(kind, "iloc") or issubclass(kind, Mapping) for kind in kinds):
         raise DataTypeError(
-            f"{name} is a list of pandas objects, whose labels would be lost. Make it a DataFrame."
+            f"{name} is a list of labelled rows, whose labels would be lost. Make it a DataFrame."
         )
     try:
         if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):  # NumPy would drop the masks

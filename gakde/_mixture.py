@@ -163,18 +163,19 @@ class KernelMixture:
         """
         return boxes.cdf(self._kernels, Batch(x, self.n_features, self._names))[()]
 
-    def probability(self, lower: ArrayLike, upper: ArrayLike) -> Any:
+    def probability(self, lower: boxes.Corner, upper: boxes.Corner) -> Any:
         """Return the probability of the box between two corners.
 
         Parameters
         ----------
-        lower, upper : array_like of shape (..., d), or data frames
-            They broadcast, and may be infinite. A single number bounds every column.
+        lower, upper : array_like of shape (..., d), data frames, or mappings from column to bound
+            They broadcast, and may be infinite. A single number bounds every column. In one
+            corner, None or a column that the mapping leaves out means no bound.
 
         Returns
         -------
         ndarray of shape (...), or a float for one box
-            NaN for a box with a missing bound.
+            NaN for a box with a bound that is NaN or null.
 
         Notes
         -----

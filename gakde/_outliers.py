@@ -138,5 +138,6 @@ def _unfitted_copy(estimator: object) -> GAKDE:
     if estimator is None:
         return GAKDE()
     if not isinstance(estimator, GAKDE):
-        raise ValueError(f"estimator must be None or a GAKDE, not {estimator!r:.80}.")
+        hint = " Give `contamination` by name." if isinstance(estimator, float) else ""
+        raise ValueError(f"estimator must be None or a GAKDE, not {estimator!r:.80}.{hint}")
     return type(estimator)(**estimator.get_params(deep=False))

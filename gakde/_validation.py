@@ -69,7 +69,8 @@ def check_matrix(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         raise ValueError(
             f"X must be a matrix of rows, but has shape {shape}. Reshape your data with "
-            "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one row."
+            "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one row. "
+            "For a pandas Series, those are X.to_frame() and X.to_frame().T."
         )
     if shape[1] == 0:
         raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")

@@ -134,3 +134,22 @@ def test_a_list_of_labelled_rows_is_never_scored_by_position():
     model = gakde.KernelMixture([[1, 100]], [1], np.eye(2), ["a", "b"])
     with pytest.raises(ValueError, match="Make it a DataFrame"):
         model.logpdf([pd.Series({"b": 100.0, "a": 1.0})])
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_series_of_another_column_is_refused(library):
+    table = pytest.importorskip(library).DataFrame({"a": [0.0, 1.0], "b": [1.0, 2.0]})
+    model = gakde.KernelMixture([[0, 0]], [1], [[1, 0.5], [0.5, 1]], ["a", "b"])
+    assert_array_equal(model.conditional_mean(table["a"], given="a"), [[0], [0.5]])
+    with pytest.raises(ValueError, match=r"Missing: \['b'\]"):
+        model.conditional_mean(table["a"], given="b")
+    with pytest.raises(ValueError, match=r"Missing: \['b'\]"):
+        model.marginal("b").logpdf(table["a"])
+
+
+def test_a_row_of_a_frame_is_matched_by_its_index():
+    table = pytest.importorskip("pandas").DataFrame({"a": [2.0], "b": [1.0]}, index=["first"])
+    model = gakde.KernelMixture([[0, 0]], [1], [[1, 0.5], [0.5, 1]], ["a", "b"])
+    row = table.loc["first", ["a"]]
+    assert model.marginal("a").logpdf(row) == model.marginal("a").logpdf(2.0)
+    assert model.condition(row).mean == pytest.approx([1.0])

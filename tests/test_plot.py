@@ -153,3 +153,13 @@ def test_a_bad_request_is_refused_before_a_figure_opens(rng, draw, message):
 def test_an_unfitted_estimator_is_told_to_fit():
     with pytest.raises(NotFittedError, match="fit"):
         gakde.plot.contours(gakde.GAKDE())
+
+
+def test_a_frame_needs_only_the_columns_that_are_drawn():
+    table = pytest.importorskip("pandas").DataFrame({"note": ["x", "y"], "b": [0.5, 1.0]})
+    table["a"] = [-1.0, 0.0]
+    model = gakde.KernelMixture([[0, 0, 0]], [1], np.eye(3), ["a", "b", "c"])
+    dots = gakde.plot.contours(model, table, columns=["a", "b"]).lines[0]
+    assert sorted(dots.get_xydata().tolist()) == [[-1, 0.5], [0, 1]]
+    legend = gakde.plot.curve(model, table["b"], column="b").get_legend()
+    assert "data" in [text.get_text() for text in legend.get_texts()]

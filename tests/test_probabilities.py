@@ -226,3 +226,15 @@ def test_sampled_answers_repeat_and_leave_the_global_state_alone(rng):
     first, second = ([mixture.hdr_level(0.5), mixture.cdf(np.zeros(4))] for _ in range(2))
     assert_array_equal(first, second)
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+def test_a_corner_can_name_its_columns_and_leave_bounds_out():
+    model = KernelMixture([[0, 0]], [1], [[1, 0.5], [0.5, 1]], ["a", "b"])
+    wanted = model.probability([-np.inf, 0.3], [1, np.inf])
+    assert model.probability({"b": 0.3}, {0: 1}) == wanted
+    assert model.probability([None, 0.3], (1, None)) == wanted
+    assert model.probability({}, None) == 1
+    with pytest.raises(ValueError, match="unknown column 'c'"):
+        model.probability({"c": 0}, None)
+    with pytest.raises(ValueError, match="each column to one number"):
+        model.probability({"a": [0, 1], "b": [0, 1]}, None)

@@ -1,15 +1,19 @@
 """The mass that a mixture puts in boxes."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gakde._arrays import Batch, as_floats, describe_column
+from gakde._queries.columns import find_columns
 from gakde._queries.genz import sampled_box_mass
 from gakde._queries.kernels import BLOCK_VALUES, Kernels
 from gakde._queries.normal import box_mass, interval_mass
 from gakde._typing import Floats, Names
+
+Corner: TypeAlias = ArrayLike | Mapping[Any, float | None] | Sequence[float | None] | None
 
 # Enough rows that preparing each kernel's quadrature costs little beside them.
 BLOCK_ROWS = 1 << 14
@@ -49,6 +53,17 @@ def probability(kernels: Kernels, lower: Any, upper: Any, names: Names | None) -
 
 
 def _corners(bound: Any, n_features: int, names: Names | None, name: str) -> Floats:
+    unbounded = -np.inf if name == "lower" else np.inf
+    if isinstance(bound, Mapping):
+        places = find_columns(list(bound), n_features, names, name) if bound else []
+        given = dict(zip(places, bound.values(), strict=True))
+        bound = [given.get(column) for column in range(n_features)]
+        if any(np.ndim(value) for value in bound):
+            raise ValueError(f"{name} must map each column to one number.")
+    if isinstance(bound, list | tuple):
+        bound = [unbounded if value is None else value for value in bound]
+    elif bound is None:
+        bound = unbounded
     if np.isscalar(bound) or getattr(bound, "ndim", None) == 0:
         return np.full(n_features, as_floats(bound, name))
     batch = Batch(bound, n_features, names, name)

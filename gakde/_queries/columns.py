@@ -43,6 +43,8 @@ def names_of(columns: list[int], names: Names | None) -> Names | None:
 
 def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list[int], Floats]:
     """Split a mapping from columns to finite numbers into the two."""
+    if hasattr(values, "iloc") and values.ndim == 1:  # a row of a pandas frame
+        values = values.to_dict()
     if not isinstance(values, Mapping):
         raise ValueError(
             f"values must map columns to numbers, as {{0: 1.5}} does, not be {values!r:.80}."

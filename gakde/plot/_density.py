@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
@@ -29,7 +30,7 @@ def curve(
     ----------
     model : KernelMixture or fitted estimator
     X : array_like of shape (n, d), or a data frame, optional
-        Rows with all the model's columns, drawn as a histogram.
+        Rows to draw as a histogram. An array has all the model's columns.
     column : int or str, optional
         Needed if the model has more than one.
     ax : matplotlib.axes.Axes, optional
@@ -58,7 +59,7 @@ def contours(
     ----------
     model : KernelMixture or fitted estimator
     X : array_like of shape (n, d), or a data frame, optional
-        Rows with all the model's columns, drawn as dots under the kept rows.
+        Rows to draw as dots under the kept rows. An array has all the model's columns.
     columns : two ints or strs, optional
         The horizontal and the vertical one. Needed if the model has more than two.
     masses : array_like
@@ -139,8 +140,9 @@ def surface(model: Any, *, columns: Columns | None = None, ax: Axes | None = Non
         rstride=1,
         cstride=1,
         cmap=SHADES,
-        edgecolor=(0.1, 0.25, 0.4, 0.25),
-        linewidth=0.15,
+        norm=PowerNorm(0.5),  # so that low hills show beside a peak
+        linewidth=0,  # the mesh is uneven, and its lines would bunch into false ridges
+        antialiased=False,
     )
     space.set(xlim=views[0], ylim=views[1], zlim=(0, density.max() or 1))
     axes = (space.xaxis, space.yaxis, space.zaxis)

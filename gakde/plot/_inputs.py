@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gakde._arrays import BLOCK_VALUES, Batch
+from gakde._arrays import BLOCK_VALUES, Batch, named_columns
 from gakde._mixture import KernelMixture
 from gakde._queries.columns import Columns, find_columns
 from gakde._typing import Floats
@@ -39,6 +39,8 @@ def scene_of(model: Any, X: Any, columns: Columns | None, name: str, count: rang
     titles = [f"column {column}" if names is None else names[column] for column in chosen]
     rows = None
     if X is not None:
+        if names is not None and (drawn := named_columns(X, titles)) is not None:
+            return Scene(mixture.marginal(chosen), titles, drawn)
         batch = Batch(X, n_features, names, "X")
         rows = np.empty((batch.n_rows, len(chosen)))
         for place, block in batch.blocks(BLOCK_VALUES):
