@@ -28,7 +28,10 @@ def to_tiles(rows: Floats, weights: Floats) -> Floats:
     """Return (n_tiles, d + 1, TILE_ROWS): the columns, then the weights, which pad with zero."""
     n_rows, n_features = rows.shape
     n_tiles = -(-n_rows // _core.TILE_ROWS)
-    tiles = np.empty((n_tiles, n_features + 1, _core.TILE_ROWS))
+    # NumPy aligns to 16 bytes, and a vector that straddles two cache lines loads at half speed.
+    memory = np.empty(n_tiles * (n_features + 1) * _core.TILE_ROWS + 8)
+    start = -memory.ctypes.data % 64 // 8
+    tiles = memory[start : start - 8].reshape(n_tiles, n_features + 1, _core.TILE_ROWS)
     padded = np.empty(n_tiles * _core.TILE_ROWS)
     for place, column in enumerate((*rows.T, weights)):
         padded[:n_rows], padded[n_rows:] = column, column[-1] if place < n_features else 0

@@ -32,7 +32,9 @@ class Ladder:
 
     def __init__(self, rows: Rows, n_threads: int, floor: float = 0.0) -> None:
         self.rows, self.n_threads = rows, n_threads
-        self.tiles = to_tiles(rows.values, rows.weights)
+        # Sorted rows would fall into one bin in turn, and each wait for the last one's sum.
+        order = np.random.default_rng(0).permutation(len(rows))
+        self.tiles = to_tiles(rows.values[order], rows.weights[order])
         self._n_features = rows.values.shape[1]
         top, bottom = bandwidth_range(rows.values)
         self._top, self.bottom = max(top, 8 * floor), max(bottom, floor)
