@@ -29,8 +29,9 @@ STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = 4, 6
 PRICE_PER_ROW, PRICE_IN_TOTAL = 3e-5, 0.5
 # The smallest size within this many standard errors of the best is as good.
 TIE = 0.7
-# If the best size is the user's budget, this many more generations are spent there.
-GENERATIONS_AT_BUDGET = 6
+# If the best size is the user's budget, this many more generations are spent there, each with more
+# steps of EM after its drops, since no further kernels can make up for a loose fit.
+GENERATIONS_AT_BUDGET, STEPS_AT_BUDGET = 10, 16
 
 
 class Lineage(NamedTuple):
@@ -75,18 +76,18 @@ class Walk:
         affordable = max(1, int(sample.total / (2 * len(sample.blur))))
         size = first = min(start.size, ceiling, affordable)
         self._record(first, [self._settle(one.training, start, first) for one in self._lineages])
-        while size < ceiling and self._may_gain_above(size) and not self._monitor.stopped:
-            parent, size = size, min(ceiling, max(size + 1, round(size * GROWTH)))
-            self._breed(self.sizes[parent].mixtures, size)
-        size = first
+        self._climb(first, ceiling)
         while size > max(1, self._best_size() / PATIENCE - 2) and not self._monitor.stopped:
             parent, size = size, min(size - 1, round(size / GROWTH))
             self._breed(self.sizes[parent].mixtures, size)
+        if is_budget and self._best_size() < first:
+            # The smaller mixtures may have won only because they have had more generations.
+            self._climb(self._best_size(), ceiling)
         if is_budget and self._best_size() * GROWTH >= ceiling > 1 and ceiling in self.sizes:
             mixtures = self.sizes[ceiling].mixtures
             for _ in range(GENERATIONS_AT_BUDGET):
                 if not self._monitor.stopped:
-                    mixtures = self._breed(mixtures, ceiling)
+                    mixtures = self._breed(mixtures, ceiling, STEPS_AT_BUDGET)
 
     def chosen_size(self) -> int:
         """Return the smallest size that ties with the best."""
@@ -100,6 +101,11 @@ class Walk:
             return self._worth(size) >= self._worth(best) - TIE * error
 
         return min(filter(ties, self.sizes), default=best) if len(self._lineages) > 2 else best
+
+    def _climb(self, size: int, ceiling: int) -> None:
+        while size < ceiling and self._may_gain_above(size) and not self._monitor.stopped:
+            parent, size = size, min(ceiling, max(size + 1, round(size * GROWTH)))
+            self._breed(self.sizes[parent].mixtures, size)
 
     def _may_gain_above(self, size: int) -> bool:
         best = self._best_size()
@@ -117,15 +123,17 @@ class Walk:
             kernels = drop(sample, sample.improve(kernels, n_steps, retune=True), size, self._rng)
         return kernels
 
-    def _breed(self, parents: list[Kernels], size: int) -> list[Kernels]:
+    def _breed(
+        self, parents: list[Kernels], size: int, n_steps: int = STEPS_AFTER_DROP
+    ) -> list[Kernels]:
         children = [
-            self._mutate(lineage.training, kernels, size)
+            self._mutate(lineage.training, kernels, size, n_steps)
             for lineage, kernels in zip(self._lineages, parents, strict=True)
         ]
         self._record(size, children)
         return children
 
-    def _mutate(self, sample: Sample, kernels: Kernels, size: int) -> Kernels:
+    def _mutate(self, sample: Sample, kernels: Kernels, size: int, n_steps: int) -> Kernels:
         """Split more kernels than `size` has room for, and drop the least useful."""
         if size < kernels.size:
             kernels = sample.improve(drop(sample, kernels, size, self._rng), 3, retune=size == 1)
@@ -134,7 +142,7 @@ class Walk:
         surplus = math.ceil(TURNOVER * min(size, kernels.size))
         kernels = split(sample, kernels, size + surplus - kernels.size, self._rng)
         kernels = sample.improve(kernels, STEPS_AFTER_SPLIT, retune=True)
-        return sample.improve(drop(sample, kernels, size, self._rng), STEPS_AFTER_DROP)
+        return sample.improve(drop(sample, kernels, size, self._rng), n_steps)
 
     def _record(self, size: int, mixtures: list[Kernels]) -> None:
         parts = []
