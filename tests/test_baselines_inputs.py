@@ -6,7 +6,6 @@ import sys
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from gakde import _core, _sums
@@ -25,7 +24,7 @@ def narrowest(mixture):
 
 @every_rival
 def test_a_frame_keeps_its_names_and_centres_are_its_rows(fit, rng):
-    frame = pd.DataFrame(rng.normal(size=(80, 2)), columns=["a", "b"])
+    frame = pytest.importorskip("pandas").DataFrame(rng.normal(size=(80, 2)), columns=["a", "b"])
     mixture = fit(frame)
     assert mixture.feature_names == ("a", "b")
     assert set(map(tuple, mixture.centers)) <= set(map(tuple, frame.to_numpy()))
@@ -118,7 +117,7 @@ def test_many_features_give_finite_scores(fit, rng):
 def test_a_constant_or_collinear_column_is_named(fit, rng, derive):
     x, y = rng.normal(size=(2, 100))
     with pytest.raises(ValueError, match=r"column 'derived' is constant.*Drop it"):
-        fit(pd.DataFrame({"x": x, "derived": derive(x), "y": y}))
+        fit(pytest.importorskip("pandas").DataFrame({"x": x, "derived": derive(x), "y": y}))
 
 
 @scalar_rivals
