@@ -1,6 +1,5 @@
 """The rivals on inputs that break density estimators."""
 
-import _thread
 import subprocess
 import sys
 from functools import partial
@@ -170,7 +169,7 @@ def test_ctrl_c_is_heard_after_one_bounded_call(fit, rng, monkeypatch):
     def interrupt(points, *arguments):
         tiles = next(array for array in arguments if np.ndim(array) == 3)
         pairs.append(len(points) * len(tiles) * _core.TILE_ROWS)
-        _thread.interrupt_main()
+        raise KeyboardInterrupt  # as Python does once the call returns
 
     monkeypatch.setattr(_core, "profiles", interrupt)
     monkeypatch.setattr(_core, "moments", interrupt)

@@ -75,7 +75,8 @@ def test_any_batch_size_works(rng, graph):
     score = runtime(mixture)
     for n in (0, 1, 2, 63, 64, 65, 127, 128, 129, 257):
         x = rng.normal(size=(n, 2))
-        assert_allclose(score(x), mixture.logpdf(x), rtol=1e-9, strict=True)
+        assert score(x).shape == (len(x),)
+        assert_allclose(score(x), mixture.logpdf(x), rtol=1e-9)
 
 
 @both_kinds

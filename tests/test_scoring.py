@@ -18,7 +18,9 @@ def assert_exact(mixture, x):
         scores = mixture.logpdf(x)
     assert np.isfinite(scores).all()
     # A log-density passes through 0, where the error is relative to the density instead.
-    assert_allclose(scores, logpdf(mixture, x), rtol=1e-12, atol=1e-12, strict=True)
+    wanted = logpdf(mixture, x)
+    assert (scores.shape, scores.dtype) == (wanted.shape, wanted.dtype)
+    assert_allclose(scores, wanted, rtol=1e-12, atol=1e-12)
 
 
 def mixed_rows(rng, n, d):
