@@ -17,8 +17,9 @@ BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
+# Two processes share the cores, so idle threads must sleep rather than spin. ARGS="-n 0" runs one.
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest $(ARGS)
+	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -n 2 $(ARGS)
 
 # `make test` has the newest scikit-learn, and this has the oldest that gakde supports.
 test-sklearn: .venv-sklearn/ready
