@@ -4,9 +4,9 @@
 PYTHON ?= python3
 
 CYTHON := $(wildcard src/*.pyx src/*.pxi src/*.pxd)
-# Every environment is an editable install, so they share the compiled core that lies in gakde/.
+# Every environment is an editable install, so they share the compiled core that lies in the tree.
 CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/kernels/*) \
-	$(if $(wildcard gakde/_core.*so),,core-is-missing)
+	$(if $(wildcard gakde/_engine/_core.*so),,core-is-missing)
 
 # Pinning OpenBLAS to an older kernel would slow the NumPy baselines, and flatter gakde.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python
@@ -23,7 +23,7 @@ test: .venv-test/ready
 
 # `make test` has the newest scikit-learn, and this has the oldest that gakde supports.
 test-sklearn: .venv-sklearn/ready
-	.venv-sklearn/bin/python -m pytest tests/test_sklearn.py $(ARGS)
+	.venv-sklearn/bin/python -m pytest tests/_estimators/test_sklearn.py $(ARGS)
 
 # cython-lint looks for pycodestyle on the path.
 lint: .venv-lint/ready
@@ -31,6 +31,7 @@ lint: .venv-lint/ready
 	.venv-lint/bin/ruff format --check .
 	PATH="$(CURDIR)/.venv-lint/bin:$$PATH" cython-lint $(CYTHON)
 	.venv-lint/bin/mypy
+	.venv-lint/bin/lint-imports
 
 bench: .venv-bench/ready
 	$(BENCH) -m bench $(ARGS)
@@ -43,7 +44,7 @@ platforms: .venv-platforms/ready
 
 clean:
 	rm -rf .venv-demo .venv-test .venv-sklearn .venv-lint .venv-bench .venv-platforms
-	rm -rf build dist wheelhouse *.egg-info gakde/_core.*so .hypothesis .*_cache
+	rm -rf build dist wheelhouse *.egg-info gakde/_engine/_core.*so .hypothesis .*_cache
 	find gakde tests bench examples tools -name __pycache__ -prune -exec rm -rf {} +
 
 .venv-demo/ready: PACKAGES = -e ".[plot]"

@@ -95,7 +95,7 @@ class BuildCore(build_ext):
 
 
 core = Extension(
-    "gakde._core",
+    "gakde._engine._core",
     ["src/_core.pyx", "src/kernels/dispatch.c", "src/kernels/kernels.c"],
     include_dirs=["src/kernels"],
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],

@@ -7,10 +7,10 @@ import numpy as np
 import gakde
 from bench.common import heading, table
 from bench.tables import MAIN_TABLES, main_table
-from gakde._adaptive.data import Data
-from gakde._adaptive.finish import pin_to_rows
-from gakde._adaptive.kernels import Kernels
-from gakde._validation import check_table
+from gakde._data.table import check_table
+from gakde._fit.adaptive.averaging import refit_on_rows
+from gakde._fit.adaptive.components import Components
+from gakde._fit.adaptive.standardized import StandardTable
 
 BUDGET, SEEDS, EM_STEPS = 64, range(3), 60
 
@@ -30,17 +30,20 @@ def random_rows(train, seed):
 
 
 def with_em(start):
-    """Follow a start with the default's EM, priors, guard and pinning, but not its mutations."""
+    """Follow a start with all the default's steps but its mutations."""
 
     def fit(train, seed):
-        first, data = start(train, seed), Data(check_table(train), gakde.build_info()["threads"])
+        first, data = (
+            start(train, seed),
+            StandardTable(check_table(train), gakde.build_info()["threads"]),
+        )
         centers, scale = data.columns.standardize(first.centers), data.columns.scale
-        units, guard = np.outer(scale, scale), data.guard()
-        kernels = Kernels.plain(first.weights, centers, first.covariances / units)
+        units, background = np.outer(scale, scale), data.background()
+        kernels = Components.plain(first.weights, centers, first.covariances / units)
         for _ in range(EM_STEPS // 10):
-            kernels = data.everything.improve(kernels, 10, retune=True, guard=guard)
+            kernels = data.everything.improve(kernels, 10, retune=True, background=background)
         rng = np.random.default_rng(seed)
-        kernels, places = pin_to_rows(kernels, data.everything, guard, BUDGET, rng)
+        kernels, places = refit_on_rows(kernels, data.everything, background, BUDGET, rng)
         rows = train[data.rows.numbers[places]]
         return gakde.KernelMixture(rows, kernels.weights, kernels.covariances * units)
 

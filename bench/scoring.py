@@ -12,7 +12,7 @@ from sklearn.mixture import GaussianMixture
 
 import gakde
 from bench.common import best_time, heading, peak_megabytes, table
-from gakde import _core
+from gakde._engine import _core
 
 N_KERNELS = 64
 N_ROWS = 100_000

@@ -4,20 +4,22 @@ from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING
 
-if _find_spec("gakde._core") is None:
+if _find_spec("gakde._engine._core") is None:
     raise ImportError(
         "gakde's compiled core is not built in this checkout. Run `pip install -e .` in it, or, "
         "to use a gakde that is already installed, start Python from another folder."
     )
 
 from gakde import baselines, datasets, exceptions
-from gakde._estimator import GAKDE
-from gakde._mixture import KernelMixture, load
-from gakde._mixture import _restore_mixture as _restore_mixture  # every pickle names it here
-from gakde._outliers import DensityOutlierDetector
+from gakde._engine.runtime import build_info
+from gakde._estimators.detector import DensityOutlierDetector
+from gakde._estimators.kde import GAKDE
+from gakde._estimators.protocol import _restore_estimator as _restore_estimator
+from gakde._fit.genetic.criterion import fitness
+from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.kernel_mixture import _restore_mixture as _restore_mixture
+from gakde._model.loading import load
 from gakde._progress import Progress
-from gakde._runtime import build_info
-from gakde._search.criterion import fitness
 from gakde._version import __version__
 
 __all__ = [

@@ -9,13 +9,13 @@ number of threads. The parts are included into one module because they share the
 
 from libc.stdlib cimport free, malloc
 
-from kernels cimport TILE, Kernels, gk_openmp_threads, supported
+from kernels cimport TILE, VectorTable, gk_openmp_threads, supported
 
 import numpy as np
 
 TILE_ROWS = TILE
 
-cdef const Kernels *vector = supported(0)
+cdef const VectorTable *vector = supported(0)
 cdef double LN2 = 0.6931471805599453
 
 

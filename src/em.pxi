@@ -23,11 +23,11 @@ cdef inline Py_ssize_t expect_scratch(Py_ssize_t n_kernels, Py_ssize_t d) noexce
 
 
 cdef void maximize_kernel(
-    const double *sums, double prior_rows, const double *prior_scatter, const double *blur,
-    bint pinned, Py_ssize_t d, double *center, double *covariance,
+    const double *sums, double prior_rows, const double *prior_scatter, const double *rounding,
+    bint fixed_centers, Py_ssize_t d, double *center, double *covariance,
 ) noexcept nogil:
     cdef const double *second = sums + 1 + d
-    cdef double value, n = sums[0], pull = 0 if pinned else 1 / (n + 1e-3)
+    cdef double value, n = sums[0], pull = 0 if fixed_centers else 1 / (n + 1e-3)
     cdef Py_ssize_t i, j
     for i in range(d):
         center[i] += pull * sums[1 + i]
@@ -35,7 +35,7 @@ cdef void maximize_kernel(
             value = second[i * (i + 1) // 2 + j] - pull * sums[1 + i] * sums[1 + j]
             value = (value + prior_scatter[i * d + j]) / (n + prior_rows)
             covariance[i * d + j] = covariance[j * d + i] = value
-        covariance[i * (d + 1)] += blur[i] + RIDGE * (
+        covariance[i * (d + 1)] += rounding[i] + RIDGE * (
             covariance[i * (d + 1)] + second[i * (i + 3) // 2] / (n + prior_rows)
         )
 
@@ -75,13 +75,13 @@ def maximize(
     const double[:, ::1] sums,
     const double[::1] prior_rows,
     const double[:, :, ::1] prior_scatter,
-    const double[::1] blur,
-    bint pinned,
+    const double[::1] rounding,
+    bint fixed_centers,
     double[::1] weights,
     double[:, ::1] centers,
     double[:, :, ::1] covariances,
 ):
-    """Update the weights, the covariances and, unless they are pinned, the centres."""
+    """Update the weights, the covariances and, unless they are fixed_centers, the centres."""
     cdef Py_ssize_t k
     cdef double total = 0
     with nogil:
@@ -90,12 +90,12 @@ def maximize(
         for k in range(sums.shape[0]):
             weights[k] = (sums[k, 0] + PRIOR_WEIGHT) / total
             maximize_kernel(
-                &sums[k, 0], prior_rows[k], &prior_scatter[k, 0, 0], &blur[0], pinned,
-                blur.shape[0], &centers[k, 0], &covariances[k, 0, 0],
+                &sums[k, 0], prior_rows[k], &prior_scatter[k, 0, 0], &rounding[0], fixed_centers,
+                rounding.shape[0], &centers[k, 0], &covariances[k, 0, 0],
             )
 
 
-def survey(
+def assign(
     const double[:, :, ::1] tiles,
     const double[:, ::1] packed,
     double cutoff,
@@ -112,7 +112,7 @@ def survey(
     cdef double[:, ::1] out = losses
     for piece in prange(n_pieces, nogil=True, num_threads=n_threads, schedule="dynamic"):
         for t in range(piece * n // n_pieces, (piece + 1) * n // n_pieces):
-            vector.survey(
+            vector.assign(
                 &mixture, &tiles[t, 0, 0], &active[t, 0], cutoff, &draws[t, 0], &out[piece, 0],
                 scratch.of(threadid()),
             )
@@ -121,7 +121,7 @@ def survey(
 
 cdef double fit_pair(
     const double *tiles, Py_ssize_t n_tiles, Py_ssize_t d, double prior_rows,
-    const double *prior_scatter, const double *blur, const Monomials *monomials, double cutoff,
+    const double *prior_scatter, const double *rounding, const Monomials *monomials, double cutoff,
     int n_steps, double *weights, double *centers, double *covariances, double *scratch,
 ) noexcept nogil:
     cdef Py_ssize_t k, t, length = packed_length(d)
@@ -138,11 +138,12 @@ cdef double fit_pair(
                     sums[0] + sums[length] + 2 * PRIOR_WEIGHT
                 )
                 maximize_kernel(
-                    sums + k * length, prior_rows, prior_scatter, blur, False, d,
+                    sums + k * length, prior_rows, prior_scatter, rounding, False, d,
                     centers + k * d, covariances + k * d * d,
                 )
             pack_kernel(
-                weights[k], centers + k * d, covariances + k * d * d, blur, d, packed + k * length
+                weights[k], centers + k * d, covariances + k * d * d, rounding, d,
+                packed + k * length,
             )
         memset(sums, 0, 2 * length * sizeof(double))
         likelihood = 0
@@ -159,7 +160,7 @@ def fit_pairs(
     const Py_ssize_t[:, ::1] spans,
     const double[::1] prior_rows,
     const double[:, :, ::1] prior_scatter,
-    const double[::1] blur,
+    const double[::1] rounding,
     const int[:, ::1] factors,
     double cutoff,
     int n_steps,
@@ -172,7 +173,7 @@ def fit_pairs(
 
     Mixture i sees the tiles from `spans[i, 0]` up to `spans[i, 1]`.
     """
-    cdef Py_ssize_t i, d = blur.shape[0]
+    cdef Py_ssize_t i, d = rounding.shape[0]
     cdef Monomials monomials = as_monomials(factors)
     cdef Scratch scratch = Scratch(expect_scratch(2, d) + 4 * packed_length(d), n_threads)
     likelihoods = np.empty(spans.shape[0])
@@ -180,7 +181,7 @@ def fit_pairs(
     for i in prange(spans.shape[0], nogil=True, num_threads=n_threads, schedule="dynamic"):
         out[i] = fit_pair(
             &tiles[spans[i, 0], 0, 0], spans[i, 1] - spans[i, 0], d, prior_rows[i],
-            &prior_scatter[i, 0, 0], &blur[0], &monomials, cutoff, n_steps, &weights[i, 0],
+            &prior_scatter[i, 0, 0], &rounding[0], &monomials, cutoff, n_steps, &weights[i, 0],
             &centers[i, 0, 0], &covariances[i, 0, 0, 0], scratch.of(threadid()),
         )
     return likelihoods

@@ -30,7 +30,7 @@ cdef extern from "kernels.h" nogil:
         Py_ssize_t count, n_stored
         const int *factors
 
-    ctypedef struct Kernels "gk_kernels":
+    ctypedef struct VectorTable "gk_kernels":
         const char *name
         void (*logpdf)(const Mixture *, const Rows *, Py_ssize_t, double *, double *) noexcept nogil
         double (*exp2_sum)(const double *, Py_ssize_t) noexcept nogil
@@ -49,10 +49,10 @@ cdef extern from "kernels.h" nogil:
         double (*expect)(
             const Mixture *, const double *, unsigned char *, double, const Monomials *,
             double *, double *) noexcept nogil
-        void (*survey)(
+        void (*assign)(
             const Mixture *, const double *, unsigned char *, double, double *, double *,
             double *) noexcept nogil
         double (*exponents)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
 
-    const Kernels *supported "gk_supported"(int index)
+    const VectorTable *supported "gk_supported"(int index)
     int gk_openmp_threads()

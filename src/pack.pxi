@@ -8,7 +8,7 @@ cdef inline Py_ssize_t packed_length(Py_ssize_t d) noexcept nogil:
 
 
 cdef void pack_kernel(
-    double weight, const double *center, const double *covariance, const double *blur,
+    double weight, const double *center, const double *covariance, const double *rounding,
     Py_ssize_t d, double *out,
 ) noexcept nogil:
     """Pack one kernel. Its peak is NaN if the covariance is not positive definite."""
@@ -42,13 +42,13 @@ cdef void pack_kernel(
                 value -= row[m] * triangle[m * (m + 1) // 2 + j]
             row[j] = value * row[i]
 
-    # W = L^-1 / sqrt(2 ln 2). Noise of variance `blur` costs tr(W blur W') on average.
+    # W = L^-1 / sqrt(2 ln 2). Noise of variance `rounding` costs tr(W rounding W') on average.
     value = 1 / sqrt(2 * LN2)
     for i in range(d):
         row = triangle + i * (i + 1) // 2
         for j in range(i + 1):
             row[j] *= value
-            peak -= row[j] * blur[j] * row[j]
+            peak -= row[j] * rounding[j] * row[j]
     out[0] = peak
 
 
@@ -56,16 +56,18 @@ def pack(
     const double[::1] weights,
     const double[:, ::1] centers,
     const double[:, :, ::1] covariances,
-    const double[::1] blur,
+    const double[::1] rounding,
 ):
     """Return the packed kernels, one to a row.
 
-    With a `blur` above zero, a kernel's exponent is its mean over noise of those variances.
+    With a `rounding` above zero, a kernel's exponent is its mean over noise of those variances.
     """
     cdef Py_ssize_t k, d = centers.shape[1]
     packed = np.empty((centers.shape[0], packed_length(d)))
     cdef double[:, ::1] out = packed
     with nogil:
         for k in range(centers.shape[0]):
-            pack_kernel(weights[k], &centers[k, 0], &covariances[k, 0, 0], &blur[0], d, &out[k, 0])
+            pack_kernel(
+                weights[k], &centers[k, 0], &covariances[k, 0, 0], &rounding[0], d, &out[k, 0]
+            )
     return packed

@@ -23,7 +23,7 @@ cdef bint view_rows(const Py_buffer *view, Rows *rows) noexcept nogil:
     return True
 
 
-cdef class Scorer:
+cdef class PackedMixture:
     """A mixture in the form of gk_mixture. It is never written to, so threads can share it."""
 
     cdef Mixture mixture

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import gakde
-from gakde import _core
+from gakde._engine import _core
 
 settings.register_profile(
     "seeded",

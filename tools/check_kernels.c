@@ -288,10 +288,10 @@ static void check_expect_and_survey(void)
     FOR(m, N_KERNELS * count) check("expect's sums", sums[m], wanted_sums[m]);
     FOR(k, N_KERNELS) check("expect's marks", marks[k], wanted_marks[k]);
 
-    table->survey(&mixture, tile, survey_marks, cutoff, draws, losses, scratch(room));
-    FOR(row, GK_TILE) check("survey's draws", draws[row], owners[row]);
-    FOR(k, N_KERNELS) check("survey's losses", losses[k], wanted_losses[k]);
-    FOR(k, N_KERNELS) check("survey's marks", survey_marks[k], wanted_marks[k]);
+    table->assign(&mixture, tile, survey_marks, cutoff, draws, losses, scratch(room));
+    FOR(row, GK_TILE) check("assign's draws", draws[row], owners[row]);
+    FOR(k, N_KERNELS) check("assign's losses", losses[k], wanted_losses[k]);
+    FOR(k, N_KERNELS) check("assign's marks", survey_marks[k], wanted_marks[k]);
 }
 
 static void check_exponents(void)

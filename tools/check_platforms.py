@@ -203,7 +203,7 @@ def _quick_gcc(space, name, *, prelude="", flags=""):
 
 
 def _core(built):
-    return ZipFile(built).read("gakde/_core.abi3.so")
+    return ZipFile(built).read("gakde/_engine/_core.abi3.so")
 
 
 def _translation_units(space, family, *, wide):

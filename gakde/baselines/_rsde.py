@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde import _sums
-from gakde._mixture import KernelMixture
-from gakde._runtime import thread_count
+from gakde._engine import tile_sums
+from gakde._engine.runtime import thread_count
+from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, Indices
 from gakde.baselines._bandwidth import choose_bandwidth
-from gakde.baselines._rows import centered, check_rows, distinct
+from gakde.baselines._spread import centered, check_rows, distinct
 
 MAX_ROWS = 5_000
 # Added to Q's diagonal of ones, as rows that nearly coincide make it singular.
@@ -58,9 +58,9 @@ def rsde(
 
 def _smooth(points: Floats, weights: Floats, width: float, n_threads: int) -> Floats:
     """Return Σ_j w_j exp(-|x_i - x_j|² / 2 width²) at each of the distinct points."""
-    tiles = _sums.to_tiles(points[weights > 0], weights[weights > 0])
-    rates = np.array([_sums.rate_of(width)])
-    return weights + _sums.profiles(points, tiles, rates, 1, n_threads)[:, 0]
+    tiles = tile_sums.to_tiles(points[weights > 0], weights[weights > 0])
+    rates = np.array([tile_sums.rate_of(width)])
+    return weights + tile_sums.profiles(points, tiles, rates, 1, n_threads)[:, 0]
 
 
 def _minimize_on_simplex(points: Floats, plain: Floats, n_threads: int) -> Floats:

@@ -4,9 +4,10 @@ from importlib.resources import files
 
 import numpy as np
 
-from gakde._mixture import KernelMixture
+from gakde._data.table import MAX_FEATURES
+from gakde._data.validation import check_integer
+from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats
-from gakde._validation import MAX_FEATURES, check_integer
 
 __all__ = ["ABALONE_COLUMNS", "load_abalone", "quadrimodal", "skewed"]
 

@@ -11,6 +11,6 @@ except ImportError as error:
     ) from error
 
 from gakde.plot._density import contours, curve, pairs, surface
-from gakde.plot._evolution import bandwidth, fitness, multiplicities
+from gakde.plot._history import bandwidth, fitness, multiplicities
 
 __all__ = ["bandwidth", "contours", "curve", "fitness", "multiplicities", "pairs", "surface"]

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from gakde._arrays import as_floats
-from gakde._queries.columns import Column, Columns
+from gakde._data.arrays import as_floats
+from gakde._model.queries.selection import Column, Columns
 from gakde._typing import Floats
 from gakde.plot._grids import Limits, limits, mesh
 from gakde.plot._inputs import Scene, scene_of

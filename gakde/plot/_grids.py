@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gakde._mixture import KernelMixture
-from gakde._queries.kernels import cholesky
+from gakde._model.gaussians import cholesky
+from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats
 
 Limits = tuple[float, float]

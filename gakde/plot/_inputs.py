@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gakde._arrays import BLOCK_VALUES, Batch, named_columns
-from gakde._mixture import KernelMixture
-from gakde._queries.columns import Columns, find_columns
+from gakde._data.arrays import BLOCK_VALUES, Batch, named_columns
+from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.queries.selection import Columns, find_columns
 from gakde._typing import Floats
 from gakde.exceptions import NotFittedError
 

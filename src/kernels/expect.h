@@ -86,7 +86,7 @@ static double expect(const gk_mixture *mixture, const double *tile, unsigned cha
     return v_sum(log_density);
 }
 
-static void survey(const gk_mixture *mixture, const double *tile, unsigned char *active,
+static void assign(const gk_mixture *mixture, const double *tile, unsigned char *active,
                    double cutoff, double *draws, double *losses, double *scratch)
 {
     double *left = scratch, *total = left + GK_TILE, *shares = total + GK_TILE;

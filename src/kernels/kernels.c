@@ -8,4 +8,4 @@
 #include "score.h"
 
 const gk_kernels TABLE = {
-    NAME, logpdf, exp2_sum, profiles, binned_sums, pair_sums, moments, expect, survey, exponents};
+    NAME, logpdf, exp2_sum, profiles, binned_sums, pair_sums, moments, expect, assign, exponents};

@@ -100,7 +100,7 @@ typedef struct {
 
     /* Replaces each row's uniform draw by the number of a kernel drawn by its share, and adds
      * -w log(1 - share) to each kernel's loss. `active` and scratch are as for expect. */
-    void (*survey)(const gk_mixture *mixture, const double *tile, unsigned char *active,
+    void (*assign)(const gk_mixture *mixture, const double *tile, unsigned char *active,
                    double cutoff, double *draws, double *losses, double *scratch);
 
     /* Leaves one packed kernel's exponent at each row of a tile at the start of the scratch, and

@@ -1,0 +1,1 @@
+"""From whatever the user holds to one checked and measured table."""

@@ -1,0 +1,1 @@
+"""The compiled core, its memory layouts, and its threads."""

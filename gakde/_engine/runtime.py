@@ -1,0 +1,125 @@
+"""Which instruction set runs, and on how many threads."""
+
+import math
+import os
+import re
+from functools import cache
+from itertools import product
+from numbers import Integral
+from pathlib import Path
+from typing import TypedDict
+
+from gakde._engine import _core
+from gakde._version import __version__
+
+# Waking threads costs about as much as this many kernel evaluations.
+SMALL_WORK = 20_000
+
+_PID_AT_IMPORT = os.getpid()
+
+
+class BuildInfo(TypedDict):
+    """The result of `build_info`."""
+
+    version: str
+    instruction_set: str
+    instruction_sets: list[str]
+    openmp: bool
+    threads: int
+
+
+def build_info() -> BuildInfo:
+    """Describe this build as it runs on this machine.
+
+    Returns
+    -------
+    dict
+        ``version``; the ``instruction_set`` in use, of the ``instruction_sets`` that the machine
+        can run; whether the build has ``openmp``; and the ``threads`` that ``n_threads=None``
+        would use now.
+    """
+    return {
+        "version": __version__,
+        "instruction_set": _core.instruction_set(),
+        "instruction_sets": _core.instruction_sets(),
+        "openmp": _core.openmp_threads() > 0,
+        "threads": thread_count(None),
+    }
+
+
+def thread_count(n_threads: int | None) -> int:
+    """Check the user's `n_threads`, and return the number of threads to run."""
+    if n_threads is not None and (
+        isinstance(n_threads, bool) or not isinstance(n_threads, Integral) or n_threads < 1
+    ):
+        raise ValueError(f"n_threads must be None or a positive integer, not {n_threads!r}.")
+    maximum = _core.openmp_threads()
+    # libgomp hangs in a forked child if it starts a team after its parent has run one.
+    if maximum == 0 or os.getpid() != _PID_AT_IMPORT:
+        return 1
+    if n_threads is None:
+        asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+        if asked.isdecimal() and int(asked) > 0:
+            n_threads = min(maximum, int(asked))
+        else:
+            n_threads = min(maximum, _affinity(), _cpu_quota() or maximum)
+    # OpenMP ends the process if it cannot start a thread, and no result depends on their number.
+    return min(int(n_threads), _most_threads())
+
+
+def threads_for(work: float, n_threads: int) -> int:
+    """Keep a small call on one thread. `work` counts kernel evaluations."""
+    return n_threads if work > SMALL_WORK else 1
+
+
+@cache
+def _most_threads() -> int:
+    return max(16, 4 * (os.cpu_count() or 1))
+
+
+def _affinity() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _cpu_quota(root: Path = Path("/")) -> int | None:
+    """Return the least quota of this process's cgroups and their parents, in whole processors."""
+    quotas = []
+    top = root / "sys/fs/cgroup"
+    for controllers, group in re.findall(r"(?m)^\d+:(.*?):/(.*)", _read(root / "proc/self/cgroup")):
+        if not controllers:  # version 2
+            mounts, names = [top], ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            # Some kernels list the controllers in another order than the mount's name does.
+            mounts = [top / controllers, top / "cpu"]
+            names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        # Inside a container the group's own folder is often the mount itself.
+        for mount, part in product(mounts, (Path(group), *Path(group).parents)):
+            fields = " ".join(_read(mount / part / name) for name in names).split()
+            if len(fields) == 2 and all(field.isdecimal() and int(field) for field in fields):
+                quotas.append(math.ceil(int(fields[0]) / int(fields[1])))
+    return min(quotas, default=None)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _choose_instruction_set() -> None:
+    available = _core.instruction_sets()
+    wanted = os.environ.get("GAKDE_INSTRUCTION_SET") or available[-1]
+    if wanted not in (*available, "baseline"):
+        raise ImportError(
+            f"GAKDE_INSTRUCTION_SET is {wanted!r}, but this machine runs only {available}."
+        )
+    _core.use_instruction_set(available[0] if wanted == "baseline" else wanted)
+
+
+_choose_instruction_set()

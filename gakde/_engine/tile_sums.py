@@ -1,0 +1,119 @@
+"""Rows laid out for the compiled core, and sums of spherical kernels over them."""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._engine import _core
+from gakde._engine.runtime import threads_for
+from gakde._typing import Floats, Indices
+
+# One compiled call does about this many vector operations on a row for each thread, so that
+# Ctrl-C is heard between calls.
+CALL_OPERATIONS = 5e8
+# `binned_profiles` leaves out the rows where every kernel has fallen by this many bits.
+FARTHEST = 48
+
+_NODES = 0.5 + np.array([-0.861136311594, -0.339981043585, 0.339981043585, 0.861136311594]) / 2
+_CUBES_FROM_NODES = np.linalg.inv(
+    ((_NODES + 1 - np.arange(4)[:, None]) / _core.BINS_PER_OCTAVE) ** 3
+)
+
+
+def to_tiles(rows: Floats, weights: Floats) -> Floats:
+    """Return (n_tiles, d + 1, TILE_ROWS): the columns, then the weights, which pad with zero."""
+    n_rows, n_features = rows.shape
+    n_tiles = -(-n_rows // _core.TILE_ROWS)
+    # NumPy aligns to 16 bytes, and a vector that straddles two cache lines loads at half speed.
+    memory = np.empty(n_tiles * (n_features + 1) * _core.TILE_ROWS + 8)
+    start = -memory.ctypes.data % 64 // 8
+    tiles = memory[start : start - 8].reshape(n_tiles, n_features + 1, _core.TILE_ROWS)
+    padded = np.empty(n_tiles * _core.TILE_ROWS)
+    for place, column in enumerate((*rows.T, weights)):
+        padded[:n_rows], padded[n_rows:] = column, column[-1] if place < n_features else 0
+        tiles[:, place] = padded.reshape(n_tiles, -1)
+    return tiles
+
+
+def rate_of(bandwidth: float) -> float:
+    """Return the rate at which 2**(rate r²) is exp(-r² / 2h²)."""
+    return -1 / (2 * math.log(2) * bandwidth**2)
+
+
+def profiles(points: Floats, tiles: Floats, rates: Floats, stride: int, n_threads: int) -> Floats:
+    """Return `_core.profiles`: for each point and rate, a weighted sum over the unequal rows."""
+    sums = np.empty((len(points), len(rates) + 1))
+    for part, threads in _parts(len(points), tiles, 2 * len(rates) + 10 * stride, n_threads):
+        sums[part] = _core.profiles(
+            np.ascontiguousarray(points[part]), tiles, rates, stride, threads
+        )
+    return sums
+
+
+def binned_profiles(points: Floats, tiles: Floats, rates: Floats, n_threads: int) -> Floats:
+    """Return `profiles` to about 1e-7, at a cost for each row that no number of rates adds to."""
+    per_octave = _core.BINS_PER_OCTAVE
+    scale = -float(rates.min())
+    n_octaves = math.ceil(math.log2(1 + FARTHEST * rates.min() / rates.max()))
+    octave, place = np.divmod(np.arange(n_octaves * per_octave)[:, None], per_octave)
+    # A cubic through a bin's Gauss-Legendre nodes errs by nothing on average.
+    squares = (2.0**octave * (1 + (place + _NODES) / per_octave) - 1) / scale
+    values = np.exp2(np.maximum(rates[:, None, None] * squares, -2 * FARTHEST))
+    coefficients = np.ascontiguousarray(values @ _CUBES_FROM_NODES)
+    sums = np.empty((len(points), len(rates) + 1))
+    for part, threads in _parts(len(points), tiles, 8, n_threads):
+        block = np.ascontiguousarray(points[part])
+        sums[part] = _core.binned_sums(block, tiles, scale, coefficients, threads)
+    return sums
+
+
+def moments(
+    points: Floats, weights: Floats, tiles: Floats, rate: float, degree: int, n_threads: int
+) -> Floats:
+    """Return `_core.moments` for `monomials(d, degree)`."""
+    factors = monomial_factors(points.shape[1], degree)
+    total = np.zeros(len(factors))
+    for part, threads in _parts(len(points), tiles, 2 * len(factors) + 10, n_threads):
+        block = np.ascontiguousarray(points[part])
+        total += _core.moments(block, weights[part].copy(), tiles, rate, factors, threads)
+    return total
+
+
+def monomials(n_features: int, degree: int) -> list[tuple[int, ...]]:
+    """List the monomials up to a degree by their axes: (), (0,), (1,), (0, 0), (1, 0), (1, 1)."""
+    axes = range(n_features - 1, -1, -1)
+    by_degree = (sorted(combinations_with_replacement(axes, n)) for n in range(degree + 1))
+    return [monomial for group in by_degree for monomial in group]
+
+
+@cache
+def monomial_factors(n_features: int, degree: int) -> NDArray[np.intc]:
+    """Give each monomial as an earlier one times an axis."""
+    places = {monomial: place for place, monomial in enumerate(monomials(n_features, degree))}
+    return np.array([(places[m[:-1]], m[-1]) if m else (0, 0) for m in places], np.intc)
+
+
+def unpack_symmetric(triangles: Floats, n_features: int) -> Floats:
+    """Turn lower triangles, along the last axis by rows, into symmetric matrices."""
+    return triangles[..., _triangle_places(n_features)]
+
+
+@cache
+def _triangle_places(n_features: int) -> Indices:
+    high, low = np.sort(np.indices((n_features, n_features)), axis=0)[::-1]
+    return np.asarray(high * (high + 1) // 2 + low, np.intp)
+
+
+def _parts(
+    n_points: int, tiles: Floats, operations: int, n_threads: int
+) -> Iterator[tuple[slice, int]]:
+    """Cut the points into calls, in a way that does not depend on the number of threads."""
+    per_point = len(tiles) * _core.TILE_ROWS * (operations + 2 * tiles.shape[1])
+    size = max(4, int(CALL_OPERATIONS / per_point))
+    for start in range(0, n_points, size):
+        work = min(size, n_points - start) * per_point / 16
+        yield slice(start, start + size), threads_for(work, n_threads)

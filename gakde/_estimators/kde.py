@@ -1,0 +1,180 @@
+"""The public estimator."""
+
+from collections.abc import Callable
+from types import MappingProxyType
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gakde._data.table import Table, check_table
+from gakde._data.validation import check_option, check_random_state, check_weights
+from gakde._engine.runtime import thread_count
+from gakde._estimators.protocol import UNCHANGED, Estimator, Request
+from gakde._estimators.strict_scoring import score_matrix
+from gakde._fit.adaptive.stages import fit_adaptive
+from gakde._fit.genetic.settings import check_settings
+from gakde._fit.genetic.shared_bandwidth import fit_shared
+from gakde._progress import Monitor, Progress
+from gakde._typing import Floats, RandomState
+
+BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
+
+
+class GAKDE(Estimator):
+    """A Gaussian kernel density on a few rows, chosen by a genetic algorithm.
+
+    Parameters
+    ----------
+    n_genes : int or "auto"
+        The size of a chromosome, b. The model has at most this many kernels. ``"auto"`` chooses
+        a size of up to 256.
+    bandwidth_type : {"adaptive", "scalar", "diag", "full"}
+        ``"adaptive"`` goes on from the algorithm's winner to give each kernel its own weight and
+        covariance. The others share one covariance: h² I as in the paper, diagonal, or full.
+    population_size : int
+        The number of chromosomes, B, which is even.
+    n_generations : int
+        G, counting the first.
+    crossover_rate, mutation_rate : float
+        The chances, p_u and p_m, that two parents swap a gene, and that both lose it.
+    elite_fraction : float
+        The share of parents, p_e, that survive a generation.
+    mutation_source : {"best", "sample"}
+        Where new genes come from: the best chromosome, or all rows.
+    selection : {"adjacent", "roulette", "tournament", "rank"}
+        How parents are paired. The paper pairs neighbours in rank.
+    crossover : "uniform" or int
+        An integer k cuts a pair of parents at k places, with chance `crossover_rate`.
+    gene_weights : array_like of shape (b,), optional
+        The weight β of each place in a chromosome; equal by default.
+    n_threads : int, optional
+        By default, the processors that this process may use. No result depends on it.
+    random_state : int, Generator or RandomState, optional
+    verbose : bool
+        Whether to show a progress bar.
+    callback : callable, optional
+        Gets a `Progress` after each generation. If it returns true, the fit ends with the best
+        model so far.
+
+    Attributes
+    ----------
+    mixture_ : KernelMixture
+        The density.
+    support_ : ndarray
+        The row number of each kernel: ``X[support_]`` equals ``mixture_.centers``.
+    condensation_ratio_ : float
+        The number of kernels over the number of rows.
+    n_genes_ : int
+        The size that was given or chosen. The default fit chooses its number of kernels.
+    size_scores_ : dict
+        The score of each size that was tried; higher is better.
+    chromosome_, bandwidth_, fitness_
+        The winner's row numbers, h and V. For ``"diag"`` and ``"full"``, h is det(H)^(1/2d).
+        For ``"adaptive"`` they describe its starting point, found on standardised columns.
+    history_ : structured ndarray
+        For each ``generation``: the best ``fitness``, its ``bandwidth`` and ``chromosome``, and
+        the ``mean_fitness``.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if X was a data frame with named columns.
+    """
+
+    _kind = "density_estimator"
+    _weight_requests = MappingProxyType({"fit": None, "score": None})
+
+    def __init__(
+        self,
+        n_genes: int | Literal["auto"] = "auto",
+        *,
+        bandwidth_type: Literal["adaptive", "scalar", "diag", "full"] = "adaptive",
+        population_size: int = 50,
+        n_generations: int = 100,
+        crossover_rate: float = 0.475,
+        mutation_rate: float = 0.05,
+        elite_fraction: float = 0.1,
+        mutation_source: Literal["best", "sample"] = "best",
+        selection: Literal["adjacent", "roulette", "tournament", "rank"] = "adjacent",
+        crossover: Literal["uniform"] | int = "uniform",
+        gene_weights: ArrayLike | None = None,
+        n_threads: int | None = None,
+        random_state: RandomState = None,
+        verbose: bool = False,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> None:
+        self.n_genes = n_genes
+        self.bandwidth_type = bandwidth_type
+        self.population_size = population_size
+        self.n_generations = n_generations
+        self.crossover_rate = crossover_rate
+        self.mutation_rate = mutation_rate
+        self.elite_fraction = elite_fraction
+        self.mutation_source = mutation_source
+        self.selection = selection
+        self.crossover = crossover
+        self.gene_weights = gene_weights
+        self.n_threads = n_threads
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
+
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the density to the rows of X. A fit that fails leaves the estimator as it was.
+
+        Parameters
+        ----------
+        X : array_like of shape (N, d), or a data frame
+        y : ignored
+        sample_weight : array_like of shape (N,), optional
+            Only their ratios count. A row of weight zero is left out.
+        """
+        return self._fit_table(check_table(X, sample_weight))
+
+    def _fit_table(self, table: Table) -> Self:
+        kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
+        settings = check_settings(self.get_params(deep=False))
+        n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
+        # With many features a density can leave float64's range, so searches compare its log.
+        quiet = np.errstate(over="ignore", under="ignore")
+        with Monitor(self.callback, self.verbose) as monitor, quiet:
+            if kind == "adaptive":
+                fit = fit_adaptive(table, settings, rng, monitor, n_threads)
+            else:
+                fit = fit_shared(table, kind, settings, rng, monitor, n_threads)
+
+        self.mixture_, self.support_ = fit.mixture, fit.support
+        self.condensation_ratio_ = len(fit.support) / len(table.values)
+        self.n_genes_ = settings.n_genes or len(
+            fit.support if kind == "adaptive" else fit.chromosome
+        )
+        self.size_scores_ = fit.size_scores
+        self.chromosome_, self.history_ = fit.chromosome, fit.winner.history
+        self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness
+        return self
+
+    def score_samples(self, X: ArrayLike) -> Floats:
+        """Return the log-density of each row.
+
+        X is a matrix of finite numbers, or a data frame, whose columns are matched by name. To
+        score a lone vector, or rows with missing values, use ``mixture_.logpdf``.
+        """
+        return score_matrix(self._fitted_mixture(), X, self.n_threads)
+
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the total log-density of the rows, each times its weight. Higher is better."""
+        scores = self.score_samples(X)
+        if sample_weight is not None:
+            weights = check_weights(sample_weight, len(scores), "sample_weight", "row")
+            scores[weights == 0] = 0  # it may be -inf
+            scores *= weights
+        return float(scores.sum())
+
+    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
+        """Draw rows from the density, as an array of shape (n_samples, d)."""
+        return self._fitted_mixture().sample(n_samples, random_state)
+
+    def set_score_request(self, *, sample_weight: Request = UNCHANGED) -> Self:
+        """Say whether metadata routing passes `sample_weight` to `score`, as `set_fit_request`."""
+        return self._request_weights("score", sample_weight)

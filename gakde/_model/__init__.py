@@ -1,0 +1,1 @@
+"""The mixtures, their queries and their files. They know nothing of how they were fitted."""

@@ -1,0 +1,134 @@
+"""Puts a model's text on disk atomically, and reads it back within limits."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TypeAlias
+
+from gakde._model.files.json_text import to_text
+from gakde._model.files.kernel_format import Parts, decode, encode
+from gakde.exceptions import ModelFileError
+
+FilePath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+
+# These bound the time and memory that a file can cost. They may rise, but must never fall.
+MAX_BYTES = 1 << 27
+MAX_VALUES = 1 << 23  # two bytes of JSON can become a Python object of 32
+MAX_FEATURES = 1 << 10
+MAX_FACTOR_VALUES = 1 << 24  # the scorer may give each kernel its own copy of a shared covariance
+
+
+def write(path: FilePath, parts: Parts) -> None:
+    """Replace the file in one step, so that a reader sees the old model or the new."""
+    name = _name(path)
+    with naming("save", name):
+        _check_shape(parts)
+        _check_limit(parts.centers.size + parts.covariances.size, MAX_VALUES, "values")
+        data = encode(parts).encode("ascii")
+        _check_size(data)
+        try:
+            _replace(name, data)
+        except OSError as error:  # the caller knows nothing of the temporary file's name
+            raise OSError(error.errno, error.strerror, name) from None
+
+
+def read(path: FilePath) -> Parts:
+    """Return what a model file holds."""
+    name = _name(path)
+    # Before opening, which would wait for a pipe's writer.
+    _check_regular(os.stat(name))
+    with open(name, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        _check_limit(size, MAX_BYTES, "bytes")
+        data = file.read(size)
+    _check_size(data)
+    parts = decode(to_text(data))
+    _check_shape(parts)
+    return parts
+
+
+@contextmanager
+def naming(action: str, path: FilePath) -> Iterator[None]:
+    """Say which file an error is about."""
+    try:
+        yield
+    except ModelFileError as error:
+        raise ModelFileError(f"Cannot {action} {_name(path)!r}. {error}") from None
+
+
+def _name(path: FilePath) -> str:
+    if not isinstance(path, str | bytes | os.PathLike) or not os.fspath(path):
+        raise ValueError(f"path must be a file's name or a Path, not {path!r:.60}.")
+    return os.fsdecode(path)
+
+
+def _check_regular(status: os.stat_result) -> None:
+    if not stat.S_ISREG(status.st_mode):
+        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe, socket or device"
+        raise ModelFileError(f"It is {kind}, and a model needs a regular file.")
+
+
+def _check_size(data: bytes) -> None:
+    _check_limit(len(data), MAX_BYTES, "bytes")
+    _check_limit(sum(map(data.count, b",:[{")), MAX_VALUES, "values")
+
+
+def _check_shape(parts: Parts) -> None:
+    k, d = parts.centers.shape
+    _check_limit(d, MAX_FEATURES, "features")
+    _check_limit(k * d * (d + 1) // 2, MAX_FACTOR_VALUES, "covariance entries over all kernels")
+
+
+def _check_limit(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ModelFileError(
+            f"It is too large for a model file: {count:,} {what}, where the limit is {limit:,}."
+        )
+
+
+def _replace(name: str, data: bytes) -> None:
+    if not os.path.basename(name):
+        raise ModelFileError("It names a folder, and a model needs a regular file.")
+    target = os.path.realpath(name)  # so that a symbolic link stays one
+    folder = os.path.dirname(target)
+    if not os.path.isdir(folder):
+        raise OSError(errno.ENOENT, f"The folder {folder!r} does not exist. Create it first")
+    old = _existing(name)
+    temporary = os.path.join(folder, f".gakde-{os.urandom(8).hex()}.tmp")
+    mode = 0o666 if old is None else 0o600  # a private model is never readable on the way
+    try:
+        with open(temporary, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if old is not None:
+            _copy_access(old, temporary)
+        os.replace(temporary, target)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(temporary)
+        raise
+
+
+def _existing(name: str) -> os.stat_result | None:
+    try:
+        status = os.stat(name)
+    except FileNotFoundError:
+        return None
+    _check_regular(status)
+    # Renaming asks only the folder's permission, and would overwrite a read-only file.
+    if not os.access(name, os.W_OK):
+        raise OSError(errno.EACCES, "The file is read-only")
+    return status
+
+
+def _copy_access(old: os.stat_result, name: str) -> None:
+    """Keep the server able to read the file, as far as this user and file system allow."""
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(name, -1, old.st_gid)
+            os.chown(name, old.st_uid, -1)
+    with suppress(OSError):
+        os.chmod(name, stat.S_IMODE(old.st_mode))

@@ -1,0 +1,334 @@
+"""The density that every fit produces."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gakde._data.arrays import Batch
+from gakde._data.validation import check_integer, check_random_state, check_real, check_weights
+from gakde._engine.scorer import Scorer
+from gakde._model.files import onnx_export, storage
+from gakde._model.files.kernel_format import Parts, decode, encode, inconsistent
+from gakde._model.gaussians import Gaussians, submatrix
+from gakde._model.parameters import check_centers, check_covariances, check_names, frozen, normalize
+from gakde._model.queries import (
+    boxes,
+    conditioning,
+    levels,
+    modes,
+    overlap,
+    quantiles,
+    sampling,
+    shares,
+)
+from gakde._model.queries.selection import (
+    Columns,
+    find_columns,
+    find_values,
+    given_rows,
+    names_of,
+    other_columns,
+)
+from gakde._typing import Floats, Names, RandomState
+
+if TYPE_CHECKING:
+    import onnx
+
+
+class KernelMixture:
+    """An immutable mixture of Gaussian kernels: all that a server needs.
+
+    Parameters
+    ----------
+    centers : array_like of shape (k, d)
+    weights : array_like of shape (k,)
+        Not negative. They are scaled to sum to 1.
+    covariances : array_like of shape (d, d) or (k, d, d)
+        One for all kernels, or one each; symmetric and positive definite.
+    feature_names : sequence of str, optional
+        With names, the columns of a data frame are matched by name.
+    threshold : float, optional
+        The log-density below which a row is an outlier, as `DensityOutlierDetector` sets it.
+    """
+
+    __slots__ = (
+        "_centers",
+        "_covariances",
+        "_kernels",
+        "_names",
+        "_scorer",
+        "_threshold",
+        "_weights",
+    )
+
+    def __init__(
+        self,
+        centers: ArrayLike,
+        weights: ArrayLike,
+        covariances: ArrayLike,
+        feature_names: Sequence[str] | None = None,
+        *,
+        threshold: float | None = None,
+    ) -> None:
+        self._centers = frozen(check_centers(centers))
+        n_kernels, n_features = self._centers.shape
+        self._weights = frozen(normalize(check_weights(weights, n_kernels, "weights", "kernel")))
+        self._covariances = frozen(check_covariances(covariances, n_kernels, n_features))
+        self._names = None if feature_names is None else check_names(feature_names, n_features)
+        if threshold is not None:
+            threshold = check_real(threshold, "threshold", -np.inf, np.inf, closed=False)
+        self._threshold = threshold
+        self._scorer = Scorer(self._centers, self._weights, self._covariances)
+        self._kernels = Gaussians(self._centers, self._weights, self._covariances)
+
+    @property
+    def centers(self) -> Floats:
+        """The kernels' centres, of shape (k, d)."""
+        return self._centers.view()
+
+    @property
+    def weights(self) -> Floats:
+        """The kernels' weights, of shape (k,)."""
+        return self._weights.view()
+
+    @property
+    def covariances(self) -> Floats:
+        """The kernels' covariances, of shape (k, d, d) even if they share one."""
+        return np.broadcast_to(self._covariances, (*self._centers.shape, self.n_features))
+
+    @property
+    def feature_names(self) -> Names | None:
+        """The columns' names, if the model has them."""
+        return self._names
+
+    @property
+    def threshold(self) -> float | None:
+        """The log-density below which a row is an outlier, if the model has one."""
+        return self._threshold
+
+    @property
+    def n_kernels(self) -> int:
+        """The number of kernels, k."""
+        return len(self._centers)
+
+    @property
+    def n_features(self) -> int:
+        """The number of features, d."""
+        return int(self._centers.shape[1])
+
+    @property
+    def mean(self) -> Floats:
+        """The mean of the whole distribution, of shape (d,)."""
+        return self._kernels.mean()
+
+    @property
+    def covariance(self) -> Floats:
+        """The covariance of the whole distribution, of shape (d, d)."""
+        return self._kernels.covariance()
+
+    def __repr__(self) -> str:
+        features = self.n_features if self._names is None else list(self._names)
+        threshold = "" if self._threshold is None else f", threshold={self._threshold:.4g}"
+        return f"KernelMixture(kernels={self.n_kernels}, features={features}{threshold})"
+
+    def logpdf(self, x: ArrayLike, *, n_threads: int | None = None) -> Any:
+        """Return the natural log of the density at each row.
+
+        Parameters
+        ----------
+        x : array_like of shape (..., d), or a data frame
+            The last axis is the features. With one feature, a vector is many rows.
+        n_threads : int, optional
+            By default, the processors that this process may use.
+
+        Returns
+        -------
+        ndarray of shape (...), or a float for one row
+            NaN for a row with a missing value, and -inf for one with an infinite value.
+        """
+        if n_threads is None and (scores := self._scorer.quick_logpdf(x)) is not None:
+            return scores
+        batch = Batch(x, self.n_features, self._names)
+        return self._scorer.logpdf(batch, n_threads).reshape(batch.shape)[()]
+
+    def pdf(self, x: ArrayLike, *, n_threads: int | None = None) -> Any:
+        """Return the density at each row. The arguments are those of `logpdf`."""
+        scores = self.logpdf(x, n_threads=n_threads)
+        with np.errstate(under="ignore"):
+            return np.exp(scores, out=scores if np.ndim(scores) else None)
+
+    def grad_logpdf(self, x: ArrayLike) -> Floats:
+        """Return the gradient of `logpdf` at each row of x, as an array of shape (..., d).
+
+        Its columns are in the model's order. A row with a missing or infinite value gives NaN.
+        """
+        return shares.gradient(self._kernels, Batch(x, self.n_features, self._names))
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """Return the probability that every column is at most x.
+
+        x and the result are shaped as in `logpdf`. The accuracy is that of `probability`.
+        """
+        return boxes.cdf(self._kernels, Batch(x, self.n_features, self._names))[()]
+
+    def probability(self, lower: boxes.Corner, upper: boxes.Corner) -> Any:
+        """Return the probability of the box between two corners.
+
+        Parameters
+        ----------
+        lower, upper : array_like of shape (..., d), data frames, or mappings from column to bound
+            They broadcast, and may be infinite. A single number bounds every column. In one
+            corner, None or a column that the mapping leaves out means no bound.
+
+        Returns
+        -------
+        ndarray of shape (...), or a float for one box
+            NaN for a box with a bound that is NaN or null.
+
+        Notes
+        -----
+        The accuracy depends on how many columns have a finite bound. With one, or with diagonal
+        covariances, a closed form keeps its relative accuracy in both tails. With two or three,
+        the absolute error is under 1e-12. With more, fixed quasi-random points give about 1e-4.
+        """
+        return boxes.probability(self._kernels, lower, upper, self._names)[()]
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the quantile at each q in [0, 1]: the inverse of `cdf`, for one feature."""
+        return quantiles.ppf(self._kernels, q)[()]
+
+    def hdr_level(self, mass: ArrayLike, *, log: bool = False) -> Any:
+        """Return the density level above which the distribution has the given mass.
+
+        The rows with ``pdf(x) >= level`` form the smallest region of that mass.
+
+        Parameters
+        ----------
+        mass : float or array_like
+            In (0, 1). Many masses cost no more than one.
+        log : bool
+            Return the level of `logpdf` instead, which cannot overflow or underflow.
+
+        Notes
+        -----
+        The level comes from fixed quasi-random draws, so it is the same at each call. Its region's
+        mass is within about 0.001 of `mass` for up to three features, and 0.005 for more.
+        """
+        return levels.hdr_level(self._kernels, mass, log)[()]
+
+    def modes(self) -> Floats:
+        """Return the density's local maxima, highest first, as an array of shape (m, d).
+
+        The search climbs from the centres and from where neighbouring kernels cross, to within
+        about 1e-6 bandwidths. It can miss a mode that none of those points leads to.
+        """
+        return modes.modes(self._kernels)
+
+    def marginal(self, columns: Columns) -> "KernelMixture":
+        """Return the distribution of one or more columns, by number or name, in the order given.
+
+        It has the same kernels and weights, and no `threshold`.
+        """
+        kept = find_columns(columns, self.n_features, self._names, "columns")
+        covariances = submatrix(self._covariances, kept)
+        return self._derive(self._centers[:, kept], self._weights, covariances, kept)
+
+    def condition(self, values: Mapping[Any, float]) -> "KernelMixture":
+        """Return the distribution of the other columns, given ``{column: value}``.
+
+        Columns go by number or name. The result has no `threshold`, nor the kernels that are
+        left with no weight.
+        """
+        given, row = find_values(values, self.n_features, self._names)
+        others = other_columns(given, self.n_features, "values")
+        kernels = conditioning.condition(self._kernels, given, others, row)
+        return self._derive(kernels.centers, kernels.weights, kernels.covariances, others)
+
+    def conditional_mean(self, x: ArrayLike, given: Columns) -> Floats:
+        """Return the mean of the other columns at each row of the given ones: kernel regression.
+
+        Parameters
+        ----------
+        x : array_like of shape (..., len(given)), or a data frame
+            With one given column, a vector is many rows. A data frame is matched by name.
+        given : int, str, or a sequence of them
+            The columns that x holds, in that order.
+
+        Returns
+        -------
+        ndarray of shape (..., d - len(given))
+            The other columns, in the model's order. NaN for a row with a missing or infinite value.
+        """
+        known = find_columns(given, self.n_features, self._names, "given")
+        others = other_columns(known, self.n_features, "given")
+        batch = given_rows(x, known, self._names)
+        return conditioning.conditional_mean(self._kernels, known, others, batch)
+
+    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
+        """Draw rows from the density, as an array of shape (n_samples, d)."""
+        n_samples = check_integer(n_samples, "n_samples", 0)
+        parts = self._centers, self._weights, self._covariances
+        return sampling.sample(*parts, n_samples, check_random_state(random_state))
+
+    def ise(self, other: "KernelMixture") -> float:
+        """Return the integral of the squared difference from another mixture, in closed form."""
+        if not isinstance(other, KernelMixture):
+            raise ValueError(f"other must be a KernelMixture, not {type(other).__name__}.")
+        if other.n_features != self.n_features:
+            raise ValueError(
+                f"other has {other.n_features} features, but this mixture has {self.n_features}."
+            )
+        if self._names and other._names and self._names != other._names:
+            raise ValueError(
+                f"other has the columns {list(other._names)}, but this mixture has "
+                f"{list(self._names)}. `marginal` puts columns in a given order."
+            )
+        return overlap.ise(self._kernels, other._kernels)
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the JSON file that `gakde.load` restores bit for bit.
+
+        The file is replaced in one step: a failed save leaves the old one whole.
+        """
+        storage.write(path, self._parts())
+
+    def to_onnx(self) -> "onnx.ModelProto":
+        """Return `logpdf` as an ONNX model, from float64 "x" (n, d) to "logpdf" (n,).
+
+        The feature names and the threshold go in its metadata. It needs the `onnx` package.
+        """
+        return onnx_export.to_onnx(self._parts())
+
+    def __reduce__(self) -> tuple[Callable[[str], "KernelMixture"], tuple[str]]:
+        return _restore_mixture, (encode(self._parts()),)
+
+    def _parts(self) -> Parts:
+        return Parts(self._centers, self._weights, self._covariances, self._names, self._threshold)
+
+    def _derive(
+        self, centers: Floats, weights: Floats, covariances: Floats, columns: list[int]
+    ) -> "KernelMixture":
+        """Return a mixture of some of the columns, for which the threshold would mean nothing."""
+        names = names_of(columns, self._names)
+        given = covariances[0] if len(covariances) == 1 else covariances
+        return KernelMixture(centers, weights, given, names)
+
+
+def _restore_mixture(text: str) -> KernelMixture:
+    return from_parts(decode(text))
+
+
+# Every pickle names `gakde._restore_mixture`, so that it outlives a move of the private modules.
+_restore_mixture.__module__ = "gakde"
+
+
+def from_parts(parts: Parts) -> KernelMixture:
+    """Build the mixture that a file or a pickle describes."""
+    centers, weights, covariances, names, threshold = parts
+    given = covariances[0] if len(covariances) == 1 else covariances
+    try:
+        return KernelMixture(centers, weights, given, names, threshold=threshold)
+    except ValueError as error:
+        raise inconsistent(str(error)) from None

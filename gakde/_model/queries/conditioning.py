@@ -1,0 +1,49 @@
+"""The distribution of some columns, given the others.
+
+With the given columns first, a kernel's Cholesky factor is [[L, 0], [B, R]]. At z = L⁻¹(x - c) the
+other columns then have their centre moved by Bz, and the covariance RRᵀ, which unlike the usual
+difference of matrices cannot turn negative.
+"""
+
+import numpy as np
+
+from gakde._data.arrays import Batch
+from gakde._model.gaussians import Gaussians, definite
+from gakde._model.queries.shares import average_lines, shares_at, whiten
+from gakde._typing import Floats
+
+
+def condition(kernels: Gaussians, given: list[int], others: list[int], row: Floats) -> Gaussians:
+    """Return the kernels of the other columns, where the given ones equal `row`."""
+    with np.errstate(all="ignore"):
+        known, slopes, residuals = _split(kernels, given, others)
+        weights = shares_at(known, row[None])[:, 0]
+        centers = kernels.centers[:, others] + (slopes @ whiten(known, row[None]))[:, :, 0]
+        if not (np.isfinite(weights).all() and np.isfinite(centers[weights > 0]).all()):
+            raise ValueError(
+                f"The values {row.tolist()} are too far from every kernel to condition on: "
+                "their squared distances overflow."
+            )
+        return Gaussians(centers, weights, definite(residuals @ residuals.transpose(0, 2, 1)))
+
+
+def conditional_mean(
+    kernels: Gaussians, given: list[int], others: list[int], batch: Batch
+) -> Floats:
+    """Return the mean of the other columns at each row of the given ones."""
+    with np.errstate(all="ignore"):
+        known, slopes, _ = _split(kernels, given, others)
+        return average_lines(known, kernels.centers[:, others], slopes, batch)
+
+
+def _split(
+    kernels: Gaussians, given: list[int], others: list[int]
+) -> tuple[Gaussians, Floats, Floats]:
+    """Return the marginal of the given columns, B and R."""
+    n_given = len(given)
+    ordered = kernels.select(given + others)
+    known = ordered.select(range(n_given))
+    # B must meet the very L that it was computed with: near singularity, another would not cancel.
+    known.factors = ordered.factors[:, :n_given, :n_given]
+    lower_rows = ordered.factors[:, n_given:]
+    return known, lower_rows[:, :, :n_given], lower_rows[:, :, n_given:]

@@ -1,0 +1,158 @@
+"""The local maxima of a mixture's density."""
+
+import numpy as np
+
+from gakde._data.arrays import Batch
+from gakde._engine.scorer import Scorer
+from gakde._model.gaussians import BLOCK_VALUES, Gaussians, cholesky
+from gakde._model.queries.shares import shares_at, shares_of, whiten
+from gakde._typing import Floats, Indices
+
+# Lengths are in local bandwidths. A longer step could jump a valley, and miss the mode before it.
+LONGEST_STEP = 0.25
+SHORTEST_STEP = 1e-6
+SAME_START = 0.1
+# Gaussians of one shape make no detail finer than a bandwidth, and can number thousands.
+SAME_SHARED_START = 0.5
+SAME_MODE = 1e-2
+MOST_STEPS = 2000
+# Each kernel is tried for a crossing with this many of its nearest neighbours.
+NEIGHBOURS = 6
+
+
+def modes(kernels: Gaussians) -> Floats:
+    """Climb from the centres and the crossings, and return the summits, highest first."""
+    with np.errstate(all="ignore"):
+        centered = kernels.centered()
+        scorer = centered.scorer()
+        starts = np.concatenate([centered.centers, _crossings(centered)])
+        radius = SAME_SHARED_START if kernels.shared else SAME_START
+        starts = starts[_distinct(centered, starts, radius)]
+        size = _block_rows(centered)
+        summits = np.concatenate(
+            [_climb(centered, scorer, starts[at : at + size]) for at in range(0, len(starts), size)]
+        )
+        summits = summits[np.argsort(-_heights(scorer, summits), kind="stable")]
+        summits = summits[_distinct(centered, summits, SAME_MODE)]
+        return _one_per_plateau(scorer, summits) + kernels.origin
+
+
+def _crossings(kernels: Gaussians) -> Floats:
+    """Return the peaks of products of kernels: two ridges can make a mode far from both centres."""
+    crossings = [np.empty((0, kernels.n_features))]
+    if kernels.shared or kernels.n_features == 1:
+        return crossings[0]
+    for center, factor, whitener in zip(
+        kernels.centers, kernels.factors, kernels.whiteners, strict=True
+    ):
+        # Where this kernel is standard, the product with N(c, H) peaks at (I + H)⁻¹ c.
+        others, offsets = whitener @ kernels.factors, (kernels.centers - center) @ whitener.T
+        sums = cholesky(np.eye(kernels.n_features) + others @ others.transpose(0, 2, 1))
+        gaps = np.linalg.solve(sums, offsets[:, :, None])
+        distances = np.linalg.norm(gaps[:, :, 0], axis=1)
+        nearest = np.argsort(distances, kind="stable")[1 : 1 + NEIGHBOURS]
+        nearest = nearest[distances[nearest] < 5]
+        peaks = np.linalg.solve(sums[nearest].transpose(0, 2, 1), gaps[nearest])[:, :, 0]
+        crossings.append(center + peaks @ factor.T)
+    return np.concatenate(crossings)
+
+
+def _climb(kernels: Gaussians, scorer: Scorer, starts: Floats) -> Floats:
+    """Take Newton steps on the log-density, each within a reach that shrinks when it fails."""
+    points, heights = starts.copy(), _heights(scorer, starts)
+    reach = np.full(len(points), LONGEST_STEP)
+    active = np.arange(len(points))
+    for _ in range(MOST_STEPS):
+        axes, slopes, curvatures = _landscape(kernels, points[active])
+        limit = reach[active, None]
+        # Along an axis that curves upward, go all the way: that also leaves a saddle.
+        steps = np.where(curvatures < 0, -slopes / curvatures, np.copysign(limit, slopes))
+        steps = np.clip(steps, -limit, limit)
+        lengths = np.abs(steps).max(axis=1)
+        trials = points[active] + np.einsum("nij,nj->ni", axes, steps)
+        trial_heights = _heights(scorer, trials)
+        # The last step gains less than the heights can show.
+        done = ~(lengths >= SHORTEST_STEP)
+        better = (trial_heights > heights[active]) | (lengths < SHORTEST_STEP)
+        points[active[better]], heights[active[better]] = trials[better], trial_heights[better]
+        reach[active] = np.where(better, np.minimum(2 * reach[active], LONGEST_STEP), lengths / 4)
+        active = active[~done]
+        if not len(active):
+            break
+    return points
+
+
+def _landscape(kernels: Gaussians, points: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the Hessian's axes, a local bandwidth long, and the slope and curvature along each.
+
+    The Hessian is the covariance of the kernels' own gradients, less their mean precision.
+    """
+    units, gradients, spreads = _pulls(kernels, points)
+    variances, turns = np.linalg.eigh(spreads)
+    return units @ turns, np.einsum("nij,ni->nj", turns, gradients), variances - 1
+
+
+def _pulls(kernels: Gaussians, points: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the local bandwidths, and in them the mean and covariance of those gradients."""
+    if (centers := kernels.compact_centers) is not None:
+        # The gradients are the whitened centres less a constant, which saves much of the work.
+        shares = shares_at(kernels, points).T
+        means = shares @ centers
+        squares = (np.ascontiguousarray(centers.T) * shares[:, None]) @ centers
+        gradients = means - (points - kernels.origin) @ kernels.whiteners[0].T
+        return kernels.factors, gradients, squares - means[:, :, None] * means[:, None]
+    whitened = whiten(kernels, points)
+    shares = shares_of(kernels, whitened)
+    units = np.asarray(np.linalg.inv(_local_whiteners(kernels, shares)), np.float64)
+    pulls = -(kernels.whiteners.transpose(0, 2, 1) @ whitened).transpose(2, 1, 0)
+    pulls = units.transpose(0, 2, 1) @ np.ascontiguousarray(pulls)
+    gradients = pulls @ shares.T[:, :, None]
+    pulls -= gradients
+    pulls *= np.sqrt(shares.T[:, None])
+    return units, gradients[:, :, 0], pulls @ pulls.transpose(0, 2, 1)
+
+
+def _local_whiteners(kernels: Gaussians, shares: Floats) -> Floats:
+    """Return a triangular W for each point, with WᵀW the kernels' mean precision there."""
+    precisions = kernels.whiteners.transpose(0, 2, 1) @ kernels.whiteners
+    shares = np.ones((1, shares.shape[1])) if kernels.shared else shares
+    return cholesky(np.tensordot(shares.T, precisions, 1)).transpose(0, 2, 1)
+
+
+def _distinct(kernels: Gaussians, points: Floats, radius: float) -> Indices:
+    """Keep each point unless an earlier one is within `radius`, by the bandwidths at both."""
+    blocks = np.array_split(points, -(-len(points) // _block_rows(kernels)))
+    whiteners = np.concatenate([_local_whiteners(kernels, shares_at(kernels, b)) for b in blocks])
+    kept, left = [], np.arange(len(points))
+    while len(left):
+        first, left = left[0], left[1:]
+        kept.append(first)
+        offsets = points[left] - points[first]
+        near = np.linalg.norm(offsets @ whiteners[first].T, axis=1) < radius
+        back = np.einsum("nij,nj->ni", whiteners[left[near]], offsets[near])
+        near[near] = np.linalg.norm(back, axis=1) < radius
+        left = left[~near]
+    return np.array(kept)
+
+
+def _one_per_plateau(scorer: Scorer, summits: Floats) -> Floats:
+    """Where the density is flat to rounding, as on a grid of kernels, climbs stop anywhere."""
+    heights = _heights(scorer, summits)
+    tolerance = 1e-12 * (1 + np.abs(heights))
+    kept = np.ones(len(summits), bool)
+    for first, summit in enumerate(summits):
+        if kept[first]:
+            level = np.flatnonzero(kept & (np.abs(heights - heights[first]) < tolerance))
+            level = level[level > first]
+            # An irrational part of the way, so as not to land on a third summit of a lattice.
+            between = summit + (summits[level] - summit) / np.e
+            kept[level] = _heights(scorer, between) < heights[first] - tolerance[first]
+    return summits[kept]
+
+
+def _heights(scorer: Scorer, points: Floats) -> Floats:
+    return scorer.logpdf(Batch(points, points.shape[1], None))
+
+
+def _block_rows(kernels: Gaussians) -> int:
+    return max(1, 8 * BLOCK_VALUES // (kernels.n_features * max(kernels.centers.shape)))

@@ -1,0 +1,30 @@
+"""Integrals of the product of two mixtures."""
+
+import numpy as np
+
+from gakde._data.arrays import Batch
+from gakde._model.gaussians import Gaussians
+
+
+def ise(first: Gaussians, second: Gaussians) -> float:
+    """Return the integral of the squared difference."""
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        total = _overlap(first, first) - 2 * _overlap(first, second) + _overlap(second, second)
+    if not np.isfinite(total):
+        raise ValueError("The densities are too high for float64. Use smaller units.")
+    return max(0.0, total)
+
+
+def _overlap(first: Gaussians, second: Gaussians) -> float:
+    """Integrate the product: each pair of kernels gives N(c_i - c_j; H_i + H_j)."""
+    if len(second.covariances) > len(first.covariances):
+        return _overlap(second, first)
+    n_groups, n_features = second.covariances.shape[:2]
+    centers = second.centers.reshape(n_groups, -1, n_features)
+    weights = second.weights.reshape(n_groups, -1)
+    total = 0.0
+    for group, covariance in enumerate(second.covariances):
+        widened = Gaussians(first.centers, first.weights, first.covariances + covariance)
+        scores = widened.scorer().logpdf(Batch(centers[group], n_features, None))
+        total += float((weights[group] * np.exp(scores)).sum())
+    return total

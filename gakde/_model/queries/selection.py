@@ -1,0 +1,84 @@
+"""Finds the columns that a query names, by number or by name."""
+
+from collections.abc import Iterable, Mapping, Set
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gakde._data.arrays import Batch, as_floats, column_names, describe_column
+from gakde._typing import Floats, Names
+
+Column: TypeAlias = int | str
+Columns: TypeAlias = Column | Iterable[Column]
+
+
+def find_columns(columns: Any, n_features: int, names: Names | None, name: str) -> list[int]:
+    """Return the numbers of one or more different columns, in the order given."""
+    if isinstance(columns, Set) and not isinstance(columns, type({}.keys())):
+        raise ValueError(f"{name} is a set, which has no order. Give a list.")
+    single = isinstance(columns, str | bytes) or not np.iterable(columns)
+    numbers: list[int] = []
+    for column in [columns] if single else columns:
+        number = _find_column(column, n_features, names, name)
+        if number in numbers:
+            raise ValueError(f"{name} holds {describe_column(number, names)} more than once.")
+        numbers.append(number)
+    if not numbers:
+        raise ValueError(f"{name} is empty: give at least one column.")
+    return numbers
+
+
+def other_columns(given: list[int], n_features: int, name: str) -> list[int]:
+    """Return the columns that are not given, of which there must be one."""
+    if len(given) == n_features:
+        raise ValueError(f"{name} holds every column of the model. Leave at least one out.")
+    return [column for column in range(n_features) if column not in given]
+
+
+def names_of(columns: list[int], names: Names | None) -> Names | None:
+    """Return the columns' names, if the model has names."""
+    return None if names is None else tuple(names[column] for column in columns)
+
+
+def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list[int], Floats]:
+    """Split a mapping from columns to finite numbers into the two."""
+    if hasattr(values, "iloc") and values.ndim == 1:  # a row of a pandas frame
+        values = values.to_dict()
+    if not isinstance(values, Mapping):
+        raise ValueError(
+            f"values must map columns to numbers, as {{0: 1.5}} does, not be {values!r:.80}."
+        )
+    given = find_columns(list(values), n_features, names, "values")
+    row = np.empty(len(given))
+    for place, (column, value) in enumerate(zip(given, values.values(), strict=True)):
+        subject = f"The value of {describe_column(column, names)}"
+        number = as_floats(value, subject)
+        if number.ndim or not np.isfinite(number):
+            raise ValueError(f"{subject} must be one finite number, not {value!r:.80}.")
+        row[place] = number
+    return given, row
+
+
+def given_rows(x: Any, given: list[int], names: Names | None) -> Batch:
+    """Return the rows of x, which holds only the given columns."""
+    wanted, numbers = names_of(given, names), tuple(map(str, given))
+    labels = set(column_names(x) or ())
+    # Columns cut from a numbered frame keep their numbers in the model, not their places in x.
+    if labels == set(numbers) and labels != set(wanted or ()):
+        wanted = numbers
+    return Batch(x, len(given), wanted)
+
+
+def _find_column(column: Any, n_features: int, names: Names | None, name: str) -> int:
+    if isinstance(column, str) and names is not None and column in names:
+        return names.index(column)
+    if isinstance(column, Integral) and not isinstance(column, bool):
+        number = int(column)
+        if 0 <= number < n_features:
+            return number
+    known = "and have no names" if names is None else f"and named {list(names)!r:.400}"
+    raise ValueError(
+        f"{name} holds the unknown column {column!r:.80}. "
+        f"The model's columns are numbered from 0 to {n_features - 1}, {known}."
+    )

@@ -1,0 +1,106 @@
+"""Each kernel's share of the density at a row, and averages under those shares.
+
+Arrays have the rows last, so that NumPy's inner loops are long.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gakde._data.arrays import Batch
+from gakde._model.gaussians import BLOCK_VALUES, Gaussians
+from gakde._typing import Floats
+
+
+def whiten(kernels: Gaussians, rows: Floats) -> Floats:
+    """Return z = L⁻¹(x - c) for each kernel and row, as (k, d, n)."""
+    offsets = np.ascontiguousarray(rows.T) - kernels.centers[:, :, None]
+    if kernels.n_features == 1:
+        offsets *= kernels.whiteners
+        return offsets
+    return kernels.whiteners @ offsets
+
+
+def shares_of(kernels: Gaussians, whitened: Floats) -> Floats:
+    """Return the shares as (k, n), from the result of `whiten`."""
+    logs: Floats = np.einsum("kdn,kdn->kn", whitened, whitened)
+    # Far out, the squares would swallow the weights of kernels that are equally far.
+    logs -= logs.min(axis=0)
+    logs *= -0.5
+    logs += kernels.log_peaks[:, None]
+    return _softmax(logs)
+
+
+def shares_at(kernels: Gaussians, rows: Floats) -> Floats:
+    """Return the shares at the rows, as (k, n)."""
+    if (centers := kernels.compact_centers) is None:
+        return shares_of(kernels, whiten(kernels, rows))
+    return _shared_shares(kernels, centers, rows)[0]
+
+
+def average_lines(kernels: Gaussians, intercepts: Floats, slopes: Floats, batch: Batch) -> Floats:
+    """Return Σ share_i (intercept_i + slope_i z_i) at each row, with z as in `whiten`.
+
+    `intercepts` are (k, m), and `slopes` are (m, d) for each covariance.
+    """
+    n_outputs = intercepts.shape[1]
+    average = _averager(kernels, intercepts, slopes)
+    result = np.empty((batch.n_rows, n_outputs))
+    block_rows = max(16, BLOCK_VALUES // max(kernels.centers.size, n_outputs))
+    # A data frame is slow to slice, so it is converted in larger blocks than are computed.
+    for place, block in batch.blocks(BLOCK_VALUES):
+        for start in range(0, len(block), block_rows):
+            rows = block[start : start + block_rows].astype(np.float64, copy=False)
+            result[place][start : start + block_rows] = average(rows).T
+        result[place][~np.isfinite(block).all(axis=1)] = np.nan
+    return result.reshape(*batch.shape, n_outputs)
+
+
+def gradient(kernels: Gaussians, batch: Batch) -> Floats:
+    """Return the gradient of the log-density: the average of each kernel's own, -L⁻ᵀz."""
+    with np.errstate(all="ignore"):
+        slopes = -kernels.whiteners.transpose(0, 2, 1)
+        return average_lines(kernels, np.zeros_like(kernels.centers), slopes, batch)
+
+
+def _averager(kernels: Gaussians, intercepts: Floats, slopes: Floats) -> Callable[[Floats], Floats]:
+    """Return the function that takes (n, d) rows to their (m, n) averages."""
+    if (centers := kernels.compact_centers) is not None:
+        at_origin = intercepts.T - slopes[0] @ centers.T
+
+        def average_shared(rows: Floats) -> Floats:
+            shares, whitened = _shared_shares(kernels, centers, rows)
+            return np.asarray(at_origin @ shares + slopes[0] @ whitened)
+
+        return average_shared
+
+    every_slope = np.broadcast_to(slopes, (kernels.n_kernels, *slopes.shape[1:]))
+    side_by_side = every_slope.transpose(1, 0, 2).reshape(intercepts.shape[1], -1)
+
+    def average(rows: Floats) -> Floats:
+        whitened = whiten(kernels, rows)
+        shares = shares_of(kernels, whitened)
+        whitened *= shares[:, None]
+        return intercepts.T @ shares + side_by_side @ whitened.reshape(-1, len(rows))
+
+    return average
+
+
+def _shared_shares(kernels: Gaussians, centers: Floats, rows: Floats) -> tuple[Floats, Floats]:
+    """Return the shares and the whitened rows. The row's own square is common, so it is left out.
+
+    That is quicker, and tells the kernels apart however far out the row lies.
+    """
+    whitened = kernels.whiteners[0] @ (rows - kernels.origin).T
+    logs = np.dot(centers, whitened)
+    logs -= logs.max(axis=0)
+    logs += (kernels.log_peaks - np.einsum("kd,kd->k", centers, centers) / 2)[:, None]
+    return _softmax(logs), whitened
+
+
+def _softmax(logs: Floats) -> Floats:
+    """Work in place, which SciPy's cannot, over the first axis."""
+    logs -= logs.max(axis=0)
+    np.exp(logs, out=logs)
+    logs *= 1 / logs.sum(axis=0)
+    return logs

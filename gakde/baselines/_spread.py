@@ -1,0 +1,80 @@
+"""The rows as the baselines take them, and their covariance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gakde._data.arrays import describe_column
+from gakde._data.distinct import distinct_rows
+from gakde._data.measures import SortedColumn, low_median
+from gakde._data.table import LARGEST_VALUE, check_table
+from gakde._typing import Floats, Indices, Names
+
+# A row further out than this many typical deviations counts as if it lay at that distance.
+FAR = 10.0
+# A column follows from others if they leave less than this share of it, as float32 would.
+COLLINEAR = 2e-6
+
+
+class Spread(NamedTuple):
+    """How the rows lie, whatever a few far ones do."""
+
+    root: Floats  # upper triangular; root.T @ root is the covariance
+    rounding: Floats  # each column's standard deviation from rounding: its step / √12
+
+
+def check_rows(X: Any, method: str, max_rows: int) -> tuple[Floats, Names | None]:
+    """Return the rows and the columns' names, refusing more rows than the method takes."""
+    values, _, names = check_table(X)
+    if len(values) > max_rows:
+        raise ValueError(
+            f"X has {len(values):,} rows, and {method} takes at most {max_rows:,}, as its cost "
+            "grows with their square. Pass a random sample of the rows, or use GAKDE."
+        )
+    return np.ascontiguousarray(values), names
+
+
+def centered(values: Floats) -> Floats:
+    """Subtract the median, so that an offset costs no digits later."""
+    return np.asarray(values - low_median(values))
+
+
+def distinct(rows: Floats) -> tuple[Floats, Indices, Floats]:
+    """Return the distinct rows, where each first occurs, and the share of all rows that it has.
+
+    The compiled sums leave out pairs at distance zero, so callers add those from the shares.
+    """
+    # Differences too small to square would be left out there, yet not count as equal here.
+    merged, _ = distinct_rows((rows + 1) - 1, None)
+    return merged.values, merged.numbers, merged.weights / len(rows)
+
+
+def measure_spread(values: Floats, names: Names | None) -> Spread:
+    """Measure the rows, refusing those that lie in a plane: no bandwidth is best for them."""
+    n_rows, n_features = values.shape
+    if n_rows <= n_features:
+        raise ValueError(
+            f"X has {n_rows} rows and {n_features} columns, and choosing a bandwidth needs more "
+            "rows than columns. Rows are samples: try X.T."
+        )
+    medians, scales, steps = np.array([SortedColumn(c).low_measure() for c in values.T]).T
+    for column, scale in enumerate(scales):
+        name = describe_column(column, names)
+        if scale == 0:
+            raise ValueError(f"X's {name} is constant, so no bandwidth suits it. Drop it.")
+        if scale < 1 / LARGEST_VALUE:
+            raise ValueError(f"X's {name} varies by less than {1 / LARGEST_VALUE:g}. Rescale it.")
+
+    # Far rows move toward a real row, not the median, so that rows in a plane stay in it.
+    rows = (values - values[(np.abs(values - medians) / scales).max(axis=1).argmin()]) / scales
+    rows *= FAR / np.maximum(np.abs(rows).max(axis=1, keepdims=True), FAR)
+    rows -= rows.mean(axis=0)
+    root = np.linalg.qr(rows, mode="r")
+    noise = 4 * np.sqrt(n_rows) * np.spacing(np.abs(medians)) / scales
+    follows = np.abs(np.diag(root)) <= COLLINEAR * np.linalg.norm(rows, axis=0) + noise
+    if follows.any():
+        raise ValueError(
+            f"X's {describe_column(int(follows.argmax()), names)} is constant but for rounding, "
+            "or follows from the columns before it, so no bandwidth suits it. Drop it."
+        )
+    return Spread(root * scales / np.sqrt(n_rows - 1), steps / np.sqrt(12))

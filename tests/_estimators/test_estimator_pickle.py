@@ -1,0 +1,132 @@
+"""Estimators through pickle, joblib and copy."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import logpdf
+
+from gakde import GAKDE, DensityOutlierDetector
+from gakde._estimators import protocol
+from gakde.exceptions import ModelFileError, NotFittedError
+
+# A fitted detector, and so two GAKDEs, from version 1 of the state. It is never written again.
+VERSION_1 = Path(__file__).parents[1] / "data" / "detector_v1.pickle"
+X = np.random.default_rng(0).normal(size=(90, 2))
+
+
+def unfitted():
+    kde = GAKDE(5, n_generations=3, population_size=4)
+    return DensityOutlierDetector(kde, contamination=0.1, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def detector():
+    return unfitted().fit(X)
+
+
+def through_joblib(estimator):
+    joblib, file = pytest.importorskip("joblib"), io.BytesIO()
+    joblib.dump(estimator, file)
+    file.seek(0)
+    return joblib.load(file)
+
+
+@pytest.fixture(
+    params=[
+        lambda estimator: pickle.loads(pickle.dumps(estimator, protocol=2)),
+        lambda estimator: pickle.loads(pickle.dumps(estimator, protocol=5)),
+        through_joblib,
+        copy.deepcopy,
+    ],
+    ids=["protocol 2", "protocol 5", "joblib", "deepcopy"],
+)
+def restore(request):
+    return request.param
+
+
+def test_a_fitted_estimator_comes_back_whole(detector, restore):
+    twin = restore(detector)
+    assert_array_equal(twin.decision_function(X), detector.decision_function(X))
+    assert_array_equal(twin.held_out_, detector.held_out_)
+    assert vars(twin.estimator_).keys() == vars(detector.estimator_).keys()
+    for name, value in vars(detector.estimator_).items():
+        if name != "mixture_":
+            assert_array_equal(getattr(twin.estimator_, name), value, strict=True)
+
+
+def test_an_unfitted_estimator_comes_back_ready_for_the_same_fit(detector, restore):
+    twin = restore(unfitted())
+    with pytest.raises(NotFittedError):
+        twin.predict(X)
+    assert twin.fit(X).offset_ == detector.offset_
+
+
+class Tagged(GAKDE):
+    def __init__(self, tag="none"):
+        super().__init__(7)
+        self.tag = tag
+
+
+def test_a_subclass_keeps_its_class_and_its_own_attributes(restore):
+    twin = restore(Tagged("mine"))
+    assert (type(twin), twin.get_params(), twin.n_genes) == (Tagged, {"tag": "mine"}, 7)
+
+
+def test_a_pickle_names_nothing_that_may_move(detector):
+    named = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(detector))).load()
+    ours = {name for name in named if not name.startswith("numpy.")}
+    assert ours == {"gakde._restore_estimator", "gakde._restore_mixture"}
+
+
+def test_a_newer_state_is_refused(detector, monkeypatch):
+    with monkeypatch.context() as later_release:
+        later_release.setattr(protocol, "STATE_VERSION", 99)
+        pickled = pickle.dumps(detector.estimator_)
+    with pytest.raises(ModelFileError, match=r"GAKDE has state version 99.* newer.* Upgrade gakde"):
+        pickle.loads(pickled)
+
+
+def test_a_state_without_a_version_is_refused():
+    with pytest.raises(ModelFileError, match="no version"):
+        GAKDE().__setstate__({"n_genes": 5})
+
+
+def test_a_parameter_that_an_older_state_lacks_takes_its_default():
+    state, kde = GAKDE(5).__getstate__(), GAKDE.__new__(GAKDE)
+    del state["params"]["selection"]
+    kde.__setstate__(state)
+    assert kde.get_params() == GAKDE(5).get_params()
+
+
+class TestVersion1:
+    @pytest.fixture
+    def old(self):
+        return pickle.loads(VERSION_1.read_bytes())
+
+    def test_it_scores_as_it_did(self, old):
+        assert old.feature_names_in_.tolist() == ["a", "b"]
+        assert old.offset_ == -4.221890199633902
+        assert old.predict([[0, 0], [9, 9]]).tolist() == [1, -1]
+        assert_allclose(old.score_samples(X), logpdf(old.mixture_, X), rtol=1e-12)
+
+    def test_it_has_all_that_a_fit_sets_today(self, old, detector):
+        """If this fails, raise `STATE_VERSION` and convert the older state."""
+        assert vars(old).keys() == vars(detector).keys()
+        assert vars(old.estimator_).keys() == vars(detector.estimator_).keys()
+        assert old.estimator_.history_.dtype.names == detector.estimator_.history_.dtype.names
+
+    def test_it_fits_again(self, old):
+        assert (old.contamination, old.estimator.n_genes) == (0.1, 4)
+        assert not hasattr(old.fit(X), "feature_names_in_")
