@@ -7,6 +7,7 @@ import numpy as np
 import gakde
 from bench.common import heading, table
 from bench.tables import MAIN_TABLES, main_table
+from gakde._data.observations import observe
 from gakde._data.table import check_table
 from gakde._fit.adaptive.averaging import refit_on_rows
 from gakde._fit.adaptive.components import Components
@@ -35,7 +36,9 @@ def with_em(start):
     def fit(train, seed):
         first, data = (
             start(train, seed),
-            StandardTable(check_table(train), gakde.build_info()["threads"]),
+            StandardTable(
+                table := check_table(train), observe(table), gakde.build_info()["threads"]
+            ),
         )
         centers, scale = data.columns.standardize(first.centers), data.columns.scale
         units, background = np.outer(scale, scale), data.background()

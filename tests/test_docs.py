@@ -18,6 +18,8 @@ OPTIONAL = {
     "onnx",
     "onnxruntime",
     "pandas",
+    "polars",
+    "pyarrow",
     "sklearn",
 }
 

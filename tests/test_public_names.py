@@ -53,7 +53,7 @@ def test_no_two_modules_or_classes_share_a_name():
 
 
 @pytest.mark.parametrize("estimator", [gakde.GAKDE, gakde.DensityOutlierDetector])
-@pytest.mark.parametrize("name", ["cdf", "save", "centers"])
+@pytest.mark.parametrize("name", ["cdf", "save", "logpdf"])
 def test_a_mixtures_member_points_to_the_mixture(estimator, name):
     with pytest.raises(AttributeError, match=rf"call fit.*mixture_\.{name}"):
         getattr(estimator(), name)

@@ -19,6 +19,8 @@ class Table(NamedTuple):
     values: Floats
     weights: Floats | None  # the largest is 1
     names: Names | None
+    # The last columns may be categories, coded from 0, with this many levels each.
+    levels: tuple[int, ...] = ()
 
     @property
     def effective_rows(self) -> float:

@@ -7,6 +7,7 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gakde._data.observations import observe
 from gakde._data.table import Table, check_table
 from gakde._data.validation import check_option, check_random_state, check_weights
 from gakde._engine.runtime import thread_count
@@ -32,6 +33,9 @@ class GAKDE(Estimator):
     bandwidth_type : {"adaptive", "scalar", "diag", "full"}
         ``"adaptive"`` goes on from the algorithm's winner to give each kernel its own weight and
         covariance. The others share one covariance: h² I as in the paper, diagonal, or full.
+    centers : {"rows", "free"}
+        Whether the adaptive fit moves each kernel onto a row of X. Free centres give a smaller
+        and more accurate model, and no `support_`.
     population_size : int
         The number of chromosomes, B, which is even.
     n_generations : int
@@ -88,6 +92,7 @@ class GAKDE(Estimator):
         n_genes: int | Literal["auto"] = "auto",
         *,
         bandwidth_type: Literal["adaptive", "scalar", "diag", "full"] = "adaptive",
+        centers: Literal["rows", "free"] = "rows",
         population_size: int = 50,
         n_generations: int = 100,
         crossover_rate: float = 0.475,
@@ -104,6 +109,7 @@ class GAKDE(Estimator):
     ) -> None:
         self.n_genes = n_genes
         self.bandwidth_type = bandwidth_type
+        self.centers = centers
         self.population_size = population_size
         self.n_generations = n_generations
         self.crossover_rate = crossover_rate
@@ -132,20 +138,30 @@ class GAKDE(Estimator):
 
     def _fit_table(self, table: Table) -> Self:
         kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
+        free = check_option(self.centers, "centers", ("rows", "free")) == "free"
+        if free and kind != "adaptive":
+            raise ValueError(
+                f"centers='free' needs bandwidth_type='adaptive': the {kind!r} type is the "
+                "paper's, whose kernels stand on rows."
+            )
         settings = check_settings(self.get_params(deep=False))
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
         # With many features a density can leave float64's range, so searches compare its log.
         quiet = np.errstate(over="ignore", under="ignore")
         with Monitor(self.callback, self.verbose) as monitor, quiet:
             if kind == "adaptive":
-                fit = fit_adaptive(table, settings, rng, monitor, n_threads)
+                fit = fit_adaptive(table, observe(table), free, settings, rng, monitor, n_threads)
             else:
                 fit = fit_shared(table, kind, settings, rng, monitor, n_threads)
 
-        self.mixture_, self.support_ = fit.mixture, fit.support
-        self.condensation_ratio_ = len(fit.support) / len(table.values)
-        self.n_genes_ = settings.n_genes or len(
-            fit.support if kind == "adaptive" else fit.chromosome
+        self.mixture_, n_kernels = fit.mixture, fit.mixture.n_kernels
+        if fit.support is None:
+            vars(self).pop("support_", None)
+        else:
+            self.support_ = fit.support
+        self.condensation_ratio_ = n_kernels / len(table.values)
+        self.n_genes_ = settings.n_genes or (
+            n_kernels if kind == "adaptive" else len(fit.chromosome)
         )
         self.size_scores_ = fit.size_scores
         self.chromosome_, self.history_ = fit.chromosome, fit.winner.history

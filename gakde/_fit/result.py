@@ -11,7 +11,7 @@ class Fit(NamedTuple):
     """What a fit found. Rows go by their numbers in the user's table."""
 
     mixture: KernelMixture
-    support: Indices
+    support: Indices | None  # None if the centres are free
     chromosome: Indices
     winner: Winner
     size_scores: dict[int, float]

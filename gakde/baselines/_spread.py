@@ -25,7 +25,8 @@ class Spread(NamedTuple):
 
 def check_rows(X: Any, method: str, max_rows: int) -> tuple[Floats, Names | None]:
     """Return the rows and the columns' names, refusing more rows than the method takes."""
-    values, _, names = check_table(X)
+    table = check_table(X)
+    values, names = table.values, table.names
     if len(values) > max_rows:
         raise ValueError(
             f"X has {len(values):,} rows, and {method} takes at most {max_rows:,}, as its cost "

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._fit.adaptive.averaging import average, refit_on_rows
-from gakde._fit.adaptive.components import Components
+from gakde._fit.adaptive.components import Components, join
 from gakde._fit.adaptive.size_search import SizeSearch
 from gakde._fit.adaptive.standardized import StandardTable
 from gakde._fit.genetic.evolution import evolve
@@ -26,10 +27,16 @@ LEAST_WITH_BACKGROUND = 5
 
 
 def fit_adaptive(
-    table: Table, settings: Settings, rng: "Generator", monitor: Monitor, n_threads: int
+    table: Table,
+    observations: Observations,
+    free: bool,
+    settings: Settings,
+    rng: "Generator",
+    monitor: Monitor,
+    n_threads: int,
 ) -> Fit:
     """Go on from the paper's estimator to kernels with their own weights and covariances."""
-    data = StandardTable(table, n_threads)
+    data = StandardTable(table, observations, n_threads)
     rows, scale = data.some_rows(SEED_ROWS, rng), data.columns.scale
     n_genes = settings.n_genes or SEED_GENES
     winner = evolve(Landscape(rows, n_threads), n_genes, settings, rng, monitor)
@@ -45,9 +52,14 @@ def fit_adaptive(
     search.run(start, ceiling, is_budget=settings.n_genes is not None)
 
     kernels = average(search, data.everything, final_background, budget)
-    kernels, places = refit_on_rows(kernels, data.everything, final_background, budget, rng)
-    support = data.rows.numbers[places]
+    if free:
+        kernels = kernels if final_background is None else join([kernels, background])
+        support, centers = None, data.columns.location + scale * kernels.centers
+    else:
+        kernels, places = refit_on_rows(kernels, data.everything, final_background, budget, rng)
+        support = data.rows.numbers[places]
+        centers = table.values[support]
     covariances = kernels.covariances * np.outer(scale, scale)
-    mixture = KernelMixture(table.values[support], kernels.weights, covariances, table.names)
+    mixture = KernelMixture(centers, kernels.weights, covariances, table.names)
     size_scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
     return Fit(mixture, support, rows.numbers[winner.genes], winner, size_scores)

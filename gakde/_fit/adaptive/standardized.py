@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gakde._data.copies import find_copied
-from gakde._data.distinct import Rows, distinct_rows
+from gakde._data.distinct import Rows
 from gakde._data.measures import measure_columns
+from gakde._data.observations import Observations
 from gakde._data.table import Table, effective_rows
 from gakde._fit.adaptive.components import Components
 from gakde._fit.adaptive.em import TrainingRows
@@ -29,21 +29,19 @@ BACKGROUND_WIDTH = 9.0
 class StandardTable:
     """The distinct rows, standardised, and ordered so that neighbours stand together."""
 
-    def __init__(self, table: Table, n_threads: int) -> None:
+    def __init__(self, table: Table, observations: Observations, n_threads: int) -> None:
         from scipy.spatial import KDTree
 
-        rows, places = distinct_rows(table.values, table.weights)
-        weights = np.ones(len(places)) if table.weights is None else table.weights[places >= 0]
-        places = places[places >= 0]
+        rows, self._observations = observations.rows, observations
         self.columns = columns = measure_columns(rows.values, table.names)
         values = columns.standardize(rows.values)
         order = KDTree(np.arcsinh(values), leafsize=64, compact_nodes=False).indices
         self.rows = Rows(values[order], rows.weights[order], rows.numbers[order])
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order))
-        self._places, self._weights = _observations(self.rows, ranks[places], weights)
+        self._places, self._weights = ranks[observations.places], observations.weights
         self._rounding_variance, self._n_threads = columns.rounding_variance, n_threads
-        self.n_rows = effective_rows(self._weights)
+        self.n_rows = observations.effective_rows
         weights = self.rows.weights * (self.n_rows / self.rows.weights.sum())
         self.everything = TrainingRows(
             self.rows.values, weights, self._rounding_variance, n_threads
@@ -57,8 +55,11 @@ class StandardTable:
     def folds(self, rng: "Generator") -> list[Fold]:
         """Deal the observations into folds, and hold out a different one from each fold."""
         chosen, weights = _subsample(self._weights, SEARCH_ROWS, rng)
-        places, weights = self._places[chosen], weights * (effective_rows(weights) / weights.sum())
-        labels = rng.permutation(len(places)) % N_FOLDS
+        places, weights = (
+            self._places[chosen],
+            weights * (min(self.n_rows, effective_rows(weights)) / weights.sum()),
+        )
+        labels = self._observations.deal(N_FOLDS, rng)[chosen]
         values, rounding_variance, folds = self.rows.values, self._rounding_variance, []
         for fold in range(min(N_FOLDS, len(places), max(1, round(FOLD_ROWS / len(places))))):
             totals = np.bincount(places, weights * (labels != fold), len(values)).astype(float)
@@ -80,16 +81,6 @@ class StandardTable:
         whole = self.everything.improve(whole._replace(prior_scatter=np.zeros((1, d, d))), 1)
         weight = np.array([0.5 / max(self.n_rows, 10)])
         return Components.plain(weight, whole.centers, BACKGROUND_WIDTH * whole.covariances)
-
-
-def _observations(rows: Rows, places: Indices, weights: Floats) -> tuple[Indices, Floats]:
-    """Return the place and weight of each independent observation. A row's copies count as one."""
-    copied = find_copied(rows.values, np.bincount(places))
-    kept = ~copied[places]
-    places = np.concatenate([np.flatnonzero(copied), places[kept]])
-    weights = np.concatenate([rows.weights[copied], weights[kept]])
-    order = np.lexsort((weights, places))  # so that the table's own order makes no difference
-    return places[order], weights[order]
 
 
 def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:
