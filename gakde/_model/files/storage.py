@@ -3,9 +3,10 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from gakde._model.files.json_text import to_text
 from gakde._model.files.kernel_format import Parts, decode, encode
@@ -18,6 +19,13 @@ MAX_BYTES = 1 << 27
 MAX_VALUES = 1 << 23  # two bytes of JSON can become a Python object of 32
 MAX_FEATURES = 1 << 10
 MAX_FACTOR_VALUES = 1 << 24  # the scorer may give each kernel its own copy of a shared covariance
+
+# Windows cannot replace a file that is open, nor open one that is being replaced. Readers and virus
+# scanners soon let go, so these are the seconds to wait between attempts.
+PAUSES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.1, 0.25, 0.5, 1.0) if os.name == "nt" else ()
+POSIX_ACL = "system.posix_acl_access"
+
+Result = TypeVar("Result")
 
 
 def write(path: FilePath, parts: Parts) -> None:
@@ -39,7 +47,7 @@ def read(path: FilePath) -> Parts:
     name = _name(path)
     # Before opening, which would wait for a pipe's writer.
     _check_regular(os.stat(name))
-    with open(name, "rb") as file:
+    with _patiently(lambda: open(name, "rb")) as file:  # noqa: SIM115
         size = os.fstat(file.fileno()).st_size
         _check_limit(size, MAX_BYTES, "bytes")
         data = file.read(size)
@@ -104,11 +112,24 @@ def _replace(name: str, data: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         if old is not None:
-            _copy_access(old, temporary)
-        os.replace(temporary, target)
+            _copy_access(old, target, temporary)
+        _patiently(lambda: os.replace(temporary, target))
     except BaseException:
         with suppress(OSError):
             os.unlink(temporary)
+        raise
+
+
+def _patiently(action: Callable[[], Result]) -> Result:
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    try:
+        return action()
+    except PermissionError as error:
+        if PAUSES:
+            error.strerror = f"{error.strerror}. If another program has the file open, close it"
         raise
 
 
@@ -124,11 +145,31 @@ def _existing(name: str) -> os.stat_result | None:
     return status
 
 
-def _copy_access(old: os.stat_result, name: str) -> None:
+def _copy_access(old: os.stat_result, source: str, name: str) -> None:
     """Keep the server able to read the file, as far as this user and file system allow."""
     if hasattr(os, "chown"):
         with suppress(OSError):
             os.chown(name, -1, old.st_gid)
             os.chown(name, old.st_uid, -1)
+    if hasattr(os, "listxattr"):
+        _copy_attributes(source, name)
     with suppress(OSError):
         os.chmod(name, stat.S_IMODE(old.st_mode))
+
+
+def _copy_attributes(source: str, name: str) -> None:
+    """Keep the extended attributes that say who may read a file on Linux."""
+    try:
+        present = os.listxattr(source)
+    except OSError:  # the file system has none
+        return
+    for attribute in ("security.selinux", "system.nfs4_acl"):
+        if attribute in present:
+            with suppress(OSError):
+                os.setxattr(name, attribute, os.getxattr(source, attribute))
+    # With an ACL, the mode's group bits are its mask. Alone they would go to the whole group, so a
+    # failure here fails the save.
+    if POSIX_ACL in present:
+        os.setxattr(name, POSIX_ACL, os.getxattr(source, POSIX_ACL))
+    elif POSIX_ACL in os.listxattr(name):  # inherited from the folder
+        os.removexattr(name, POSIX_ACL)

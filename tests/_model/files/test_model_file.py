@@ -6,6 +6,7 @@ import os
 import pickle
 import pickletools
 import stat
+import struct
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -167,6 +168,59 @@ def test_save_keeps_a_files_permissions(path, mode):
     path.chmod(mode)
     OTHER.save(path)
     assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+def let_one_user_read(path, attribute=storage.POSIX_ACL):
+    """Set the ACL user::rw-, user:4321:r--, group::---, mask::r--, other::---."""
+    entries = [(1, 6, -1), (2, 4, 4321), (4, 0, -1), (16, 4, -1), (32, 0, -1)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    try:
+        os.setxattr(path, attribute, acl)
+    except (AttributeError, OSError):
+        pytest.skip("no POSIX ACLs here")
+    return acl
+
+
+def test_save_keeps_an_acl(path):
+    acl = let_one_user_read(path)
+    OTHER.save(path)
+    assert os.getxattr(path, storage.POSIX_ACL) == acl
+    assert bits(gakde.load(path)) == bits(OTHER)
+
+
+def test_only_a_new_file_inherits_the_folders_acl(path):
+    let_one_user_read(path.parent, "system.posix_acl_default")
+    OTHER.save(path)
+    assert storage.POSIX_ACL not in os.listxattr(path)
+    OTHER.save(path.with_name("new.json"))
+    assert storage.POSIX_ACL in os.listxattr(path.with_name("new.json"))
+
+
+def test_save_fails_sooner_than_lose_an_acl(path, monkeypatch):
+    def fail(*args):
+        raise OSError(28, "No space left on device")
+
+    let_one_user_read(path)
+    monkeypatch.setattr(os, "setxattr", fail)
+    with pytest.raises(OSError, match="No space"):
+        OTHER.save(path)
+    assert bits(gakde.load(path)) == bits(VERSION_1)
+
+
+def test_save_waits_a_while_for_a_reader_as_windows_needs(path, monkeypatch):
+    def replace_unless_open(*args, replace=os.replace):
+        if next(is_open):
+            raise PermissionError(13, "Access is denied")
+        replace(*args)
+
+    is_open = iter([True] * 5 + [False])
+    monkeypatch.setattr(storage, "PAUSES", (0, 0))
+    monkeypatch.setattr(os, "replace", replace_unless_open)
+    with pytest.raises(PermissionError, match="another program has the file open"):
+        OTHER.save(path)
+    assert list(path.parent.iterdir()) == [path]
+    OTHER.save(path)
+    assert bits(gakde.load(path)) == bits(OTHER)
 
 
 def test_a_new_file_has_the_usual_permissions(path):
