@@ -50,3 +50,19 @@ class BandwidthBoundWarning(GakdeWarning):
 
 class CalibrationWarning(GakdeWarning):
     """There are too few rows to measure an outlier threshold at so small a `contamination`."""
+
+
+class ColumnWarning(GakdeWarning):
+    """A column was misread, dropped or pooled, or holds a heavy point of mass."""
+
+
+class RowCentersWarning(GakdeWarning):
+    """Keeping the kernels on real rows costs accuracy."""
+
+
+class WeightsWarning(GakdeWarning):
+    """The weights look like counts, or leave hardly any rows."""
+
+
+class DependentRowsWarning(GakdeWarning):
+    """The rows depend on each other, and the fit cannot allow for it, or has too few to go on."""

@@ -8,10 +8,13 @@ import numpy as np
 from gakde._data.copies import find_copied
 from gakde._data.distinct import Rows, distinct_rows
 from gakde._data.table import Table, effective_rows
+from gakde._data.validation import check_option
 from gakde._typing import Floats, Indices
 
 if TYPE_CHECKING:
     from numpy.random import Generator
+
+ROW_ORDERS = ("auto", "series", "ignore")
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,9 @@ class Observations:
         return rng.permutation(len(self.places)) % n_folds
 
 
-def observe(table: Table) -> Observations:
+def observe(table: Table, row_order: str = "auto") -> Observations:
     """Find a table's observations. A row's copies count as one."""
+    check_option(row_order, "row_order", ROW_ORDERS)
     rows, places = distinct_rows(table.values, table.weights)
     weights = np.ones(len(places)) if table.weights is None else table.weights[places >= 0]
     places = places[places >= 0]

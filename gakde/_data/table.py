@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gakde._data.arrays import as_floats, column_names, describe_column
-from gakde._data.validation import check_finite, check_matrix, check_weights
-from gakde._typing import Floats, Names
+from gakde._data.evidence import RowArguments
+from gakde._data.validation import check_finite, check_matrix
+from gakde._typing import Floats, Indices, Names
 
 MAX_FEATURES = 256
 # Variances square the data, and the search squares their ratios: all must stay within float64.
@@ -17,28 +18,40 @@ class Table(NamedTuple):
     """Checked training data. The arrays may be the caller's own, so nothing writes to them."""
 
     values: Floats
-    weights: Floats | None  # the largest is 1
+    weights: Floats | None  # at most 1, times the row's count. Zero leaves a row out.
     names: Names | None
     # The last columns may be categories, coded from 0, with this many levels each.
     levels: tuple[int, ...] = ()
+    counts: Floats | None = None
+    groups: Indices | None = None  # coded from 0
+    # Whatever else an estimator learnt while it read X, and needs to fit and score these rows.
+    schema: Any = None
 
     @property
     def effective_rows(self) -> float:
-        """The number of rows, allowing for their weights."""
-        return len(self.values) if self.weights is None else effective_rows(self.weights)
+        """The number of rows, allowing for their weights and counts but not for dependence."""
+        if self.weights is None:
+            return len(self.values)
+        return effective_rows(self.weights, self.counts)
 
-    def reweighted(self, weights: Floats) -> "Table":
-        """Return the same rows with other weights."""
-        with np.errstate(under="ignore"):
-            return self._replace(weights=weights / weights.max())
-
-
-def effective_rows(weights: Floats) -> float:
-    """Return how many equally weighted rows would tell as much (Kish's formula)."""
-    return float(weights.sum() ** 2 / (weights**2).sum())
+    def restricted(self, rows: Indices) -> "Table":
+        """Return the table with all other rows left out. The rows keep their numbers."""
+        weights = np.zeros(len(self.values))
+        weights[rows] = 1 if self.weights is None else self.weights[rows]
+        return self._replace(weights=weights)
 
 
-def check_table(X: Any, sample_weight: Any = None) -> Table:
+def effective_rows(weights: Floats, counts: Floats | None = None) -> float:
+    """Return how many equally weighted rows would tell as much (Kish's formula).
+
+    A weight that has a count is the total of so many equal ones.
+    """
+    with np.errstate(under="ignore"):
+        squares = weights**2 if counts is None else weights**2 / np.maximum(counts, 1)
+    return float(weights.sum() ** 2 / squares.sum())
+
+
+def check_table(X: Any, sample_weight: Any = None, counts: Any = None, groups: Any = None) -> Table:
     """Return finite float64 rows, at least two of which differ and have weight."""
     names = column_names(X)
     values = as_floats(X, "X")
@@ -51,6 +64,13 @@ def check_table(X: Any, sample_weight: Any = None) -> Table:
         )
     if n_rows < 2:
         raise ValueError(f"X has {n_rows} sample(s), and a density needs at least 2 rows.")
+    weights, counts, groups = RowArguments(sample_weight, counts, groups).check(n_rows)
+    complete = weights is None or weights.all()
+    if weights is not None and not complete:
+        # Whatever a row that is left out holds, it must trouble nobody.
+        first = int((weights > 0).argmax())
+        check_finite(values[first : first + 1], names, first)
+        values = np.where((weights > 0)[:, None], values, values[first])
     check_finite(values, names)
     if max(values.max(), -values.min()) > LARGEST_VALUE:
         row, column = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
@@ -58,13 +78,8 @@ def check_table(X: Any, sample_weight: Any = None) -> Table:
             f"X holds {values[row, column]:g} at row {row}, {describe_column(column, names)}, "
             f"beyond the limit of {LARGEST_VALUE:g}. Rescale the column, or drop the row."
         )
-    weights = None
-    if sample_weight is not None:
-        weights = check_weights(sample_weight, n_rows, "sample_weight", "row")
-        with np.errstate(under="ignore"):
-            weights = weights / weights.max()
-    counted = values if weights is None or weights.all() else values[weights > 0]
-    if (counted == counted[0]).all():
-        which = "of X" if counted is values else "with a sample_weight above zero"
+    if (values == values[0]).all():
+        which = "of X" if complete else "with a sample_weight above zero"
+        which = which if counts is None or complete else "that count"
         raise ValueError(f"All rows {which} are equal, and a density needs 2 that differ.")
-    return Table(values, weights, names)
+    return Table(values, weights, names, counts=counts, groups=groups)

@@ -5,7 +5,8 @@ from typing import NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gakde._data.table import check_table
+from gakde._data.evidence import RowArguments
+from gakde._data.observations import observe
 from gakde._data.validation import check_random_state, check_real
 from gakde._estimators.calibration import calibrate, hold_out, merge_copies
 from gakde._estimators.kde import GAKDE
@@ -73,7 +74,7 @@ class DensityOutlierDetector(Estimator):
         """
         share = _check_contamination(self.contamination)
         density, rng = _unfitted_copy(self.estimator), check_random_state(self.random_state)
-        table = check_table(X, sample_weight)
+        table = density._read(X, RowArguments(sample_weight))
         weights = np.ones(len(table.values)) if table.weights is None else table.weights
         weights = merge_copies(table.values, weights)
         held_out = hold_out(table.values, np.flatnonzero(weights), share, rng)
@@ -82,8 +83,9 @@ class DensityOutlierDetector(Estimator):
         # Weights of zero hide the rows, and keep the others' numbers and the columns' names.
         training_weights = weights.copy()
         training_weights[held_out] = 0
-        mixture = density._fit_table(table.reweighted(training_weights)).mixture_
-        scores = mixture.logpdf(table.values[held_out], n_threads=density.n_threads)
+        training = table._replace(weights=training_weights / training_weights.max())
+        mixture = density._fit_observed(training, observe(training, density.row_order)).mixture_
+        scores = density._score_rows(mixture, table, held_out)
         with np.errstate(under="ignore"):
             threshold = calibrate(scores, weights[held_out], share)
 

@@ -1,28 +1,29 @@
 """The public estimator."""
 
 from collections.abc import Callable
-from types import MappingProxyType
-from typing import Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._data.observations import observe
+from gakde._data.evidence import RowArguments
+from gakde._data.observations import Observations
 from gakde._data.table import Table, check_table
-from gakde._data.validation import check_option, check_random_state, check_weights
+from gakde._data.validation import check_option, check_random_state
 from gakde._engine.runtime import thread_count
-from gakde._estimators.protocol import UNCHANGED, Estimator, Request
+from gakde._estimators.density_estimator import DensityEstimator, RowOrder
 from gakde._estimators.strict_scoring import score_matrix
 from gakde._fit.adaptive.stages import fit_adaptive
 from gakde._fit.genetic.settings import check_settings
 from gakde._fit.genetic.shared_bandwidth import fit_shared
+from gakde._model.kernel_mixture import KernelMixture
 from gakde._progress import Monitor, Progress
-from gakde._typing import Floats, RandomState
+from gakde._typing import Floats, Indices, RandomState
 
 BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
 
 
-class GAKDE(Estimator):
+class GAKDE(DensityEstimator):
     """A Gaussian kernel density on a few rows, chosen by a genetic algorithm.
 
     Parameters
@@ -36,6 +37,8 @@ class GAKDE(Estimator):
     centers : {"rows", "free"}
         Whether the adaptive fit moves each kernel onto a row of X. Free centres give a smaller
         and more accurate model, and no `support_`.
+    row_order : {"auto", "series", "ignore"}
+        Whether neighbouring rows may depend on each other. ``"auto"`` looks for itself.
     population_size : int
         The number of chromosomes, B, which is even.
     n_generations : int
@@ -69,6 +72,8 @@ class GAKDE(Estimator):
         The row number of each kernel: ``X[support_]`` equals ``mixture_.centers``.
     condensation_ratio_ : float
         The number of kernels over the number of rows.
+    effective_rows_ : float
+        How many independent rows X was worth.
     n_genes_ : int
         The size that was given or chosen. The default fit chooses its number of kernels.
     size_scores_ : dict
@@ -84,8 +89,7 @@ class GAKDE(Estimator):
         Only if X was a data frame with named columns.
     """
 
-    _kind = "density_estimator"
-    _weight_requests = MappingProxyType({"fit": None, "score": None})
+    mixture_: KernelMixture
 
     def __init__(
         self,
@@ -93,6 +97,7 @@ class GAKDE(Estimator):
         *,
         bandwidth_type: Literal["adaptive", "scalar", "diag", "full"] = "adaptive",
         centers: Literal["rows", "free"] = "rows",
+        row_order: RowOrder = "auto",
         population_size: int = 50,
         n_generations: int = 100,
         crossover_rate: float = 0.475,
@@ -110,6 +115,7 @@ class GAKDE(Estimator):
         self.n_genes = n_genes
         self.bandwidth_type = bandwidth_type
         self.centers = centers
+        self.row_order = row_order
         self.population_size = population_size
         self.n_generations = n_generations
         self.crossover_rate = crossover_rate
@@ -124,19 +130,10 @@ class GAKDE(Estimator):
         self.verbose = verbose
         self.callback = callback
 
-    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the density to the rows of X. A fit that fails leaves the estimator as it was.
+    def _read(self, X: Any, given: RowArguments) -> Table:
+        return check_table(X, *given)
 
-        Parameters
-        ----------
-        X : array_like of shape (N, d), or a data frame
-        y : ignored
-        sample_weight : array_like of shape (N,), optional
-            Only their ratios count. A row of weight zero is left out.
-        """
-        return self._fit_table(check_table(X, sample_weight))
-
-    def _fit_table(self, table: Table) -> Self:
+    def _fit_table(self, table: Table, observations: Observations) -> None:
         kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
         free = check_option(self.centers, "centers", ("rows", "free")) == "free"
         if free and kind != "adaptive":
@@ -150,7 +147,7 @@ class GAKDE(Estimator):
         quiet = np.errstate(over="ignore", under="ignore")
         with Monitor(self.callback, self.verbose) as monitor, quiet:
             if kind == "adaptive":
-                fit = fit_adaptive(table, observe(table), free, settings, rng, monitor, n_threads)
+                fit = fit_adaptive(table, observations, free, settings, rng, monitor, n_threads)
             else:
                 fit = fit_shared(table, kind, settings, rng, monitor, n_threads)
 
@@ -166,7 +163,14 @@ class GAKDE(Estimator):
         self.size_scores_ = fit.size_scores
         self.chromosome_, self.history_ = fit.chromosome, fit.winner.history
         self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness
-        return self
+
+    def _score_rows(self, mixture: KernelMixture, table: Table, rows: Indices) -> Floats:
+        return score_matrix(mixture, table.values[rows], self.n_threads)
+
+    def _upgrade_version_1(self) -> None:
+        super()._upgrade_version_1()
+        if self.__sklearn_is_fitted__():  # every row counted as one
+            self.effective_rows_ = float(round(self.mixture_.n_kernels / self.condensation_ratio_))
 
     def score_samples(self, X: ArrayLike) -> Floats:
         """Return the log-density of each row.
@@ -176,21 +180,6 @@ class GAKDE(Estimator):
         """
         return score_matrix(self._fitted_mixture(), X, self.n_threads)
 
-    def score(
-        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
-    ) -> float:
-        """Return the total log-density of the rows, each times its weight. Higher is better."""
-        scores = self.score_samples(X)
-        if sample_weight is not None:
-            weights = check_weights(sample_weight, len(scores), "sample_weight", "row")
-            scores[weights == 0] = 0  # it may be -inf
-            scores *= weights
-        return float(scores.sum())
-
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
         """Draw rows from the density, as an array of shape (n_samples, d)."""
         return self._fitted_mixture().sample(n_samples, random_state)
-
-    def set_score_request(self, *, sample_weight: Request = UNCHANGED) -> Self:
-        """Say whether metadata routing passes `sample_weight` to `score`, as `set_fit_request`."""
-        return self._request_weights("score", sample_weight)

@@ -14,12 +14,13 @@ from gakde.exceptions import ModelFileError, NotFittedError
 
 # Pickles of version 1 must load for ever. Raise this when a parameter or a fitted attribute is
 # added, renamed or given a new meaning, and convert the older states in `__setstate__`.
-STATE_VERSION = 1
+STATE_VERSION = 2
 # scikit-learn's word for a metadata request that is to stay as it is.
 UNCHANGED = "$UNCHANGED$"
 LONGEST_REPR = 40
 
 Request = bool | str | None
+Requests = Mapping[str, Mapping[str, Request]]
 
 
 class Estimator:
@@ -27,8 +28,10 @@ class Estimator:
 
     mixture_: KernelMixture
     _kind: ClassVar[str]  # scikit-learn's `estimator_type`
-    # For each method that takes `sample_weight`, whether a meta-estimator should pass it.
-    _weight_requests: Mapping[str, Request] = MappingProxyType({"fit": None})
+    # For each method, whether a meta-estimator should pass it each of its arguments about rows.
+    _requests: Requests = MappingProxyType(
+        {"fit": dict.fromkeys(("sample_weight", "groups", "counts"))}
+    )
 
     @property
     def n_features_in_(self) -> int:
@@ -135,6 +138,16 @@ class Estimator:
             )
         for name, value in (self._defaults() | state["params"] | state["attributes"]).items():
             setattr(self, name, value)
+        if version == 1:
+            self._upgrade_version_1()
+
+    def _upgrade_version_1(self) -> None:
+        """Supply what release 0.1.0 did not store."""
+        if weight_requests := vars(self).pop("_weight_requests", None):
+            self._requests = {
+                method: {**self._requests[method], "sample_weight": request}
+                for method, request in weight_requests.items()
+            }
 
     def __sklearn_is_fitted__(self) -> bool:
         return "mixture_" in vars(self)
@@ -148,19 +161,25 @@ class Estimator:
         from sklearn.base import clone
 
         twin = type(self)(**clone(self.get_params(deep=False), safe=False))
-        if "_weight_requests" in vars(self):
-            twin._weight_requests = self._weight_requests
+        if "_requests" in vars(self):
+            twin._requests = self._requests
         return twin
 
-    def set_fit_request(self, *, sample_weight: Request = UNCHANGED) -> Self:
-        """Say whether scikit-learn's metadata routing should pass `sample_weight` to `fit`.
+    def set_fit_request(
+        self,
+        *,
+        sample_weight: Request = UNCHANGED,
+        groups: Request = UNCHANGED,
+        counts: Request = UNCHANGED,
+    ) -> Self:
+        """Say whether scikit-learn's metadata routing should pass each of these to `fit`.
 
         True passes it, False does not, a string passes the metadata of that name, and None makes
         it an error to offer it.
         """
-        return self._request_weights("fit", sample_weight)
+        return self._request("fit", sample_weight=sample_weight, groups=groups, counts=counts)
 
-    def _request_weights(self, method: str, request: Request) -> Self:
+    def _request(self, method: str, **given: Request) -> Self:
         from sklearn import get_config
 
         if not get_config()["enable_metadata_routing"]:
@@ -168,23 +187,24 @@ class Estimator:
                 f"set_{method}_request is only available when metadata routing is enabled. Call "
                 "sklearn.set_config(enable_metadata_routing=True) first."
             )
-        if request != UNCHANGED:
-            requests = {**self._weight_requests, method: request}
-            self._routing(requests)  # refuses a bad request before it is kept
-            self._weight_requests = requests
+        changed = {name: request for name, request in given.items() if request != UNCHANGED}
+        requests = {**self._requests, method: {**self._requests[method], **changed}}
+        self._routing(requests)  # refuses a bad request before it is kept
+        self._requests = requests
         return self
 
     def get_metadata_routing(self) -> Any:
-        """Return the requests for `sample_weight`, as scikit-learn's `MetadataRequest`."""
-        return self._routing(self._weight_requests)
+        """Return the requests, as scikit-learn's `MetadataRequest`."""
+        return self._routing(self._requests)
 
-    def _routing(self, requests: Mapping[str, Request]) -> Any:
+    def _routing(self, requests: Requests) -> Any:
         """Build scikit-learn's object afresh: if it were kept, a pickle would need scikit-learn."""
         from sklearn.utils.metadata_routing import MetadataRequest
 
         routing = MetadataRequest(owner=type(self).__name__)
-        for method, request in requests.items():
-            getattr(routing, method).add_request(param="sample_weight", alias=request)
+        for method, aliases in requests.items():
+            for name, alias in aliases.items():
+                getattr(routing, method).add_request(param=name, alias=alias)
         return routing
 
     @property
@@ -192,7 +212,13 @@ class Estimator:
         """Where the default scorer of scikit-learn 1.6 looks for the request of `score`."""
         if "sklearn" not in sys.modules:
             raise AttributeError("_metadata_request")
-        return self.get_metadata_routing()
+        # Not `get_metadata_routing`: in a subclass that may be scikit-learn's, which comes here.
+        return self._routing(self._requests)
+
+    @_metadata_request.setter
+    def _metadata_request(self, routing: Any) -> None:
+        """Take the requests that scikit-learn sets, if a subclass has its `BaseEstimator` first."""
+        self._requests = {name: dict(getattr(routing, name).requests) for name in self._requests}
 
 
 def _own_classes() -> dict[str, type[Estimator]]:

@@ -229,8 +229,8 @@ class TestMetadataRouting:
             kde.set_fit_request(sample_weight="not a name")
         pickled = pickle.dumps(kde)
         assert b"sklearn" not in pickled
-        assert pickle.loads(pickled).get_metadata_routing().fit.requests == {"sample_weight": True}
-        assert GAKDE().get_metadata_routing().fit.requests == {"sample_weight": None}
+        assert pickle.loads(pickled).get_metadata_routing().fit.requests["sample_weight"] is True
+        assert GAKDE().get_metadata_routing().fit.requests["sample_weight"] is None
 
     def test_a_request_needs_routing_to_be_enabled(self):
         with pytest.raises(RuntimeError, match="enable_metadata_routing=True"):

@@ -47,7 +47,7 @@ def read(path: FilePath) -> Parts:
     name = _name(path)
     # Before opening, which would wait for a pipe's writer.
     _check_regular(os.stat(name))
-    with _patiently(lambda: open(name, "rb")) as file:  # noqa: SIM115
+    with _patiently(lambda: open(name, "rb")) as file:
         size = os.fstat(file.fileno()).st_size
         _check_limit(size, MAX_BYTES, "bytes")
         data = file.read(size)

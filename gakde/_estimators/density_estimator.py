@@ -1,0 +1,106 @@
+"""What the density estimators share: the way from the user's rows to a fit, and the score."""
+
+from types import MappingProxyType
+from typing import Any, Literal, Self
+
+from numpy.typing import ArrayLike
+
+from gakde._data.evidence import RowArguments, check_counts
+from gakde._data.observations import Observations, observe
+from gakde._data.table import Table
+from gakde._data.validation import check_weights
+from gakde._estimators.protocol import UNCHANGED, Estimator, Request
+from gakde._typing import Floats, Indices, RandomState
+
+RowOrder = Literal["auto", "series", "ignore"]
+
+
+class DensityEstimator(Estimator):
+    """A subclass says how to read X, how to fit a table, and how to score.
+
+    The detector reads X once, and then fits and scores parts of that one table.
+    """
+
+    _kind = "density_estimator"
+    _requests = MappingProxyType(
+        {
+            "fit": dict.fromkeys(("sample_weight", "groups", "counts")),
+            "score": dict.fromkeys(("sample_weight", "counts")),
+        }
+    )
+    row_order: RowOrder
+    n_threads: int | None
+    random_state: RandomState
+
+    def _read(self, X: Any, given: RowArguments) -> Table:
+        """Convert and check X, with ``given.check(n_rows)``. This sets no attribute."""
+        raise NotImplementedError
+
+    def _fit_table(self, table: Table, observations: Observations) -> None:
+        """Set `mixture_` and the subclass's other attributes, but only once nothing can fail.
+
+        The table may be `restricted` to some of the rows that were read.
+        """
+        raise NotImplementedError
+
+    def _score_rows(self, mixture: Any, table: Table, rows: Indices) -> Floats:
+        """Return the mixture's log-density of these rows, whatever their weights in the table."""
+        raise NotImplementedError
+
+    def score_samples(self, X: Any) -> Floats:
+        """Return the log-density of each row."""
+        raise NotImplementedError
+
+    def fit(
+        self,
+        X: Any,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the density to the rows of X. A fit that fails leaves the estimator as it was.
+
+        Parameters
+        ----------
+        X : array_like of shape (N, d), or a data frame
+        y : ignored
+        sample_weight : array_like of shape (N,), optional
+            Only their ratios count. A row of weight zero is left out.
+        groups : array_like of shape (N,), optional
+            A label for each row. Rows of one label are not independent: one animal, user or storm.
+        counts : array_like of shape (N,), optional
+            How often each row occurred. The result is that of the repeated rows.
+        """
+        table = self._read(X, RowArguments(sample_weight, counts, groups))
+        return self._fit_observed(table, observe(table, self.row_order))
+
+    def _fit_observed(self, table: Table, observations: Observations) -> Self:
+        self._fit_table(table, observations)
+        self.effective_rows_ = observations.effective_rows
+        return self
+
+    def score(
+        self,
+        X: Any,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        counts: ArrayLike | None = None,
+    ) -> float:
+        """Return the total log-density of the rows, each times its weight and its count."""
+        scores = self.score_samples(X)
+        factors = [] if counts is None else [check_counts(counts, len(scores))]
+        if sample_weight is not None:
+            factors.append(check_weights(sample_weight, len(scores), "sample_weight", "row"))
+        for factor in factors:
+            scores[factor == 0] = 0  # it may be -inf
+            scores *= factor
+        return float(scores.sum())
+
+    def set_score_request(
+        self, *, sample_weight: Request = UNCHANGED, counts: Request = UNCHANGED
+    ) -> Self:
+        """Say what metadata routing should pass to `score`, as `set_fit_request` does for `fit`."""
+        return self._request("score", sample_weight=sample_weight, counts=counts)
