@@ -1,4 +1,4 @@
-"""Turns whatever holds the user's numbers into arrays, without importing a data frame library."""
+"""Turns whatever holds the user's numbers into arrays of floats."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gakde._data import frames
+from gakde._data.frames import ALL, Frame, as_frame
 from gakde._typing import Floats, Names
 from gakde.exceptions import DataTypeError
 
@@ -20,8 +22,9 @@ _KINDS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations",
 
 def as_floats(values: Any, name: str) -> Floats:
     """Return float64 with NaN for each missing or masked value. It may be a view of `values`."""
-    if _is_frame(values):
-        return _frame_values(values, range(values.shape[1]), name)
+    frame = as_frame(values)
+    if frame is not None and (len(frame.shape) > 1 or not isinstance(values, Mapping)):
+        return frame_floats(frame, range(frame.shape[-1]), name).reshape(frame.shape)
     if hasattr(values, "iloc") and values.dtype.kind in "biuf":  # pandas, perhaps nullable
         values = values.to_numpy(dtype=np.float64, na_value=np.nan)
     array = _as_array(values, name)
@@ -40,31 +43,46 @@ def as_floats(values: Any, name: str) -> Floats:
     return np.require(array, np.float64, "A")
 
 
+def frame_floats(frame: Frame, columns: Sequence[int], name: str, rows: slice = ALL) -> Floats:
+    """Return some of a frame's columns as an (n, len(columns)) array of float64."""
+    if (matrix := frame.matrix()) is not None:
+        return np.asfortranarray(matrix[rows][:, columns], np.float64)
+    values = np.empty((len(range(math.prod(frame.shape[:-1]))[rows]), len(columns)), order="F")
+    for place, column in enumerate(columns):
+        subject = f"{name}'s {describe_column(column, frame.labels)}"
+        array = frame.column(column, rows)
+        if array.ndim != 1 or array.dtype.names:
+            raise DataTypeError(f"{subject} holds sequences.")
+        values[:, place] = as_floats(array, subject)
+    return values
+
+
 def as_table(x: Any, name: str) -> Any:
-    """Return a data frame as it is, and anything else as an array of its own type of values."""
-    return x if type(x) is np.ndarray or _is_frame(x) else _as_array(x, name)
+    """Return something with a shape: a data frame as it is, other labelled columns, or an array."""
+    if type(x) is np.ndarray and x.dtype.names is None:
+        return x
+    return x if frames.is_frame(x) else as_frame(x) or _as_array(x, name)
 
 
 def column_names(x: Any) -> Names | None:
-    """Return a data frame's column names; None for an array, or for columns numbered from 0."""
-    if not _is_frame(x):
+    """Return the labels of x's columns; None for an array, or for columns numbered from 0."""
+    frame = as_frame(x)
+    if frame is None:
         return None
-    names = _labels(x)
-    if len(set(names)) < len(names):
-        repeated = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"More than one column is named {repeated!r}. Rename or drop one.")
-    numbered = names == _numbers(len(names)) and not any(isinstance(c, str) for c in x.columns)
-    return None if numbered else names
+    frames.check_distinct(frame.labels)
+    numbered = frame.labels == _numbers(len(frame.labels))
+    return None if numbered and not any(isinstance(k, str) for k in frame.keys) else frame.labels
 
 
 def named_columns(x: Any, names: Sequence[str]) -> Floats | None:
     """Return these columns of a data frame, or of a lone named column; None if x lacks any."""
-    if [_series_name(x)] == list(names):
-        return as_floats(x, "X")[:, None]
-    labels = column_names(x) or ()
+    frame = as_frame(x)
+    if frame is None:
+        return as_floats(x, "X")[:, None] if [frames.series_name(x)] == list(names) else None
+    labels = column_names(frame) or ()
     if not set(names) <= set(labels):
         return None
-    return _frame_values(x, [labels.index(name) for name in names], "X")
+    return frame_floats(frame, [labels.index(name) for name in names], "X")
 
 
 def describe_column(column: int, names: Sequence[str] | None) -> str:
@@ -82,17 +100,23 @@ class Batch:
     def __init__(self, x: Any, n_features: int, feature_names: Names | None, name: str = "x"):
         self._name, self._n_features = name, n_features
         self._order: list[int] | None = None
-        if _is_frame(x):
-            self._check_width(x.shape[1], feature_names, _labels(x))
-            self._order = _match(_labels(x), feature_names, name)
-            self._rows, self.shape = x, (x.shape[0],)
+        self._rows: Any
+        frame = as_frame(x)
+        if frame is None and hasattr(type(x), "iloc"):
+            # A pandas Series is a row if it cannot be a column, or is labelled as the model is.
+            is_row = n_features > 1 or tuple(map(str, x.index[:2])) == feature_names
+            frame = frames.as_row(x) if is_row and x.shape == (n_features,) else None
+        elif frame and n_features == 1 and hasattr(type(x), "dims") and x.ndim == 1:
+            frame = frame if frame.labels == feature_names else None  # many rows, with labels
+        if frame is not None:
+            self._check_width(frame.shape[-1], feature_names, frame.labels)
+            self._order = _match(frame, feature_names, name)
+            self._rows, self.shape = frame, frame.shape[:-1]
+            if n_features == 1 and hasattr(type(x), "iloc"):
+                self.shape = x.shape[:1]
         else:
-            if hasattr(x, "iloc") and x.shape == (n_features,) and n_features > 1:
-                x = self._labelled_row(x, feature_names)
-            elif n_features == 1 and feature_names and (label := _series_name(x)):
-                # One row of a frame is a Series too, whose name is that of the row.
-                is_row = hasattr(x, "iloc") and tuple(map(str, x.index[:2])) == feature_names
-                _match(feature_names if is_row else (label,), feature_names, name)
+            if n_features == 1 and feature_names and (label := frames.series_name(x)):
+                _find_labels((label,), feature_names, name)
             array = _as_array(x, name)
             if array.shape == () and array.dtype.kind == "O" and n_features > 1:
                 raise DataTypeError(
@@ -113,16 +137,10 @@ class Batch:
         for start in range(0, self.n_rows, size):
             place = slice(start, min(start + size, self.n_rows))
             if self._order is not None:
-                yield (
-                    place,
-                    _frame_values(getattr(rows, "iloc", rows)[place], self._order, self._name),
-                )
+                part = ALL if size >= self.n_rows else place
+                yield place, frame_floats(rows, self._order, self._name, part)
             else:
                 yield place, rows[place] if ready else as_floats(rows[place], self._name)
-
-    def _labelled_row(self, row: Any, feature_names: Names | None) -> Any:
-        labels = tuple(str(label) for label in row.index)
-        return row.iloc[_match(labels, feature_names, self._name)]
 
     def _check_width(self, width: int, names: Names | None = None, labels: Names = ()) -> None:
         if width != self._n_features:
@@ -133,7 +151,21 @@ class Batch:
             )
 
 
-def _match(labels: Names, feature_names: Names | None, name: str) -> list[int]:
+def _match(frame: Frame, feature_names: Names | None, name: str) -> list[int]:
+    """Return the place in the frame of each feature."""
+    labels = frame.labels
+    if feature_names is None:
+        if not frame.ordered and len(labels) > 1 and set(labels) != set(_numbers(len(labels))):
+            raise DataTypeError(
+                f"{name} names its columns, but the model's have no names, and a dict's order "
+                "says nothing. Give a list, or number the keys from 0."
+            )
+    elif all(labels[i] in (wanted, f"_{i}") for i, wanted in enumerate(feature_names)):
+        return list(range(len(labels)))  # a named tuple's field is _2 if its name is no identifier
+    return _find_labels(labels, feature_names, name)
+
+
+def _find_labels(labels: Names, feature_names: Names | None, name: str) -> list[int]:
     """Find each feature among the labels. Labels that number the columns stand for positions."""
     for wanted in (feature_names, _numbers(len(labels))):
         if wanted is not None and set(wanted) == set(labels):
@@ -152,52 +184,19 @@ def _numbers(count: int) -> Names:
     return tuple(str(number) for number in range(count))
 
 
-def _is_frame(x: Any) -> bool:
-    """Recognise a pandas or polars data frame, or an Arrow table."""
-    if hasattr(type(x), "__dask_graph__") or hasattr(type(x), "collect"):
-        raise DataTypeError(
-            f"A lazy {type(x).__name__} must be computed first, or scored a partition at a time."
-        )
-    return hasattr(type(x), "columns") and hasattr(type(x), "shape")
-
-
-def _series_name(x: Any) -> str | None:
-    """Return the name of a pandas or polars column."""
-    is_series = hasattr(type(x), "to_frame") and not _is_frame(x)
-    return x.name if is_series and isinstance(x.name, str) else None
-
-
-def _labels(frame: Any) -> Names:
-    arrow = hasattr(type(frame), "column_names")
-    return tuple(str(label) for label in (frame.column_names if arrow else frame.columns))
-
-
-def _frame_values(frame: Any, order: Sequence[int], name: str) -> Floats:
-    labels = _labels(frame)
-    values = np.empty((frame.shape[0], len(order)), order="F")
-    for place, column in enumerate(order):
-        series = frame.iloc[:, column] if hasattr(frame, "iloc") else frame[labels[column]]
-        floats = as_floats(series, f"{name}'s {describe_column(column, labels)}")
-        if floats.ndim != 1:
-            raise DataTypeError(f"{name}'s {describe_column(column, labels)} holds sequences.")
-        values[:, place] = floats
-    return values
-
-
 def _as_array(values: Any, name: str) -> NDArray[Any]:
     if type(values) is np.ndarray:
         return values
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.MaskedArray(np.asarray(values), np.ma.getmask(values))
-    if hasattr(getattr(values, "type", None), "index_type"):
-        # Arrow turns a dictionary-encoded column's nulls into its first value unless it is decoded.
-        values = values.cast(values.type.value_type)
+    values = frames.decoded(values)
     if hasattr(values, "tocsr"):
         raise DataTypeError(f"{name} is sparse, which is not supported. Call .toarray() first.")
     kinds = set(map(type, values)) if isinstance(values, list | tuple) else set()
-    if any(hasattr(kind, "iloc") or issubclass(kind, Mapping) for kind in kinds):
+    # Rows within rows would lose their labels too.
+    if any(map(frames.has_labels, kinds)) or _nests_labels(values):
         raise DataTypeError(
-            f"{name} is a list of labelled rows, whose labels would be lost. Make it a DataFrame."
+            f"{name} holds labelled rows, whose labels would be lost. Make it a DataFrame."
         )
     try:
         if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):  # NumPy would drop the masks
@@ -205,6 +204,14 @@ def _as_array(values: Any, name: str) -> NDArray[Any]:
         return np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is not a table: its rows differ in length.") from error
+
+
+def _nests_labels(values: Any) -> bool:
+    while type(values) in (list, tuple) and values:
+        values = values[0]
+        if frames.has_labels(type(values)):
+            return True
+    return False
 
 
 def _as_float(value: Any, name: str) -> float:

@@ -132,8 +132,10 @@ def test_two_columns_of_one_name_are_refused(estimator):
 def test_a_list_of_labelled_rows_is_never_scored_by_position():
     pd = pytest.importorskip("pandas")
     model = gakde.KernelMixture([[1, 100]], [1], np.eye(2), ["a", "b"])
+    row = pd.Series({"b": 100.0, "a": 1.0})
+    assert_array_equal(model.logpdf([row]), model.logpdf([[1, 100]]), strict=True)
     with pytest.raises(ValueError, match="Make it a DataFrame"):
-        model.logpdf([pd.Series({"b": 100.0, "a": 1.0})])
+        model.logpdf([[1, 100], row])
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])

@@ -108,7 +108,7 @@ def test_none_gives_nan_for_its_row_alone():
         (np.zeros((2, 3), "m8[s]"), "durations"),
         (np.zeros((2, 3), complex), "Complex"),
         ([[1.0, 2.0, 3.0], [1.0]], "differ in length"),
-        ({"a": 1.0, "b": 2.0, "c": 3.0}, "not dict"),
+        ({1.0, 2.0, 3.0}, "not set"),
         (None, "not NoneType"),
         (iter(ROWS), "not iterator"),
     ],

@@ -7,10 +7,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gakde._data.arrays import Batch, as_floats, column_names, describe_column
+from gakde._data.frames import as_frame, as_row
 from gakde._typing import Floats, Names
 
 Column: TypeAlias = int | str
 Columns: TypeAlias = Column | Iterable[Column]
+
+
+class Position(int):
+    """A column's number that is never taken for a label, as a plain integer may be."""
+
+    __slots__ = ()
 
 
 def find_columns(columns: Any, n_features: int, names: Names | None, name: str) -> list[int]:
@@ -18,12 +25,14 @@ def find_columns(columns: Any, n_features: int, names: Names | None, name: str) 
     if isinstance(columns, Set) and not isinstance(columns, type({}.keys())):
         raise ValueError(f"{name} is a set, which has no order. Give a list.")
     single = isinstance(columns, str | bytes) or not np.iterable(columns)
+    if isinstance(columns, range) and columns == range(n_features):
+        columns = map(Position, columns)
     numbers: list[int] = []
     for column in [columns] if single else columns:
         number = _find_column(column, n_features, names, name)
         if number in numbers:
             raise ValueError(f"{name} holds {describe_column(number, names)} more than once.")
-        numbers.append(number)
+        numbers.append(Position(number))
     if not numbers:
         raise ValueError(f"{name} is empty: give at least one column.")
     return numbers
@@ -33,7 +42,7 @@ def other_columns(given: list[int], n_features: int, name: str) -> list[int]:
     """Return the columns that are not given, of which there must be one."""
     if len(given) == n_features:
         raise ValueError(f"{name} holds every column of the model. Leave at least one out.")
-    return [column for column in range(n_features) if column not in given]
+    return [Position(column) for column in range(n_features) if column not in given]
 
 
 def names_of(columns: list[int], names: Names | None) -> Names | None:
@@ -43,8 +52,15 @@ def names_of(columns: list[int], names: Names | None) -> Names | None:
 
 def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list[int], Floats]:
     """Split a mapping from columns to finite numbers into the two."""
-    if hasattr(values, "iloc") and values.ndim == 1:  # a row of a pandas frame
-        values = values.to_dict()
+    if not isinstance(values, Mapping) and (frame := as_frame(values) or as_row(values)):
+        if frame.shape[:-1] not in ((), (1,)):
+            raise ValueError(f"values must be one row, but has the shape {frame.shape}.")
+        values = {
+            label if label in (names or ()) else key: frame.column(place)[0]
+            for place, (key, label) in enumerate(
+                zip(frame.keys, column_names(frame) or frame.labels, strict=True)
+            )
+        }
     if not isinstance(values, Mapping):
         raise ValueError(
             f"values must map columns to numbers, as {{0: 1.5}} does, not be {values!r:.80}."
@@ -75,8 +91,19 @@ def _find_column(column: Any, n_features: int, names: Names | None, name: str) -
         return names.index(column)
     if isinstance(column, Integral) and not isinstance(column, bool):
         number = int(column)
+        # A frame's integer labels are kept as text.
+        label = None if isinstance(column, Position) else str(number)
+        labelled = names.index(label) if names and label in names else None
         if 0 <= number < n_features:
+            if names and labelled not in (None, number):
+                raise ValueError(
+                    f"{name} holds {number}, which is ambiguous: it is the label of one column and "
+                    f"the position of another. Write {label!r} for the first, or "
+                    f"{names[number]!r} for the second."
+                )
             return number
+        if labelled is not None:
+            return labelled
     known = "and have no names" if names is None else f"and named {list(names)!r:.400}"
     raise ValueError(
         f"{name} holds the unknown column {column!r:.80}. "
