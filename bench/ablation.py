@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+from gakde._fit.adaptive.components import Components
 
 import gakde
 from bench.common import heading, table
@@ -10,7 +11,6 @@ from bench.tables import MAIN_TABLES, main_table
 from gakde._data.observations import observe
 from gakde._data.table import check_table
 from gakde._fit.adaptive.averaging import refit_on_rows
-from gakde._fit.adaptive.components import Components
 from gakde._fit.adaptive.standardized import StandardTable
 
 BUDGET, SEEDS, EM_STEPS = 64, range(3), 60

@@ -68,7 +68,10 @@ cdef class Scratch:
 
 include "pack.pxi"
 include "score.pxi"
+include "marginal.pxi"
 include "sums.pxi"
 include "bandwidth.pxi"
 include "em.pxi"
+include "evidence.pxi"
+include "ordering.pxi"
 include "nearest.pxi"

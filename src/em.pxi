@@ -1,11 +1,13 @@
-# Expectation-maximisation for Gaussian mixtures with a prior on each covariance.
+# Expectation-maximisation for mixtures with a prior on each covariance and each table of chances.
 #
-# A kernel's sums are its moments about its centre: 1, y, and y_i y_j for j <= i.
+# A kernel's sums are its moments about its centre (1, y, and y_i y_j for j <= i), then its count
+# of each level, and of the gaps among its categories.
 
 from cython.parallel cimport prange, threadid
+from libc.math cimport log2
 from libc.string cimport memset
 
-from kernels cimport TILE, Mixture, Monomials
+from kernels cimport TILE, Mixture, em_scratch
 
 # Every kernel's weight counts this many rows more than it has, so that none reaches zero.
 cdef double PRIOR_WEIGHT = 0.5
@@ -15,37 +17,183 @@ cdef double RIDGE = 1e-12
 
 cdef inline Py_ssize_t count_pieces(Py_ssize_t n_tiles, Py_ssize_t length) noexcept:
     """Cut the tiles for the threads, keeping the partial sums within 16 MB if two pieces allow."""
-    return min((n_tiles + 3) // 4, MAX_PIECES, max(2, 2_000_000 // length))
+    return min((n_tiles + 1) // 2, MAX_PIECES, max(2, 2_000_000 // length))
 
 
-cdef inline Py_ssize_t expect_scratch(Py_ssize_t n_kernels, Py_ssize_t d) noexcept:
-    return (n_kernels + 2 * d + 3) * TILE
+cdef class Parameters:
+    """The arrays of a `Components`, which the M-step writes to."""
 
+    cdef Layout layout
+    cdef double[::1] weights
+    cdef double[:, ::1] centers, chances
+    cdef double[:, :, ::1] covariances
+    cdef const double[::1] prior_rows
+    cdef const double[:, :, ::1] prior_scatter
+    cdef const double[:, ::1] prior_counts
 
-cdef void maximize_kernel(
-    const double *sums, double prior_rows, const double *prior_scatter, const double *rounding,
-    bint fixed_centers, Py_ssize_t d, double *center, double *covariance,
-) noexcept nogil:
-    cdef const double *second = sums + 1 + d
-    cdef double value, n = sums[0], pull = 0 if fixed_centers else 1 / (n + 1e-3)
-    cdef Py_ssize_t i, j
-    for i in range(d):
-        center[i] += pull * sums[1 + i]
-        for j in range(i + 1):
-            value = second[i * (i + 1) // 2 + j] - pull * sums[1 + i] * sums[1 + j]
-            value = (value + prior_scatter[i * d + j]) / (n + prior_rows)
-            covariance[i * d + j] = covariance[j * d + i] = value
-        covariance[i * (d + 1)] += rounding[i] + RIDGE * (
-            covariance[i * (d + 1)] + second[i * (i + 3) // 2] / (n + prior_rows)
+    def __cinit__(self, Layout layout, kernels):
+        self.layout, self.weights, self.centers = layout, kernels.weights, kernels.centers
+        self.covariances, self.chances = kernels.covariances, kernels.chances
+        self.prior_rows, self.prior_scatter = kernels.prior_rows, kernels.prior_scatter
+        self.prior_counts = kernels.prior_counts
+
+    def maximize(self, const double[:, ::1] sums, bint fixed_centers, int n_threads):
+        """Update the kernels from their sums, and return them packed."""
+        cdef Py_ssize_t k, n_kernels = self.weights.shape[0]
+        cdef double total = 0
+        packed = np.empty((n_kernels, self.layout.kernel_length))
+        cdef double[:, ::1] out = packed
+        for k in range(n_kernels):
+            total += sums[k, 0] + PRIOR_WEIGHT
+        for k in prange(n_kernels, nogil=True, num_threads=n_threads, schedule="static"):
+            self.update(k, &sums[k, 0], total, fixed_centers)
+            self.pack(k, &out[k, 0])
+        return packed
+
+    def fit_pairs(
+        self,
+        const double[:, :, ::1] tiles,
+        const Py_ssize_t[:, ::1] spans,
+        Py_ssize_t first,
+        double cutoff,
+        int n_steps,
+        int n_threads,
+    ):
+        """Run EM on many two-kernel mixtures, and return their log-likelihoods.
+
+        Pair `first + i` sees the tiles from `spans[i, 0]` up to `spans[i, 1]`.
+        """
+        cdef Mixture pair = self.layout.mixture(NULL, 2)
+        cdef Py_ssize_t i, room = em_scratch(&pair)
+        cdef Scratch scratch = Scratch(
+            room + 2 * (self.layout.kernel_length + self.layout.sums_length), n_threads
         )
+        likelihoods = np.empty(spans.shape[0])
+        cdef double[::1] out = likelihoods
+        for i in prange(spans.shape[0], nogil=True, num_threads=n_threads, schedule="dynamic"):
+            out[i] = self.fit_pair(
+                2 * (first + i), tiles, spans[i, 0], spans[i, 1], cutoff, n_steps,
+                scratch.of(threadid()), scratch.of(threadid()) + room,
+            )
+        return likelihoods
+
+    def merged_entropies(self, Py_ssize_t k, const Py_ssize_t[::1] others, int n_threads):
+        """Return the entropy, but for a constant, of kernel k merged with each of the others."""
+        cdef Py_ssize_t i, d = self.layout.d
+        cdef Scratch scratch = Scratch(2 * d * d + self.layout.n_levels, n_threads)
+        entropies = np.empty(others.shape[0])
+        cdef double[::1] out = entropies
+        for i in prange(others.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
+            out[i] = self.merged_entropy(k, others[i], scratch.of(threadid()))
+        return entropies
+
+    def merge(self, Py_ssize_t k, Py_ssize_t other):
+        """Make kernel k stand for both."""
+        cdef Py_ssize_t i
+        cdef double share = self.blend(k, other, &self.covariances[k, 0, 0], &self.chances[k, 0])
+        for i in range(self.layout.d):
+            self.centers[k, i] += share * (self.centers[other, i] - self.centers[k, i])
+        self.weights[k] += self.weights[other]
+
+    cdef double merged_entropy(
+        self, Py_ssize_t k, Py_ssize_t other, double *covariance
+    ) noexcept nogil:
+        cdef Py_ssize_t i, d = self.layout.d
+        cdef double *chances = covariance + 2 * d * d
+        self.blend(k, other, covariance, chances)
+        cdef double bits = -vector.whitener(covariance, d, covariance + d * d)
+        for i in range(self.layout.n_levels):
+            bits -= chances[i] * log2(chances[i] + 1e-300)
+        return LN2 * bits
+
+    cdef double blend(
+        self, Py_ssize_t k, Py_ssize_t other, double *covariance, double *chances
+    ) noexcept nogil:
+        """Write the covariance and the chances of two kernels as one. Return the other's share."""
+        cdef Py_ssize_t i, j, d = self.layout.d
+        cdef double total = self.weights[k] + self.weights[other], step
+        cdef double own = self.weights[k] / total, share = self.weights[other] / total
+        for i in range(d):
+            step = own * share * (self.centers[other, i] - self.centers[k, i])
+            for j in range(i + 1):
+                covariance[i * d + j] = covariance[j * d + i] = (
+                    own * self.covariances[k, i, j] + share * self.covariances[other, i, j]
+                    + step * (self.centers[other, j] - self.centers[k, j])
+                )
+            covariance[i * (d + 1)] *= 1 + RIDGE
+        for i in range(self.layout.n_levels):
+            chances[i] = own * self.chances[k, i] + share * self.chances[other, i]
+        return share
+
+    cdef double fit_pair(
+        self, Py_ssize_t first, const double[:, :, ::1] tiles, Py_ssize_t start, Py_ssize_t end,
+        double cutoff, int n_steps, double *scratch, double *packed,
+    ) noexcept nogil:
+        cdef Py_ssize_t k, t, length = self.layout.sums_length
+        cdef double *sums = packed + 2 * self.layout.kernel_length
+        cdef Mixture pair = self.layout.mixture(packed, 2)
+        cdef unsigned char active[2]
+        cdef double likelihood = 0
+        cdef int step
+        for step in range(n_steps + 1):
+            for k in range(2):
+                if step > 0:
+                    self.update(
+                        first + k, sums + k * length, sums[0] + sums[length] + 2 * PRIOR_WEIGHT,
+                        False,
+                    )
+                self.pack(first + k, packed + k * self.layout.kernel_length)
+            memset(sums, 0, 2 * length * sizeof(double))
+            likelihood = 0
+            for t in range(start, end):
+                active[0] = active[1] = 1
+                likelihood += vector.expect(
+                    &pair, &tiles[t, 0, 0], active, cutoff, sums if step < n_steps else NULL,
+                    scratch,
+                )
+        return LN2 * likelihood
+
+    cdef void pack(self, Py_ssize_t k, double *out) noexcept nogil:
+        self.layout.pack_kernel(
+            self.weights[k], &self.centers[k, 0], &self.covariances[k, 0, 0], &self.chances[k, 0],
+            out,
+        )
+
+    cdef void update(
+        self, Py_ssize_t k, const double *sums, double total, bint fixed_centers
+    ) noexcept nogil:
+        cdef Py_ssize_t i, j, d = self.layout.d
+        cdef const double *second = sums + 1 + d
+        cdef const double *counts = sums + packed_length(d)
+        cdef const Py_ssize_t *first = self.layout.shape.first_levels
+        cdef const double *prior = &self.prior_scatter[k, 0, 0]
+        cdef double *covariance = &self.covariances[k, 0, 0]
+        cdef double value, pull = 0 if fixed_centers else 1 / (sums[0] + 1e-3)
+        cdef double per_row = 1 / (sums[0] + self.prior_rows[k])
+        self.weights[k] = (sums[0] + PRIOR_WEIGHT) / total
+        for i in range(d):
+            self.centers[k, i] += pull * sums[1 + i]
+            for j in range(i + 1):
+                value = (second[j] - pull * sums[1 + i] * sums[1 + j] + prior[i * d + j]) * per_row
+                covariance[i * d + j] = covariance[j * d + i] = value
+            covariance[i * (d + 1)] += self.layout.rounding[i] + RIDGE * (
+                covariance[i * (d + 1)] + second[i] * per_row
+            )
+            second += i + 1
+        for j in range(self.layout.shape.n_categories):
+            value = 0
+            for i in range(first[j], first[j + 1]):
+                value += counts[i] + self.prior_counts[k, i]
+            for i in range(first[j], first[j + 1]):
+                self.chances[k, i] = (counts[i] + self.prior_counts[k, i]) / value
 
 
 def expect(
+    Layout layout,
     const double[:, :, ::1] tiles,
     const double[:, ::1] packed,
     unsigned char[:, ::1] active,
     double cutoff,
-    const int[:, ::1] factors,
     int n_threads,
 ):
     """Return the weighted log-likelihood and each kernel's sums.
@@ -53,135 +201,50 @@ def expect(
     `active[t, k]` says whether to try kernel k on tile t, and is cleared where the kernel lies
     `cutoff` bits below every row's largest.
     """
-    cdef Py_ssize_t t, piece, n = tiles.shape[0], d = tiles.shape[1] - 1, length = packed.size
-    cdef Py_ssize_t n_pieces = count_pieces(n, length)
-    cdef Mixture mixture = Mixture(packed.shape[0], d, &packed[0, 0], NULL, 0)
-    cdef Monomials monomials = as_monomials(factors)
-    cdef Scratch scratch = Scratch(expect_scratch(mixture.n_kernels, d), n_threads)
+    cdef Mixture mixture = layout.mixture(&packed[0, 0], packed.shape[0])
+    cdef Py_ssize_t t, i, part, piece, n = tiles.shape[0]
+    cdef Py_ssize_t length = mixture.n_kernels * layout.sums_length
+    cdef Py_ssize_t n_pieces = count_pieces(n, length), n_parts = min(n_threads, 1 + length // 1024)
+    cdef Scratch scratch = Scratch(em_scratch(&mixture), n_threads)
     sums = np.empty((n_pieces, length + 8))
     cdef double[:, ::1] out = sums
     for piece in prange(n_pieces, nogil=True, num_threads=n_threads, schedule="dynamic"):
         memset(&out[piece, 0], 0, out.shape[1] * sizeof(double))
         for t in range(piece * n // n_pieces, (piece + 1) * n // n_pieces):
             out[piece, length] = out[piece, length] + vector.expect(
-                &mixture, &tiles[t, 0, 0], &active[t, 0], cutoff, &monomials, &out[piece, 0],
+                &mixture, &tiles[t, 0, 0], &active[t, 0], cutoff, &out[piece, 0],
                 scratch.of(threadid()),
             )
-    total = sums.sum(axis=0)
-    return LN2 * total[length], total[:length].reshape(mixture.n_kernels, -1)
-
-
-def maximize(
-    const double[:, ::1] sums,
-    const double[::1] prior_rows,
-    const double[:, :, ::1] prior_scatter,
-    const double[::1] rounding,
-    bint fixed_centers,
-    double[::1] weights,
-    double[:, ::1] centers,
-    double[:, :, ::1] covariances,
-):
-    """Update the weights, the covariances and, unless they are fixed_centers, the centres."""
-    cdef Py_ssize_t k
-    cdef double total = 0
-    with nogil:
-        for k in range(sums.shape[0]):
-            total += sums[k, 0] + PRIOR_WEIGHT
-        for k in range(sums.shape[0]):
-            weights[k] = (sums[k, 0] + PRIOR_WEIGHT) / total
-            maximize_kernel(
-                &sums[k, 0], prior_rows[k], &prior_scatter[k, 0, 0], &rounding[0], fixed_centers,
-                rounding.shape[0], &centers[k, 0], &covariances[k, 0, 0],
-            )
+    for part in prange(n_parts, nogil=True, num_threads=n_threads if n_parts > 1 else 1):
+        for piece in range(1, n_pieces):
+            for i in range(part * (length + 1) // n_parts, (part + 1) * (length + 1) // n_parts):
+                out[0, i] = out[0, i] + out[piece, i]
+    return LN2 * out[0, length], sums[0, :length].reshape(mixture.n_kernels, -1)
 
 
 def assign(
+    Layout layout,
     const double[:, :, ::1] tiles,
     const double[:, ::1] packed,
+    unsigned char[:, ::1] active,
     double cutoff,
     double[:, ::1] draws,
+    double[:, ::1] scores,
     int n_threads,
 ):
-    """Return each kernel's sum of -w log(1 - share); turn uniform `draws` into kernel numbers."""
-    cdef Py_ssize_t t, piece, n = tiles.shape[0], d = tiles.shape[1] - 1
-    cdef Py_ssize_t n_kernels = packed.shape[0], n_pieces = count_pieces(n, n_kernels)
-    cdef Mixture mixture = Mixture(n_kernels, d, &packed[0, 0], NULL, 0)
-    cdef Scratch scratch = Scratch(expect_scratch(n_kernels, d), n_threads)
-    cdef unsigned char[:, ::1] active = np.ones((n, n_kernels), np.uint8)
-    losses = np.zeros((n_pieces, n_kernels))
+    """Return each kernel's sum of -w log(1 - share). `active` is as for `expect`.
+
+    Uniform `draws` turn into kernel numbers, and `scores` gets each row's log-density.
+    """
+    cdef Mixture mixture = layout.mixture(&packed[0, 0], packed.shape[0])
+    cdef Py_ssize_t t, piece, n = tiles.shape[0], n_pieces = count_pieces(n, mixture.n_kernels)
+    cdef Scratch scratch = Scratch(em_scratch(&mixture), n_threads)
+    losses = np.zeros((n_pieces, mixture.n_kernels + 8))
     cdef double[:, ::1] out = losses
     for piece in prange(n_pieces, nogil=True, num_threads=n_threads, schedule="dynamic"):
         for t in range(piece * n // n_pieces, (piece + 1) * n // n_pieces):
             vector.assign(
-                &mixture, &tiles[t, 0, 0], &active[t, 0], cutoff, &draws[t, 0], &out[piece, 0],
-                scratch.of(threadid()),
+                &mixture, &tiles[t, 0, 0], &active[t, 0], cutoff, &draws[t, 0], &scores[t, 0],
+                &out[piece, 0], scratch.of(threadid()),
             )
-    return LN2 * losses.sum(axis=0)
-
-
-cdef double fit_pair(
-    const double *tiles, Py_ssize_t n_tiles, Py_ssize_t d, double prior_rows,
-    const double *prior_scatter, const double *rounding, const Monomials *monomials, double cutoff,
-    int n_steps, double *weights, double *centers, double *covariances, double *scratch,
-) noexcept nogil:
-    cdef Py_ssize_t k, t, length = packed_length(d)
-    cdef double *packed = scratch + (2 * d + 5) * TILE
-    cdef double *sums = packed + 2 * length
-    cdef Mixture mixture = Mixture(2, d, packed, NULL, 0)
-    cdef unsigned char active[2]
-    cdef double likelihood = 0
-    cdef int step
-    for step in range(n_steps + 1):
-        for k in range(2):
-            if step > 0:
-                weights[k] = (sums[k * length] + PRIOR_WEIGHT) / (
-                    sums[0] + sums[length] + 2 * PRIOR_WEIGHT
-                )
-                maximize_kernel(
-                    sums + k * length, prior_rows, prior_scatter, rounding, False, d,
-                    centers + k * d, covariances + k * d * d,
-                )
-            pack_kernel(
-                weights[k], centers + k * d, covariances + k * d * d, rounding, d,
-                packed + k * length,
-            )
-        memset(sums, 0, 2 * length * sizeof(double))
-        likelihood = 0
-        for t in range(n_tiles):
-            active[0] = active[1] = 1
-            likelihood += vector.expect(
-                &mixture, tiles + t * (d + 1) * TILE, active, cutoff, monomials, sums, scratch
-            )
-    return LN2 * likelihood
-
-
-def fit_pairs(
-    const double[:, :, ::1] tiles,
-    const Py_ssize_t[:, ::1] spans,
-    const double[::1] prior_rows,
-    const double[:, :, ::1] prior_scatter,
-    const double[::1] rounding,
-    const int[:, ::1] factors,
-    double cutoff,
-    int n_steps,
-    double[:, ::1] weights,
-    double[:, :, ::1] centers,
-    double[:, :, :, ::1] covariances,
-    int n_threads,
-):
-    """Run EM on many two-kernel mixtures, in place, and return their log-likelihoods.
-
-    Mixture i sees the tiles from `spans[i, 0]` up to `spans[i, 1]`.
-    """
-    cdef Py_ssize_t i, d = rounding.shape[0]
-    cdef Monomials monomials = as_monomials(factors)
-    cdef Scratch scratch = Scratch(expect_scratch(2, d) + 4 * packed_length(d), n_threads)
-    likelihoods = np.empty(spans.shape[0])
-    cdef double[::1] out = likelihoods
-    for i in prange(spans.shape[0], nogil=True, num_threads=n_threads, schedule="dynamic"):
-        out[i] = fit_pair(
-            &tiles[spans[i, 0], 0, 0], spans[i, 1] - spans[i, 0], d, prior_rows[i],
-            &prior_scatter[i, 0, 0], &rounding[0], &monomials, cutoff, n_steps, &weights[i, 0],
-            &centers[i, 0, 0], &covariances[i, 0, 0, 0], scratch.of(threadid()),
-        )
-    return likelihoods
+    return LN2 * losses.sum(axis=0)[:mixture.n_kernels]

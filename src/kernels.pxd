@@ -16,6 +16,14 @@ cdef extern from "kernels.h" nogil:
         const double *packed
         const double *shared
         double log_scale
+        int has_gaps
+        Py_ssize_t n_categories
+        const Py_ssize_t *first_levels
+
+    Py_ssize_t sums_length "gk_sums_length"(const Mixture *)
+    Py_ssize_t gaussian_length "gk_gaussian_length"(const Mixture *)
+    Py_ssize_t kernel_length "gk_kernel_length"(const Mixture *)
+    Py_ssize_t em_scratch "gk_em_scratch"(const Mixture *)
 
     ctypedef struct Ladder "gk_ladder":
         Py_ssize_t n_rungs, stride
@@ -47,12 +55,21 @@ cdef extern from "kernels.h" nogil:
             const double *, double, const double *, Py_ssize_t, Py_ssize_t, double,
             const Monomials *, double *, double *) noexcept nogil
         double (*expect)(
-            const Mixture *, const double *, unsigned char *, double, const Monomials *,
-            double *, double *) noexcept nogil
+            const Mixture *, const double *, unsigned char *, double, double *,
+            double *) noexcept nogil
         void (*assign)(
             const Mixture *, const double *, unsigned char *, double, double *, double *,
-            double *) noexcept nogil
+            double *, double *) noexcept nogil
         double (*exponents)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
+        void (*marginal_logpdf)(
+            const Mixture *, const Rows *, Py_ssize_t, double *, double *) noexcept nogil
+        void (*posterior)(
+            const Mixture *, const Rows *, Py_ssize_t, double *, double *, double *,
+            double *) noexcept nogil
+        double (*whitener)(const double *, Py_ssize_t, double *) noexcept nogil
+        void (*gram)(const double *, Py_ssize_t, double *) noexcept nogil
+        double (*tridiagonal)(
+            const double *, const double *, Py_ssize_t, double *, double *, double *) noexcept nogil
 
     const VectorTable *supported "gk_supported"(int index)
     int gk_openmp_threads()

@@ -1,73 +1,96 @@
-# Turns weights, centres and covariances into the packed kernels of kernels.h.
+# Turns weights, centres, covariances and chances into the packed kernels of kernels.h.
 
-from libc.math cimport M_PI, NAN, log2, sqrt
+from cython.parallel cimport prange
+from libc.math cimport M_PI, log2, sqrt
+
+from kernels cimport Mixture, gaussian_length, kernel_length, sums_length
 
 
 cdef inline Py_ssize_t packed_length(Py_ssize_t d) noexcept nogil:
     return 1 + d + d * (d + 1) // 2
 
 
-cdef void pack_kernel(
-    double weight, const double *center, const double *covariance, const double *rounding,
-    Py_ssize_t d, double *out,
-) noexcept nogil:
-    """Pack one kernel. Its peak is NaN if the covariance is not positive definite."""
-    cdef double *triangle = out + 1 + d
-    cdef double *row
-    cdef double *above
-    cdef double value, peak = log2(weight) - 0.5 * d * log2(2 * M_PI)
-    cdef Py_ssize_t i, j, m
+cdef class Layout:
+    """What a row holds: numbers with these rounding variances, and then categories' codes.
 
-    # The Cholesky factor L, with the diagonal already inverted.
-    for i in range(d):
-        out[1 + i] = center[i]
-        row = triangle + i * (i + 1) // 2
-        for j in range(i + 1):
-            above = triangle + j * (j + 1) // 2
-            value = covariance[i * d + j]
-            for m in range(j):
-                value -= row[m] * above[m]
-            if j < i:
-                row[j] = value * above[j]
-            else:
-                row[j] = 1 / sqrt(value) if value > 0 else NAN
-        peak += log2(row[i])
-
-    # Its inverse, in place.
-    for i in range(d):
-        row = triangle + i * (i + 1) // 2
-        for j in range(i):
-            value = 0
-            for m in range(j, i):
-                value -= row[m] * triangle[m * (m + 1) // 2 + j]
-            row[j] = value * row[i]
-
-    # W = L^-1 / sqrt(2 ln 2). Noise of variance `rounding` costs tr(W rounding W') on average.
-    value = 1 / sqrt(2 * LN2)
-    for i in range(d):
-        row = triangle + i * (i + 1) // 2
-        for j in range(i + 1):
-            row[j] *= value
-            peak -= row[j] * rounding[j] * row[j]
-    out[0] = peak
-
-
-def pack(
-    const double[::1] weights,
-    const double[:, ::1] centers,
-    const double[:, :, ::1] covariances,
-    const double[::1] rounding,
-):
-    """Return the packed kernels, one to a row.
-
-    With a `rounding` above zero, a kernel's exponent is its mean over noise of those variances.
+    With a rounding variance above zero, a kernel's exponent is its mean over such noise.
     """
-    cdef Py_ssize_t k, d = centers.shape[1]
-    packed = np.empty((centers.shape[0], packed_length(d)))
-    cdef double[:, ::1] out = packed
-    with nogil:
-        for k in range(centers.shape[0]):
-            pack_kernel(
-                weights[k], &centers[k, 0], &covariances[k, 0, 0], &rounding[0], d, &out[k, 0]
+
+    cdef Mixture shape
+    cdef const double[::1] rounding
+    cdef const Py_ssize_t[::1] first_levels
+    cdef Py_ssize_t d, n_levels
+    cdef readonly Py_ssize_t kernel_length, sums_length
+
+    def __cinit__(self, rounding, levels=(), bint has_gaps=False):
+        self.rounding = np.ascontiguousarray(rounding, float)
+        self.first_levels = np.cumsum([0, *levels], dtype=np.intp)
+        self.d, self.n_levels = len(rounding), self.first_levels[len(levels)]
+        self.shape = Mixture(0, self.d, NULL, NULL, 0, has_gaps, len(levels), &self.first_levels[0])
+        self.kernel_length, self.sums_length = kernel_length(&self.shape), sums_length(&self.shape)
+
+    def pack(
+        self,
+        const double[::1] weights,
+        const double[:, ::1] centers,
+        const double[:, :, ::1] covariances,
+        const double[:, ::1] chances,
+        int n_threads,
+    ):
+        """Return a row for each kernel. Its peak is NaN if it is not positive definite."""
+        cdef Py_ssize_t k
+        packed = np.empty((weights.shape[0], self.kernel_length))
+        cdef double[:, ::1] out = packed
+        for k in prange(weights.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
+            self.pack_kernel(
+                weights[k], &centers[k, 0], &covariances[k, 0, 0], &chances[k, 0], &out[k, 0]
             )
-    return packed
+        return packed
+
+    cdef Mixture mixture(self, const double *packed, Py_ssize_t n_kernels) noexcept nogil:
+        cdef Mixture mixture = self.shape
+        mixture.packed, mixture.n_kernels = packed, n_kernels
+        return mixture
+
+    cdef void pack_kernel(
+        self, double weight, const double *center, const double *covariance,
+        const double *chances, double *out,
+    ) noexcept nogil:
+        cdef Py_ssize_t i, j, d = self.d
+        cdef double *row = out + 1 + d
+        cdef double *log_chances = out + gaussian_length(&self.shape)
+        cdef double unit = 1 / sqrt(2 * LN2)
+        cdef double peak = log2(weight) - 0.5 * d * log2(2 * M_PI)
+        peak += vector.whitener(covariance, d, row)
+
+        # W = L^-1 / sqrt(2 ln 2). Noise of covariance S costs tr(W S W') on average.
+        for i in range(d):
+            out[1 + i] = center[i]
+            for j in range(i + 1):
+                row[j] *= unit
+                peak -= row[j] * self.rounding[j] * row[j]
+            row += i + 1
+        out[0] = peak
+        if self.shape.has_gaps:
+            self.pack_gap_table(out + 1 + d, row)
+        if self.shape.n_categories:
+            for i in range(self.n_levels):
+                log_chances[i] = log2(chances[i])
+            log_chances[self.n_levels] = 0
+
+    cdef void pack_gap_table(self, const double *triangle, double *table) noexcept nogil:
+        cdef Py_ssize_t i, j, d = self.d
+        cdef double *roots = table + d * d
+        cdef double *inverse_roots = roots + d
+        vector.gram(triangle, d, table)
+        for i in range(d):
+            roots[i] = sqrt(table[i * (d + 1)])
+            inverse_roots[i] = 1 / roots[i]
+            # A gap has no rounding, so it gives back what the peak has paid for that.
+            roots[2 * d + i] = (
+                log2(sqrt(M_PI / LN2) * inverse_roots[i]) + table[i * (d + 1)] * self.rounding[i]
+            )
+            roots[3 * d + i] = self.rounding[i]
+            for j in range(i + 1):
+                table[i * d + j] *= inverse_roots[i] * inverse_roots[j]
+                table[j * d + i] = table[i * d + j]

@@ -33,7 +33,7 @@ cdef class PackedMixture:
 
     def __cinit__(self, packed, shared, double log_scale, Py_ssize_t d, Py_ssize_t few_rows):
         self.packed, self.shared, self.few_rows = packed, shared, few_rows
-        self.mixture = Mixture(len(packed), d, &self.packed[0, 0], NULL, log_scale)
+        self.mixture = Mixture(len(packed), d, &self.packed[0, 0], NULL, log_scale, False, 0, NULL)
         if shared is not None:
             self.mixture.shared = &self.shared[0]
 

@@ -35,10 +35,10 @@ class ColumnMeasures:
         return (values - self.location) / self.scale
 
 
-def measure_columns(values: Floats, names: Names | None) -> ColumnMeasures:
+def measure_columns(values: Floats, names: Names | None, *, warn: bool = True) -> ColumnMeasures:
     """Measure with quantiles, so that far rows change nothing. Warn once of redundant columns."""
-    location, scale, step = np.array([SortedColumn(column).measure() for column in values.T]).T
-    reach = np.maximum(values.max(axis=0) - location, location - values.min(axis=0))
+    location, scale, step = np.array([SortedColumn(c).measure() for c in values.T]).reshape(-1, 3).T
+    reach = np.fmax(np.fmax.reduce(values) - location, location - np.fmin.reduce(values))
     for column in np.flatnonzero(
         (scale < SMALLEST_SPREAD) | (reach > LARGEST_RATIO * scale)
     ).tolist():
@@ -52,7 +52,7 @@ def measure_columns(values: Floats, names: Names | None) -> ColumnMeasures:
         constant, CONSTANT_WIDTH**2, np.maximum(step / scale, 1e-30) ** 2 / 12
     )
     columns = ColumnMeasures(location, scale, rounding_variance, constant)
-    if problems := _redundancies(values, columns, names):
+    if warn and (problems := _redundancies(values, columns, names)):
         warn_caller(
             f"X is flat in some direction: {'; '.join(problems)}. Any row off the flat will "
             "score very low. Drop what is redundant, unless that is what you want.",
@@ -65,7 +65,9 @@ class SortedColumn:
     """A column's values in order, from which all its measures are read."""
 
     def __init__(self, column: Floats) -> None:
-        self.ordered = np.sort(column)
+        ordered = np.sort(column)
+        n_observed = np.searchsorted(ordered, np.nan)  # gaps are sorted last
+        self.ordered = ordered[:n_observed] if n_observed else np.zeros(1)
 
     def measure(self) -> tuple[float, float, float]:
         """Return the median, the spread and the rounding step."""

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,28 @@ def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
 def use_instruction_set(name: str) -> None: ...
 def openmp_threads() -> int: ...
-def pack(
-    weights: Floats, centers: Floats, covariances: Floats, rounding_variance: Floats
-) -> Floats: ...
+
+class Layout:
+    kernel_length: int
+    sums_length: int
+    def __init__(
+        self, rounding: Floats, levels: Sequence[int] = (), has_gaps: bool = False
+    ) -> None: ...
+    def pack(
+        self, weights: Floats, centers: Floats, covariances: Floats, chances: Floats, n_threads: int
+    ) -> Floats: ...
+
+class MarginalMixture:
+    def __init__(self, layout: Layout, packed: Floats) -> None: ...
+    def logpdf(self, x: NDArray[np.floating[Any]], out: Floats, n_threads: int) -> None: ...
+    def posterior(
+        self,
+        x: NDArray[np.floating[Any]],
+        logs: Floats,
+        means: Floats,
+        variances: Floats,
+        n_threads: int,
+    ) -> None: ...
 
 class PackedMixture:
     def __init__(
@@ -50,41 +70,43 @@ def best_bandwidths(
     last: int,
     n_threads: int,
 ) -> Floats: ...
+def nearest(
+    tiles: Floats, packed: Floats, allowed: NDArray[np.uint8], count: int, n_threads: int
+) -> Indices: ...
+
+class Parameters:
+    def __init__(self, layout: Layout, kernels: object) -> None: ...
+    def maximize(self, sums: Floats, fixed_centers: bool, n_threads: int) -> Floats: ...
+    def fit_pairs(
+        self, tiles: Floats, spans: Indices, first: int, cutoff: float, n_steps: int, n_threads: int
+    ) -> Floats: ...
+    def merged_entropies(self, k: int, others: Indices, n_threads: int) -> Floats: ...
+    def merge(self, k: int, other: int) -> None: ...
+
+def neighbours_together(values: Floats, n_numbers: int, n_threads: int) -> Indices: ...
 def expect(
+    layout: Layout,
     tiles: Floats,
     packed: Floats,
     active: NDArray[np.uint8],
     cutoff: float,
-    factors: NDArray[np.intc],
     n_threads: int,
 ) -> tuple[float, Floats]: ...
-def maximize(
-    sums: Floats,
-    prior_rows: Floats,
-    prior_scatter: Floats,
-    rounding_variance: Floats,
-    fixed_centers: bool,
-    weights: Floats,
-    centers: Floats,
-    covariances: Floats,
-) -> None: ...
 def assign(
-    tiles: Floats, packed: Floats, cutoff: float, draws: Floats, n_threads: int
-) -> Floats: ...
-def nearest(
-    tiles: Floats, packed: Floats, allowed: NDArray[np.uint8], count: int, n_threads: int
-) -> Indices: ...
-def fit_pairs(
+    layout: Layout,
     tiles: Floats,
-    spans: Indices,
-    prior_rows: Floats,
-    prior_scatter: Floats,
-    rounding_variance: Floats,
-    factors: NDArray[np.intc],
+    packed: Floats,
+    active: NDArray[np.uint8],
     cutoff: float,
-    n_steps: int,
-    weights: Floats,
-    centers: Floats,
-    covariances: Floats,
+    draws: Floats,
+    scores: Floats,
+    n_threads: int,
+) -> Floats: ...
+def wishart_evidence(
+    scatters: Floats,
+    counts: Floats,
+    targets: Floats,
+    strengths: Floats,
+    spread: float,
     n_threads: int,
 ) -> Floats: ...

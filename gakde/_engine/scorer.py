@@ -1,8 +1,9 @@
 """Prepares a mixture for the compiled scorer, and runs batches through it."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, Protocol
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,11 +33,20 @@ def kernel_work(n_features: int) -> float:
     return (n_features * (n_features + 5) + 24) / 48
 
 
-def pack(centers: Floats, weights: Floats, covariances: Floats) -> Floats:
-    """Pack kernels as `_core.pack` does, naming any covariance that is not positive definite."""
-    weights, centers, covariances = map(np.ascontiguousarray, (weights, centers, covariances))
-    packed = _core.pack(weights, centers, covariances, np.zeros(centers.shape[1]))
-    broken = np.flatnonzero(np.isnan(packed[:, 0]) | ~np.isfinite(packed[:, 1:]).all(axis=1))
+def pack(
+    centers: Floats,
+    weights: Floats,
+    covariances: Floats,
+    chances: Floats | None = None,
+    layout: _core.Layout | None = None,
+) -> Floats:
+    """Pack kernels for the core, naming any covariance that is not positive definite."""
+    n_kernels, d = centers.shape
+    parts = weights, centers, covariances, np.empty((n_kernels, 0)) if chances is None else chances
+    weights, centers, covariances, chances = map(np.ascontiguousarray, parts)
+    packed = (layout or _core.Layout(np.zeros(d))).pack(weights, centers, covariances, chances, 1)
+    gaussians = packed[:, 1 : 1 + d * (d + 3) // 2]
+    broken = np.flatnonzero(np.isnan(packed[:, 0]) | ~np.isfinite(gaussians).all(axis=1))
     if len(broken):
         raise ValueError(f"covariances must be positive definite, but number {broken[0]} is not.")
     return packed
@@ -48,11 +58,35 @@ def middle(centers: Floats) -> Floats:
         return np.asarray(centers.min(axis=0) / 2 + centers.max(axis=0) / 2)
 
 
-class Scorer:
-    """The log-density of kernels whose `covariances` are (k, d, d), or (1, d, d) if shared."""
+class Posterior(NamedTuple):
+    """What each kernel says of each row."""
 
-    def __init__(self, centers: Floats, weights: Floats, covariances: Floats) -> None:
+    logs: Floats  # (n, k): log(weight × the density of the observed cells)
+    means: Floats  # (n, k, d): the row's numbers, with each gap's conditional mean
+    variances: Floats  # (n, k, d): each gap's conditional variance, and 0 elsewhere
+
+
+class Scorer:
+    """The log-density of kernels whose `covariances` are (k, d, d), or (1, d, d) if shared.
+
+    A row is d numbers, and then a code for each category, whose numbers of `levels` are given. A
+    kernel's `chances` are those of each category's levels in turn. NaN is a gap.
+    """
+
+    def __init__(
+        self,
+        centers: Floats,
+        weights: Floats,
+        covariances: Floats,
+        chances: Floats | None = None,
+        levels: Sequence[int] = (),
+    ) -> None:
         n_features = centers.shape[1]
+        self._parts, self._levels = (centers, weights, covariances, chances), levels
+        self._row_work = (len(weights) + 2) * kernel_work(n_features + len(levels) // 2)
+        if len(levels):
+            _ = self._marginal  # packing checks the covariances
+            return
         shared = None
         if len(covariances) > 1:
             packed = pack(centers, weights, covariances)[weights > 0]
@@ -60,20 +94,47 @@ class Scorer:
             packed, shared = _pack_shared(centers[weights > 0], weights[weights > 0], covariances)
         highest = packed[:, 0].max()
         packed[:, 0] -= highest
-        self._row_work = (len(packed) + 2) * kernel_work(n_features)
         few_rows = int(SMALL_WORK / self._row_work)
         self._core = _core.PackedMixture(
             packed, shared, highest * math.log(2), n_features, few_rows
         )
         self.quick_logpdf = self._core.quick_logpdf
 
-    def logpdf(self, batch: RowSource, n_threads: int | None = None) -> Floats:
-        """Return the batch's log-densities as a vector."""
+    def logpdf(
+        self, batch: RowSource, n_threads: int | None = None, *, marginalize: bool = False
+    ) -> Floats:
+        """Return the batch's log-densities as a vector.
+
+        Gaps are integrated out if that is asked, or if there are categories. Else they give NaN.
+        """
+        core = self._marginal if marginalize or len(self._levels) else self._core
         n_threads = threads_for(batch.n_rows * self._row_work, thread_count(n_threads))
         scores = np.empty(batch.n_rows)
         for place, rows in batch.blocks(int(CALL_WORK / self._row_work)):
-            self._core.logpdf(rows, scores[place], n_threads)
+            core.logpdf(rows, scores[place], n_threads)
         return scores
+
+    def marginal_logpdf(self, row: Sequence[float] | Floats) -> float:
+        """Return the log-density of one row's observed cells, with the least overhead."""
+        score = np.empty(1)
+        self._marginal.logpdf(np.asarray(row, float), score, 1)
+        return float(score[0])
+
+    def posterior(self, rows: NDArray[np.floating[Any]], n_threads: int | None = None) -> Posterior:
+        """Condition every kernel on each row's observed cells. The caller bounds the rows."""
+        shape = len(rows), *self._parts[0].shape
+        result = Posterior(np.empty(shape[:2]), np.empty(shape), np.empty(shape))
+        n_threads = threads_for(len(rows) * self._row_work, thread_count(n_threads))
+        if len(rows):
+            self._marginal.posterior(np.require(rows, np.float64, "A"), *result, n_threads)
+        return result
+
+    @cached_property
+    def _marginal(self) -> _core.MarginalMixture:
+        centers, weights, covariances, chances = self._parts
+        covariances = np.broadcast_to(covariances, (*centers.shape, centers.shape[1]))
+        layout = _core.Layout(np.zeros(centers.shape[1]), self._levels, True)
+        return _core.MarginalMixture(layout, pack(centers, weights, covariances, chances, layout))
 
 
 def _pack_shared(

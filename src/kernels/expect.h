@@ -2,45 +2,20 @@
  *
  * A tile's rows are neighbours, so most kernels have no share in any of them and are skipped.
  */
-#include <float.h>
-
-#include "gaussian.h"
-
-INLINE void tile_exponents(const double *kernel, const double *tile, ptrdiff_t d, double *out,
-                           double *top, vec *scratch)
-{
-    for (ptrdiff_t i = 0; i < GK_TILE; i += BLOCK) {
-        vec exponent[UNROLL];
-        kernel_exponent(kernel, 0, tile + i, d, UNROLL, exponent, scratch);
-        EACH(u, UNROLL) {
-            v_store(out + i + u * LANES, exponent[u]);
-            v_store(top + i + u * LANES, v_max(exponent[u], COLUMN(top + i, 0, u)));
-        }
-    }
-}
+#include "cells.h"
+#include "scatter.h"
 
 /* Leaves one column of `shares` for each kernel still active, to be divided by `total`.
  * A row's log-density is top + log2(total). Shares below the cutoff are zero. */
-static void share_out(const gk_mixture *mixture, const double *tile, unsigned char *active,
-                      double cutoff, double *top, double *total, double *shares)
+static void share_out(cells *c, unsigned char *active, double cutoff, double *top, double *total,
+                      double *shares)
 {
-    const ptrdiff_t d = mixture->n_features, n_kernels = mixture->n_kernels;
-    vec *scratch = (vec *)(shares + n_kernels * GK_TILE);
     const vec lowest = v_set(-cutoff), zero = v_set(0.0);
-    double *exponents = shares;
+    const double *exponents = shares;
 
-    EACH(u, GK_TILE / LANES) {
-        v_store(top + u * LANES, v_set(-DBL_MAX));
-        v_store(total + u * LANES, v_set(DBL_MIN));
-    }
-    for (ptrdiff_t k = 0; k < n_kernels; k++) {
-        const double *kernel = mixture->packed + k * packed_length(d);
-        if (!active[k]) continue;
-        WITH_CONSTANT_D(d, tile_exponents(kernel, tile, D, exponents, top, scratch))
-        exponents += GK_TILE;
-    }
-    exponents = shares;
-    for (ptrdiff_t k = 0; k < n_kernels; k++) {
+    all_exponents(c, active, shares, top);
+    EACH(u, GK_TILE / LANES) v_store(total + u * LANES, v_set(DBL_MIN));
+    for (ptrdiff_t k = 0; k < c->mixture->n_kernels; k++) {
         vec highest = lowest;
         if (!active[k]) continue;
         EACH(u, GK_TILE / LANES)
@@ -59,42 +34,88 @@ static void share_out(const gk_mixture *mixture, const double *tile, unsigned ch
     }
 }
 
+typedef struct {
+    const double *masses; /* a column for each kernel of the group */
+    int lanes[LANES];     /* where those columns start */
+    vec *seconds;
+} gap_sums;
+
+/* A gap adds its conditional covariance to the second moments. It has no rounding, so what the
+ * M-step will add for that is taken off. */
+static void add_gap_covariance(cells *c, ptrdiff_t row, const int *gaps, ptrdiff_t m, void *data)
+{
+    const gap_sums *sums = data;
+    const vec mass = v_look_up(sums->masses + row, sums->lanes), *inverse = c->inverse;
+    for (ptrdiff_t a = 0; a < m; a++) {
+        vec *seconds = sums->seconds + triangle(gaps[a]);
+        for (ptrdiff_t b = 0; b <= a; b++) seconds[gaps[b]] = v_fma(mass, *inverse++, seconds[gaps[b]]);
+        seconds[gaps[a]] = v_fnma(mass, TABLE_ROW(c, ROUNDING)[gaps[a]], seconds[gaps[a]]);
+    }
+}
+
+static void add_group(cells *c, const double *masses, double *sums, double *scratch)
+{
+    const gk_mixture *mixture = c->mixture;
+    const ptrdiff_t d = mixture->n_features, n_seconds = c->n_gappy ? triangle(d) : 0;
+    gap_sums gaps = {masses, {0}, c->n_gappy ? c->inverse + triangle(d) : NULL};
+
+    EACH(lane, c->group_size) gaps.lanes[lane] = lane * GK_TILE;
+    for (ptrdiff_t m = 0; m < n_seconds; m++) gaps.seconds[m] = v_set(0.0);
+    solve_gaps(c, add_gap_covariance, &gaps);
+    for (ptrdiff_t lane = 0; lane < c->group_size; lane++, masses += GK_TILE) {
+        double *own = sums + c->group[lane] * gk_sums_length(mixture);
+        put_fills(c, lane);
+        add_scatter(kernel_at(mixture, c->group[lane]) + 1, c->x, d, masses, own, scratch);
+        for (ptrdiff_t m = 0; m < n_seconds; m++)
+            own[1 + d + m] += ((const double *)(gaps.seconds + m))[lane];
+        for (ptrdiff_t i = 0; mixture->n_categories && i < GK_TILE; i++)
+            for (ptrdiff_t j = 0; masses[i] > 0 && j < mixture->n_categories; j++)
+                own[packed_length(d) + c->levels[j * GK_TILE + i]] += masses[i];
+    }
+}
+
 static double expect(const gk_mixture *mixture, const double *tile, unsigned char *active,
-                     double cutoff, const gk_monomials *monomials, double *sums, double *scratch)
+                     double cutoff, double *sums, double *scratch)
 {
     const ptrdiff_t d = mixture->n_features;
+    const double *weights = tile + (d + mixture->n_categories) * GK_TILE;
     double *top = scratch, *scale = top + GK_TILE, *shares = scale + GK_TILE;
-    double *values = shares + mixture->n_kernels * GK_TILE;
+    double *rest = shares + mixture->n_kernels * GK_TILE;
     const unsigned mode = begin_flush_to_zero();
     vec log_density = v_set(0.0);
+    cells c;
 
-    share_out(mixture, tile, active, cutoff, top, scale, shares);
+    open_cells(&c, mixture, tile, GK_TILE, rest + (d + 3) * GK_TILE);
+    share_out(&c, active, cutoff, top, scale, shares);
     EACH(u, GK_TILE / LANES) {
-        const vec total = COLUMN(scale, 0, u), weight = COLUMN(tile, d, u);
+        const vec total = COLUMN(scale, 0, u), weight = COLUMN(weights, 0, u);
         log_density = v_fma(weight, v_add(COLUMN(top, 0, u), v_log2(total)), log_density);
         v_store(scale + u * LANES, v_div(weight, total));
     }
-    for (ptrdiff_t k = 0; k < mixture->n_kernels; k++) {
-        if (!active[k]) continue;
-        EACH(u, GK_TILE / LANES)
-            v_store(values + u * LANES, v_mul(COLUMN(shares, 0, u), COLUMN(scale, 0, u)));
-        add_moments(mixture->packed + k * packed_length(d) + 1, tile, d, monomials, values,
-                    sums + k * monomials->count);
-        shares += GK_TILE;
+    for (ptrdiff_t next = 0; sums && next_group(&c, active, &next);) {
+        EACH(lane, c.group_size) EACH(u, GK_TILE / LANES)
+            v_store(shares + lane * GK_TILE + u * LANES, v_mul(COLUMN(shares, lane, u), COLUMN(scale, 0, u)));
+        add_group(&c, shares, sums, rest);
+        shares += c.group_size * GK_TILE;
     }
     end_flush_to_zero(mode);
     return v_sum(log_density);
 }
 
 static void assign(const gk_mixture *mixture, const double *tile, unsigned char *active,
-                   double cutoff, double *draws, double *losses, double *scratch)
+                   double cutoff, double *draws, double *scores, double *losses, double *scratch)
 {
+    const double *weights = tile + (mixture->n_features + mixture->n_categories) * GK_TILE;
     double *left = scratch, *total = left + GK_TILE, *shares = total + GK_TILE;
     const vec zero = v_set(0.0), one = v_set(1.0), least = v_exp2(v_set(-cutoff));
     const unsigned mode = begin_flush_to_zero();
+    cells c;
 
-    share_out(mixture, tile, active, cutoff, left, total, shares);
+    open_cells(&c, mixture, tile, GK_TILE, shares + mixture->n_kernels * GK_TILE);
+    share_out(&c, active, cutoff, left, total, shares);
     EACH(u, GK_TILE / LANES) {
+        const vec log_density = v_add(COLUMN(left, 0, u), v_log2(COLUMN(total, 0, u)));
+        v_store(scores + u * LANES, v_mul(log_density, v_set(LN2)));
         v_store(left + u * LANES, v_sub(one, COLUMN(draws, 0, u)));
         v_store(total + u * LANES, v_div(one, COLUMN(total, 0, u)));
         v_store(draws + u * LANES, zero);
@@ -108,8 +129,7 @@ static void assign(const gk_mixture *mixture, const double *tile, unsigned char 
             const vec claimed = v_where_gt(share, zero, v_set((double)k), owner);
             v_store(draws + u * LANES, v_where_gt(remaining, zero, claimed, owner));
             v_store(left + u * LANES, v_sub(remaining, share));
-            loss = v_fnma(COLUMN(tile, mixture->n_features, u),
-                          v_log2(v_max(v_sub(one, share), least)), loss);
+            loss = v_fnma(COLUMN(weights, 0, u), v_log2(v_max(v_sub(one, share), least)), loss);
         }
         losses[k] += v_sum(loss);
         shares += GK_TILE;
@@ -123,7 +143,7 @@ static double exponents(const double *kernel, const double *tile, ptrdiff_t d, d
     vec lanes = v_set(-DBL_MAX);
 
     EACH(u, GK_TILE / LANES) v_store(top + u * LANES, lanes);
-    WITH_CONSTANT_D(d, tile_exponents(kernel, tile, D, scratch, top, (vec *)(top + GK_TILE)))
+    WITH_CONSTANT_D(d, tile_exponents(kernel, tile, GK_TILE, D, NULL, scratch, top, (vec *)(top + GK_TILE)))
     EACH(u, GK_TILE / LANES) lanes = v_max(COLUMN(top, 0, u), lanes);
     v_store(top, lanes);
     EACH(lane, LANES) highest = top[lane] > highest ? top[lane] : highest;

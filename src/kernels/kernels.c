@@ -3,9 +3,12 @@
 
 #include "ladder.h"
 #include "moments.h" /* uses ladder.h */
-#include "expect.h"  /* uses moments.h */
 #include "bins.h"    /* uses moments.h */
 #include "score.h"
+#include "marginal.h" /* uses score.h */
+#include "expect.h"
+#include "matrices.h"
 
 const gk_kernels TABLE = {
-    NAME, logpdf, exp2_sum, profiles, binned_sums, pair_sums, moments, expect, assign, exponents};
+    NAME, logpdf, exp2_sum, profiles, binned_sums, pair_sums, moments, expect, assign, exponents,
+    marginal_logpdf, posterior, whitener, gram, tridiagonal};

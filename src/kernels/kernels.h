@@ -3,7 +3,8 @@
  * kernels.c is compiled once for each instruction set, and each build fills in one gk_kernels
  * table. No kernel allocates, starts a thread or keeps state. Scratch is aligned to 64 bytes.
  *
- * A *tile* is GK_TILE rows stored by column: d columns of coordinates, then one of row weights.
+ * A *tile* is GK_TILE rows stored by column: d columns of numbers, a column of codes for each
+ * category, then one of row weights. Where a mixture has gaps, NaN is a gap.
  * Exponents and logarithms are in base 2 unless a comment says otherwise.
  */
 #ifndef GAKDE_KERNELS_H
@@ -14,6 +15,7 @@
 #define GK_TILE 128
 #define GK_MAX_LANES 8
 #define GK_BIN_BITS 5
+#define GK_GAP_ROWS 4
 
 /* Rows where the caller keeps them. Strides are in bytes. */
 typedef struct {
@@ -27,12 +29,50 @@ typedef struct {
  *
  * Kernels with one common W are packed as [peak, W (center - origin)], and `shared` holds
  * [origin, W]. Otherwise `shared` is NULL.
+ *
+ * With `has_gaps`, a kernel goes on with W'W scaled to a unit diagonal, and then four rows of d: the
+ * roots of that diagonal, their inverses, the log of the volume that integrating a column out
+ * gives, and the rounding variances. With categories it ends with the log of each level's chance,
+ * and a zero for gaps. Category j has the levels from first_levels[j] up to first_levels[j + 1].
  */
 typedef struct {
     ptrdiff_t n_kernels, n_features;
     const double *packed, *shared;
     double log_scale; /* natural log of a factor taken out of all peaks, leaving them <= 0 */
+    int has_gaps;
+    ptrdiff_t n_categories;
+    const ptrdiff_t *first_levels;
 } gk_mixture;
+
+static inline ptrdiff_t gk_levels_length(const gk_mixture *mixture)
+{
+    return mixture->n_categories ? mixture->first_levels[mixture->n_categories] + 1 : 0;
+}
+
+static inline ptrdiff_t gk_sums_length(const gk_mixture *mixture)
+{
+    return 1 + mixture->n_features * (mixture->n_features + 3) / 2 + gk_levels_length(mixture);
+}
+
+static inline ptrdiff_t gk_gaussian_length(const gk_mixture *mixture)
+{
+    const ptrdiff_t d = mixture->n_features;
+    return 1 + d * (d + 3) / 2 + (mixture->has_gaps ? (d + GK_GAP_ROWS) * d : 0);
+}
+
+static inline ptrdiff_t gk_kernel_length(const gk_mixture *mixture)
+{
+    return gk_gaussian_length(mixture) + gk_levels_length(mixture);
+}
+
+/* The scratch of expect, assign, marginal_logpdf and posterior. */
+static inline ptrdiff_t gk_em_scratch(const gk_mixture *mixture)
+{
+    const ptrdiff_t d = mixture->n_features;
+    const ptrdiff_t columns = mixture->n_kernels + 2 * (d + mixture->n_categories) + 7;
+    const ptrdiff_t vectors = (d + 1) * GK_TILE + d * (3 * d + GK_GAP_ROWS + 5);
+    return columns * GK_TILE + (mixture->has_gaps ? 2 * d * GK_TILE + vectors * GK_MAX_LANES : 0);
+}
 
 /* Rung i is 2^(rates[i] * squared distance), and rates[i + stride] is twice rates[i]. */
 typedef struct {
@@ -91,21 +131,42 @@ typedef struct {
                     ptrdiff_t d, double rate, const gk_monomials *monomials, double *sums,
                     double *scratch);
 
-    /* The E-step on one tile. Adds, for each kernel marked active, the monomials of
-     * (row - center) weighted by the kernel's share of the row, and returns the weighted
-     * log-density. Kernels that stay `cutoff` below every row's largest lose their mark.
-     * Scratch: (n_kernels + d + n_stored + 2) GK_TILE. */
+    /* The E-step on one tile. Adds to the `sums`, if any, of each kernel marked active: 1, y and the
+     * lower triangle of y y' for y = row - center, then the count of each level, all weighted by
+     * the kernel's share of the row. Returns the weighted log-density. Kernels that stay `cutoff`
+     * below every row's largest lose their mark. */
     double (*expect)(const gk_mixture *mixture, const double *tile, unsigned char *active,
-                     double cutoff, const gk_monomials *monomials, double *sums, double *scratch);
+                     double cutoff, double *sums, double *scratch);
 
-    /* Replaces each row's uniform draw by the number of a kernel drawn by its share, and adds
-     * -w log(1 - share) to each kernel's loss. `active` and scratch are as for expect. */
+    /* Replaces each row's uniform draw by the number of a kernel drawn by its share, writes its
+     * natural log-density, and adds -w log(1 - share) to each kernel's loss. */
     void (*assign)(const gk_mixture *mixture, const double *tile, unsigned char *active,
-                   double cutoff, double *draws, double *losses, double *scratch);
+                   double cutoff, double *draws, double *scores, double *losses, double *scratch);
 
     /* Leaves one packed kernel's exponent at each row of a tile at the start of the scratch, and
      * returns the highest. Scratch: (d + 2) GK_TILE. */
     double (*exponents)(const double *kernel, const double *tile, ptrdiff_t d, double *scratch);
+
+    /* Natural log-density of the observed cells of n rows. `log_scale` is not used. */
+    void (*marginal_logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n,
+                            double *out, double *scratch);
+
+    /* For up to GK_TILE rows, and each kernel: the natural log of its term in the density, and the
+     * mean and variance of each of the d numbers given the observed cells. */
+    void (*posterior)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double *logs,
+                      double *means, double *variances, double *scratch);
+
+    /* Writes the lower triangle, by rows, of the inverse Cholesky factor of a d x d matrix. Returns
+     * the log of its determinant, or NaN if the matrix is not positive definite. */
+    double (*whitener)(const double *covariance, ptrdiff_t d, double *triangle);
+
+    /* Writes the lower half of the d x d matrix W'W, for such a triangle W. */
+    void (*gram)(const double *triangle, ptrdiff_t d, double *out);
+
+    /* Returns the trace of W scatter W', and writes a tridiagonal matrix that is similar to it over
+     * that trace. squares[i] is the square of the entry left of diagonal[i]. Scratch: d (d + 1). */
+    double (*tridiagonal)(const double *scatter, const double *triangle, ptrdiff_t d,
+                          double *diagonal, double *squares, double *scratch);
 } gk_kernels;
 
 /* The tables that this processor can run, slowest first; NULL past the last. */

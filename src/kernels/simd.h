@@ -2,7 +2,7 @@
  *
  * Intrinsics rather than GCC's vector extensions, which MSVC lacks. v_max(a, b) and v_min(a, b)
  * are b where a is NaN. v_where_gt(a, b, x, y) is x where a > b, else y. v_sub_bits, v_or and
- * the shifts treat each lane as an unsigned integer.
+ * the shifts treat each lane as an unsigned integer. v_look_up(table, at) has table[at[i]] in lane i.
  */
 #ifndef GAKDE_SIMD_H
 #define GAKDE_SIMD_H
@@ -29,6 +29,7 @@ typedef __m512d vec;
 #define v_where_gt(a, b, x, y) _mm512_mask_blend_pd(_mm512_cmp_pd_mask(a, b, _CMP_GT_OQ), y, x)
 #define v_any_gt(a, b) (_mm512_cmp_pd_mask(a, b, _CMP_GT_OQ) != 0)
 #define v_sum _mm512_reduce_add_pd
+#define v_look_up(table, at) _mm512_i32gather_pd(_mm256_loadu_si256((const __m256i *)(at)), table, 8)
 #elif defined(GK_AVX2)
 typedef __m256d vec;
 #define LANES 4
@@ -39,6 +40,8 @@ typedef __m256d vec;
 #define FROM_BITS _mm256_castsi256_pd
 #define v_where_gt(a, b, x, y) _mm256_blendv_pd(y, x, _mm256_cmp_pd(a, b, _CMP_GT_OQ))
 #define v_any_gt(a, b) (_mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_GT_OQ)) != 0)
+#define v_look_up(table, at) \
+    _mm256_setr_pd((table)[(at)[0]], (table)[(at)[1]], (table)[(at)[2]], (table)[(at)[3]])
 INLINE double v_sum(vec a)
 {
     const __m128d half = _mm_add_pd(_mm256_castpd256_pd128(a), _mm256_extractf128_pd(a, 1));
@@ -52,6 +55,7 @@ typedef __m128d vec;
 #define TO_BITS _mm_castpd_si128
 #define FROM_BITS _mm_castsi128_pd
 #define v_any_gt(a, b) (_mm_movemask_pd(_mm_cmpgt_pd(a, b)) != 0)
+#define v_look_up(table, at) _mm_setr_pd((table)[(at)[0]], (table)[(at)[1]])
 INLINE vec v_where_gt(vec a, vec b, vec x, vec y)
 {
     const vec mask = _mm_cmpgt_pd(a, b);
@@ -67,6 +71,7 @@ INLINE double v_sum(vec a) { return _mm_cvtsd_f64(_mm_add_sd(a, _mm_unpackhi_pd(
 #define v_sub OP(sub_pd)
 #define v_mul OP(mul_pd)
 #define v_div OP(div_pd)
+#define v_sqrt OP(sqrt_pd)
 #define v_max OP(max_pd)
 #define v_min OP(min_pd)
 #define v_sub_bits(a, b) FROM_BITS(OP(sub_epi64)(TO_BITS(a), TO_BITS(b)))
@@ -106,6 +111,8 @@ typedef float64x2_t vec;
 #define v_sub vsubq_f64
 #define v_mul vmulq_f64
 #define v_div vdivq_f64
+#define v_sqrt vsqrtq_f64
+#define v_look_up(table, at) vcombine_f64(vld1_f64((table) + (at)[0]), vld1_f64((table) + (at)[1]))
 #define v_max vmaxnmq_f64
 #define v_min vminnmq_f64
 #define v_sum vaddvq_f64

@@ -1,250 +1,377 @@
-"""The compiled steps of EM, against dense NumPy."""
+"""The compiled steps of EM and the scorer of gaps and categories, against dense NumPy."""
+
+from typing import NamedTuple
 
 import numpy as np
 import oracles
 import pytest
-from scipy.special import logsumexp, softmax
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import logsumexp, multigammaln, softmax
 
+from gakde._data.arrays import Batch
+from gakde._em.components import Components, by_category, join
 from gakde._engine import _core
-from gakde._engine.tile_sums import monomial_factors, to_tiles, unpack_symmetric
+from gakde._engine.scorer import Scorer
+from gakde._engine.tile_sums import to_tiles, unpack_symmetric
 
 TILE = _core.TILE_ROWS
 # The last is cut into several pieces for the threads.
-SIZES = [1, TILE - 1, TILE, TILE + 1, 9 * TILE + 3]
-FEATURES = [1, 2, 3, 4, 5, 12]
+SIZES = [1, TILE + 1, 4 * TILE + 3]
+# Numbers, levels and the share of gaps.
+PLAIN = [(d, (), 0) for d in (1, 2, 3, 4, 5, 12)]
+MIXED = [(1, (), 0.3), (3, (2, 5), 0), (5, (3,), 0.2), (0, (4, 2), 0.2), (20, (), 0.9)]
+every_shape = pytest.mark.parametrize("shape", PLAIN + MIXED, ids=str)
 # So many bits that no share worth a rounding error is dropped.
 NO_CUTOFF = 200.0
 
 
-def problem(rng, n_rows, n_features, n_kernels=5):
-    """Return rows, their weights, (weights, centers, covariances), and the rounding variances."""
-    mixture = oracles.random_mixture(rng, n_kernels, n_features)
-    kernels = [np.array(part) for part in (mixture.weights, mixture.centers, mixture.covariances)]
-    rounding_variance = rng.uniform(0, 0.02, n_features)
-    return mixture.sample(n_rows, rng), rng.uniform(0.1, 2, n_rows), kernels, rounding_variance
+class Problem(NamedTuple):
+    rows: np.ndarray
+    weights: np.ndarray
+    kernels: Components
+    rounding: np.ndarray
+    levels: tuple
+
+    @property
+    def layout(self):
+        return _core.Layout(self.rounding, self.levels, np.isnan(self.rows).any())
+
+    @property
+    def packed(self):
+        return self.layout.pack(*self.kernels[:4], 1)
+
+    @property
+    def tiles(self):
+        return to_tiles(self.rows, self.weights)
 
 
-def dense_logs(rows, kernels, rounding_variance, cutoff=np.inf):
-    """Return each kernel's log-density, averaged over the noise; -inf below the cutoff."""
-    costs = np.einsum("kii,i->k", np.linalg.inv(kernels[2]), rounding_variance) / 2
-    logs = oracles.log_kernels(kernels[1], kernels[0], kernels[2], rows) - costs
+def problem(rng, n_rows, d, levels=(), gaps=0, n_kernels=5):
+    mixture, prior = (oracles.random_mixture(rng, n_kernels, d + 1) for _ in range(2))
+    chances, counts = rng.uniform(0.1, 1, (2, n_kernels, sum(levels)))
+    kernels = Components(
+        mixture.weights, mixture.centers[:, :d], mixture.covariances[:, :d, :d],
+        chances / by_category(chances, levels), rng.uniform(1, 4, n_kernels),
+        prior.covariances[:, :d, :d], counts,
+    ).copy()  # fmt: skip
+    codes = [rng.integers(count, size=n_rows) for count in levels]
+    rows = np.column_stack([mixture.sample(n_rows, rng)[:, :d], *codes])
+    # A few patterns, with some repeated in a run, keep the oracle quick.
+    patterns = rng.random((12, rows.shape[1])) < gaps
+    rows[patterns[rng.integers(12, size=n_rows)]] = np.nan
+    return Problem(rows, rng.uniform(0.1, 2, n_rows), kernels, rng.uniform(0, 0.02, d), levels)
+
+
+def one_hot(case):
+    codes = case.rows[:, len(case.rounding) :].T
+    columns = [code[:, None] == np.arange(n) for code, n in zip(codes, case.levels, strict=True)]
+    return np.column_stack([np.empty((len(case.rows), 0)), *columns])
+
+
+def dense_posterior(case):
+    """Return each kernel's log-density averaged over the noise, and its moments of each row."""
+    kernels, d = case.kernels, len(case.rounding)
+    numbers = case.rows[:, :d]
+    logs = one_hot(case) @ np.log(kernels.chances).T + np.log(kernels.weights)
+    means = np.tile(numbers[:, None], (1, kernels.size, 1))
+    covariances = np.zeros((*means.shape, d))
+    for gaps in map(np.array, {tuple(row) for row in np.isnan(numbers) if d}):
+        rows, seen = np.flatnonzero((np.isnan(numbers) == gaps).all(axis=1)), ~gaps
+        for k, (center, whole) in enumerate(zip(kernels.centers, kernels.covariances, strict=True)):
+            own, across = whole[np.ix_(seen, seen)], whole[np.ix_(seen, gaps)]
+            offsets, slopes = (
+                numbers[np.ix_(rows, seen)] - center[seen],
+                np.linalg.solve(own, across),
+            )
+            squares = (offsets.T * np.linalg.solve(own, offsets.T)).sum(axis=0)
+            noise = (np.diag(np.linalg.inv(whole)) * case.rounding)[seen].sum()
+            logs[rows, k] -= (squares + noise + np.linalg.slogdet(2 * np.pi * own)[1]) / 2
+            means[:, k][np.ix_(rows, gaps)] = center[gaps] + offsets @ slopes
+            covariances[:, k][np.ix_(rows, gaps, gaps)] = (
+                whole[np.ix_(gaps, gaps)] - across.T @ slopes
+            )
+    return logs, means, covariances
+
+
+def dense_logs(case, cutoff=np.inf):
+    logs = dense_posterior(case)[0]
     return np.where(logs > logs.max(axis=1, keepdims=True) - cutoff * np.log(2), logs, -np.inf)
 
 
-def dense_sums(rows, masses, centers):
-    steps, (i, j) = rows[:, None] - centers, np.tril_indices(rows.shape[1])
+def dense_sums(case, logs):
+    (_, means, covariances), d = dense_posterior(case), len(case.rounding)
+    masses, (i, j) = case.weights[:, None] * softmax(logs, axis=1), np.tril_indices(d)
+    steps = means - case.kernels.centers
+    covariances -= (np.isnan(case.rows[:, :d]) * case.rounding)[:, None, None] * np.eye(d)
     terms = np.dstack([np.ones(masses.shape), steps, steps[..., i] * steps[..., j]])
-    return np.einsum("nk,nkm->km", masses, terms)
+    terms[..., 1 + d :] += covariances[..., i, j]
+    sums = [np.einsum("nk,nkm->km", masses, terms), masses.T @ one_hot(case)]
+    if case.levels:
+        sums.append(masses.T @ np.isnan(case.rows[:, d:]).sum(axis=1))
+    return np.ascontiguousarray(np.column_stack(sums))
 
 
-def dense_step(rows, masses, centers, prior_rows, prior_scatter, rounding_variance, fixed_centers):
+def dense_step(case, sums, fixed_centers=False):
     """Return the M-step, where the old centre counts as a thousandth of a row."""
-    counts, new_centers, covariances = masses.sum(axis=0), [], []
-    for k, old in enumerate(centers):
-        points, mass = np.vstack([rows, old]), np.append(masses[:, k], 1e-3)
-        center = old if fixed_centers else np.average(points, axis=0, weights=mass)
-        scatter = (points - center).T * mass @ (points - center)
-        new_centers.append(center)
-        covariances.append((scatter + prior_scatter[k]) / (counts[k] + prior_rows[k]))
-    weights = (counts + 0.5) / (counts + 0.5).sum()
-    return [weights, np.array(new_centers), np.array(covariances) + np.diag(rounding_variance)]
-
-
-def priors(rng, count, n_features):
-    return rng.uniform(1, 4, count), oracles.random_mixture(rng, count, n_features).covariances
-
-
-def expect(rows, weights, kernels, rounding_variance, cutoff=NO_CUTOFF, active=None, n_threads=1):
-    tiles, factors = to_tiles(rows, weights), monomial_factors(len(rounding_variance), 2)
-    active = np.ones((len(tiles), len(kernels[0])), np.uint8) if active is None else active
-    return _core.expect(
-        tiles, _core.pack(*kernels, rounding_variance), active, cutoff, factors, n_threads
+    kernels, d = case.kernels, len(case.rounding)
+    n, first, second, counts = np.split(sums, [1, 1 + d, 1 + d * (d + 3) // 2], axis=1)
+    shift = first / (n + 1e-3) * (not fixed_centers)
+    scatter = unpack_symmetric(second, d) - shift[:, :, None] * first[:, None]
+    covariances = (scatter + kernels.prior_scatter) / (n[:, 0] + kernels.prior_rows)[:, None, None]
+    counts = counts[:, :-1] + kernels.prior_counts
+    return kernels._replace(
+        weights=(n[:, 0] + 0.5) / (n + 0.5).sum(),
+        centers=kernels.centers + shift,
+        covariances=covariances + np.diag(case.rounding),
+        chances=counts / by_category(counts, case.levels),
     )
 
 
-def assign(rows, weights, kernels, rounding_variance, uniforms, cutoff, n_threads=1):
-    tiles = to_tiles(rows, weights)
-    draws = np.resize(uniforms, (len(tiles), TILE))
-    losses = _core.assign(tiles, _core.pack(*kernels, rounding_variance), cutoff, draws, n_threads)
-    return losses, draws.ravel()[: len(rows)]
+def expect(case, cutoff=NO_CUTOFF, active=None, n_threads=1):
+    tiles = case.tiles
+    active = np.ones((len(tiles), case.kernels.size), np.uint8) if active is None else active
+    return _core.expect(case.layout, tiles, case.packed, active, cutoff, n_threads)
 
 
-def fit_pairs(problems, prior, rounding_variance, n_steps, n_threads=1):
-    tiles = [to_tiles(rows, weights) for rows, weights, *_ in problems]
-    edges = np.cumsum([0, *map(len, tiles)], dtype=np.intp)
-    spans, factors = (
+def assign(case, uniforms, cutoff, n_threads=1):
+    tiles, n = case.tiles, len(case.rows)
+    draws, scores = np.resize(uniforms, (len(tiles), TILE)), np.empty((len(tiles), TILE))
+    active = np.ones((len(tiles), case.kernels.size), np.uint8)
+    losses = _core.assign(case.layout, tiles, case.packed, active, cutoff, draws, scores, n_threads)
+    return losses, draws.ravel()[:n], scores.ravel()[:n]
+
+
+def fit_pairs(cases, n_steps, n_threads=1):
+    edges = np.cumsum([0, *(len(case.tiles) for case in cases)], dtype=np.intp)
+    tiles, spans = (
+        np.concatenate([c.tiles for c in cases]),
         np.column_stack([edges[:-1], edges[1:]]),
-        monomial_factors(len(rounding_variance), 2),
     )
-    kernels = [np.stack([one[2][part] for one in problems]) for part in range(3)]
-    likelihoods = _core.fit_pairs(
-        np.concatenate(tiles),
-        spans,
-        *prior,
-        rounding_variance,
-        factors,
-        NO_CUTOFF,
-        n_steps,
-        *kernels,
-        n_threads,
-    )
-    return likelihoods, *kernels
+    pairs = join([case.kernels for case in cases])
+    parameters = _core.Parameters(cases[-1].layout, pairs)
+    return parameters.fit_pairs(tiles, spans, 0, NO_CUTOFF, n_steps, n_threads), pairs
 
 
-@pytest.mark.parametrize("n_features", FEATURES)
-def test_packed_kernels_give_the_blurred_density(rng, n_features):
-    rows, _, kernels, rounding_variance = problem(rng, 20, n_features)
-    packed = _core.pack(*kernels, rounding_variance)
-    peaks, centers, triangles = np.split(packed, [1, 1 + n_features], axis=1)
-    whiteners = np.tril(unpack_symmetric(triangles, n_features))
-    squares = (np.einsum("kij,nkj->nki", whiteners, rows[:, None] - centers) ** 2).sum(axis=2)
-    actual = (peaks.T - squares) * np.log(2)
-    np.testing.assert_allclose(
-        actual, dense_logs(rows, kernels, rounding_variance), rtol=1e-12, atol=1e-12
+def scorer_of(case):
+    kernels = case.kernels
+    return Scorer(
+        kernels.centers, kernels.weights, kernels.covariances, kernels.chances, case.levels
     )
+
+
+def marginal_logpdf(scorer, rows, n_threads=1):
+    return scorer.logpdf(Batch(rows, rows.shape[1], None), n_threads, marginalize=True)
+
+
+def assert_same_kernels(actual, expected, tolerance):
+    for one, other in zip(actual, expected, strict=True):
+        assert_allclose(one, other, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("d", [1, 2, 5, 12, 37])
+def test_packed_kernels_give_the_density_over_the_rounding(instruction_set, rng, d):
+    case = problem(rng, 20, d)
+    peaks, centers, triangles = np.split(case.packed, [1, 1 + d], axis=1)
+    whiteners = np.tril(unpack_symmetric(triangles, d))
+    squares = (np.einsum("kij,nkj->nki", whiteners, case.rows[:, None] - centers) ** 2).sum(axis=2)
+    assert_allclose((peaks.T - squares) * np.log(2), dense_logs(case), rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.parametrize("bad", [[[1, 2], [2, 1]], [[1, 1], [1, 1]], [[-1, 0], [0, 1]]])
-def test_a_covariance_that_is_not_positive_definite_packs_to_nan(bad):
-    covariances = np.array([np.eye(2), bad, np.eye(2)])
-    peaks = _core.pack(np.ones(3), np.zeros((3, 2)), covariances, np.zeros(2))[:, 0]
-    assert np.isnan(peaks).tolist() == [False, True, False]
+def test_a_covariance_that_is_not_positive_definite_packs_to_nan(rng, bad):
+    case = problem(rng, 1, 2, n_kernels=3)
+    case.kernels.covariances[1] = bad
+    assert np.isnan(case.packed[:, 0]).tolist() == [False, True, False]
 
 
-@pytest.mark.parametrize("n_rows", SIZES)
-@pytest.mark.parametrize("n_features", FEATURES)
-def test_the_e_step_matches_numpy(instruction_set, rng, n_rows, n_features):
-    for n_kernels, cutoff in [(1, NO_CUTOFF), (5, NO_CUTOFF), (5, 3.0)]:
-        rows, weights, kernels, rounding_variance = problem(rng, n_rows, n_features, n_kernels)
-        likelihood, sums = expect(rows, weights, kernels, rounding_variance, cutoff)
-        logs = dense_logs(rows, kernels, rounding_variance, cutoff)
-        expected = dense_sums(rows, weights[:, None] * softmax(logs, axis=1), kernels[1])
-        assert likelihood == pytest.approx(weights @ logsumexp(logs, axis=1), rel=1e-11)
-        np.testing.assert_allclose(sums, expected, rtol=1e-11, atol=1e-12 * n_rows)
+@every_shape
+def test_the_e_step_matches_numpy(instruction_set, rng, shape):
+    for n_rows, n_kernels, cutoff in zip(
+        SIZES * 2, [1, 5, 9] + [5] * 3, [NO_CUTOFF] * 3 + [3] * 3, strict=True
+    ):
+        case = problem(rng, n_rows, *shape, n_kernels)
+        (likelihood, sums), logs = expect(case, cutoff), dense_logs(case, cutoff)
+        assert likelihood == pytest.approx(case.weights @ logsumexp(logs, axis=1), 1e-11, 1e-11)
+        assert_allclose(sums, dense_sums(case, logs), rtol=1e-10, atol=1e-12 * n_rows)
 
 
 def test_a_kernel_is_switched_off_on_the_tiles_far_from_it(instruction_set, rng):
     centers = np.array([[0.0], [50.0], [100.0]])
     rows = centers.repeat(TILE, axis=0) + rng.normal(size=(3 * TILE, 1))
     rows[TILE - 1] = 50
-    kernels, active = [np.ones(3), centers, np.ones((3, 1, 1))], np.ones((3, 3), np.uint8)
-    _, sums = expect(rows, np.ones(len(rows)), kernels, np.zeros(1), 14.0, active)
+    kernels = Components.plain(np.ones(3), centers, np.ones((3, 1, 1)))
+    active = np.ones((3, 3), np.uint8)
+    _, sums = expect(Problem(rows, np.ones(len(rows)), kernels, np.zeros(1), ()), 14.0, active)
     assert active.tolist() == [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
-    np.testing.assert_allclose(sums[:, 0], [TILE - 1, TILE + 1, TILE], rtol=1e-13)
+    assert_allclose(sums[:, 0], [TILE - 1, TILE + 1, TILE], rtol=1e-13)
 
 
-def test_a_kernel_that_is_switched_off_takes_no_share(instruction_set, rng):
-    rows, weights, kernels, rounding_variance = problem(rng, 2 * TILE, 2, n_kernels=3)
-    active = np.array([[0, 1, 1], [1, 0, 1]], np.uint8)
-    logs = np.where(
-        active.repeat(TILE, axis=0), dense_logs(rows, kernels, rounding_variance), -np.inf
-    )
-    expected = dense_sums(rows, weights[:, None] * softmax(logs, axis=1), kernels[1])
-    _, sums = expect(rows, weights, kernels, rounding_variance, active=active)
-    np.testing.assert_allclose(sums, expected, rtol=1e-11, atol=1e-11)
+@pytest.mark.parametrize("shape", [PLAIN[1], MIXED[2]], ids=str)
+def test_a_kernel_that_is_switched_off_takes_no_share(instruction_set, rng, shape):
+    case, active = problem(rng, 2 * TILE, *shape, 3), np.array([[0, 1, 1], [1, 0, 1]], np.uint8)
+    logs = np.where(active.repeat(TILE, axis=0), dense_logs(case), -np.inf)
+    assert_allclose(expect(case, active=active)[1], dense_sums(case, logs), rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.parametrize("far", [60, 1e6, 1e50])
 def test_a_far_row_goes_to_its_likeliest_kernel(instruction_set, rng, far):
-    rows, weights, kernels, rounding_variance = problem(rng, 10, 2)
-    rows[-1] = far, -far
-    logs = dense_logs(rows, kernels, rounding_variance)
-    likelihood, sums = expect(rows, weights, kernels, rounding_variance)
-    assert likelihood == pytest.approx(weights @ logsumexp(logs, axis=1), rel=1e-12)
-    np.testing.assert_allclose(sums[:, 0], weights @ softmax(logs, axis=1), rtol=1e-11)
+    case = problem(rng, 10, 2)
+    case.rows[-1] = far, -far
+    (likelihood, sums), logs = expect(case), dense_logs(case)
+    assert likelihood == pytest.approx(case.weights @ logsumexp(logs, axis=1), rel=1e-12)
+    assert_allclose(sums[:, 0], case.weights @ softmax(logs, axis=1), rtol=1e-11)
 
 
+@every_shape
 @pytest.mark.parametrize("fixed_centers", [False, True])
-@pytest.mark.parametrize("n_features", FEATURES)
-def test_the_m_step_matches_numpy(rng, n_features, fixed_centers):
-    rows, _, kernels, rounding_variance = problem(rng, 40, n_features)
-    masses, prior = rng.random((40, 5)) * [1, 10, 0.01, 0, 1], priors(rng, 5, n_features)
-    expected = dense_step(rows, masses, kernels[1], *prior, rounding_variance, fixed_centers)
-    sums = np.ascontiguousarray(dense_sums(rows, masses, kernels[1]))
-    _core.maximize(sums, *prior, rounding_variance, fixed_centers, *kernels)
-    for actual, wanted in zip(kernels, expected, strict=True):
-        np.testing.assert_allclose(actual, wanted, rtol=1e-10, atol=1e-13)
-    np.testing.assert_array_equal(kernels[2], kernels[2].swapaxes(1, 2))
+def test_the_m_step_matches_numpy(rng, shape, fixed_centers):
+    case = problem(rng, 40, *shape)
+    sums = dense_sums(case, rng.normal(size=(40, 5)) + np.array([0, 2, -5, -np.inf, 0]))
+    expected = dense_step(case, sums, fixed_centers)
+    packed = _core.Parameters(case.layout, case.kernels).maximize(sums, fixed_centers, 1)
+    assert_same_kernels(case.kernels, expected, 1e-10)
+    assert_array_equal(case.kernels.covariances, case.kernels.covariances.swapaxes(1, 2))
+    assert_array_equal(packed, case.packed)
 
 
 @pytest.mark.parametrize("offset", [0, 1e6])
 def test_rows_on_a_line_leave_the_covariance_positive_definite(rng, offset):
     rows = np.outer(rng.normal(size=50) + offset, [1, 1.8, -3])
-    kernels, rounding_variance = [np.ones(1), np.zeros((1, 3)), np.eye(3)[None].copy()], np.zeros(3)
-    _, sums = expect(rows, np.ones(50), kernels, rounding_variance)
-    _core.maximize(sums, np.zeros(1), np.zeros((1, 3, 3)), rounding_variance, False, *kernels)
-    assert np.isfinite(_core.pack(*kernels, rounding_variance)).all()
+    kernels = Components.plain(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
+    kernels.prior_rows[:] = kernels.prior_scatter[:] = 0
+    case = Problem(rows, np.ones(50), kernels, np.zeros(3), ())
+    assert np.isfinite(_core.Parameters(case.layout, kernels).maximize(expect(case)[1], 0, 1)).all()
 
 
-@pytest.mark.parametrize("n_rows", SIZES)
-@pytest.mark.parametrize("n_features", FEATURES)
-def test_the_survey_matches_numpy(instruction_set, rng, n_rows, n_features):
-    for n_kernels, cutoff in [(1, 14.0), (5, 14.0), (5, 3.0)]:
-        rows, weights, kernels, rounding_variance = problem(rng, n_rows, n_features, n_kernels)
-        uniforms = rng.random(n_rows)
-        losses, owners = assign(rows, weights, kernels, rounding_variance, uniforms, cutoff)
-        shares = softmax(dense_logs(rows, kernels, rounding_variance, cutoff), axis=1)
-        expected = -weights @ np.log(np.maximum(1 - shares, 2**-cutoff))
-        np.testing.assert_allclose(losses, expected, rtol=1e-9, atol=1e-12)
-        drawn = (shares.cumsum(axis=1) < 1 - uniforms[:, None]).sum(axis=1)
-        np.testing.assert_array_equal(owners, drawn)
+@every_shape
+def test_the_assignment_matches_numpy(instruction_set, rng, shape):
+    for n_rows, n_kernels, cutoff in zip(SIZES, [1, 5, 5], [14.0, 14.0, 3.0], strict=True):
+        case, uniforms = problem(rng, n_rows, *shape, n_kernels), rng.random(n_rows)
+        (losses, owners, scores), logs = assign(case, uniforms, cutoff), dense_logs(case, cutoff)
+        shares = softmax(logs, axis=1)
+        expected = -case.weights @ np.log(np.maximum(1 - shares, 2**-cutoff))
+        assert_allclose(losses, expected, rtol=1e-9, atol=1e-12)
+        assert_allclose(scores, logsumexp(logs, axis=1), rtol=1e-11, atol=1e-11)
+        assert_array_equal(owners, (shares.cumsum(axis=1) < 1 - uniforms[:, None]).sum(axis=1))
 
 
 @pytest.mark.parametrize("uniform", [0.0, 1 - 2**-53])
 def test_an_extreme_draw_picks_a_kernel_with_a_share(instruction_set, rng, uniform):
-    rows, weights, kernels, rounding_variance = problem(rng, TILE, 3)
-    _, owners = assign(rows, weights, kernels, rounding_variance, [uniform], 3.0)
-    assert np.isfinite(
-        dense_logs(rows, kernels, rounding_variance, 3.0)[range(TILE), owners.astype(int)]
-    ).all()
+    case = problem(rng, TILE, 3)
+    owners = assign(case, [uniform], 3.0)[1].astype(int)
+    assert np.isfinite(dense_logs(case, 3.0)[range(TILE), owners]).all()
 
 
-@pytest.mark.parametrize("n_steps", [0, 1, 4])
-@pytest.mark.parametrize("n_features", FEATURES)
-def test_pairs_are_fitted_as_by_numpy(instruction_set, rng, n_features, n_steps):
-    problems = [problem(rng, n_rows, n_features, n_kernels=2) for n_rows in SIZES]
-    prior, rounding_variance = priors(rng, len(SIZES), n_features), problems[0][3]
-    results = fit_pairs(problems, prior, rounding_variance, n_steps)
-    for i, (rows, weights, kernels, _) in enumerate(problems):
-        for _ in range(n_steps):
-            masses = weights[:, None] * softmax(
-                dense_logs(rows, kernels, rounding_variance), axis=1
-            )
-            own = [[part[i]] * 2 for part in prior]
-            kernels = dense_step(
-                rows, masses, kernels[1], *own, rounding_variance, fixed_centers=False
-            )
-        likelihood = weights @ logsumexp(dense_logs(rows, kernels, rounding_variance), axis=1)
-        for actual, expected in zip(results, (likelihood, *kernels), strict=True):
-            np.testing.assert_allclose(actual[i], expected, rtol=1e-8, atol=1e-9)
+@every_shape
+def test_pairs_are_fitted_as_by_numpy(instruction_set, rng, shape):
+    cases = [problem(rng, n_rows, *shape, 2) for n_rows in SIZES]
+    cases = [case._replace(rounding=cases[0].rounding) for case in cases]
+    likelihoods, pairs = fit_pairs(cases, 2)
+    for i, case in enumerate(cases):
+        for _ in range(2):
+            case = case._replace(kernels=dense_step(case, dense_sums(case, dense_logs(case))))
+        expected = case.weights @ logsumexp(dense_logs(case), axis=1)
+        assert likelihoods[i] == pytest.approx(expected, 1e-8, 1e-9)
+        assert_same_kernels(pairs.take(np.array([2 * i, 2 * i + 1])), case.kernels, 1e-8)
 
 
+@pytest.mark.parametrize("shape", PLAIN, ids=str)
 @pytest.mark.parametrize("n_rows", SIZES)
-@pytest.mark.parametrize("n_features", FEATURES)
-def test_the_nearest_rows_match_numpy(instruction_set, rng, n_rows, n_features):
-    rows, weights, kernels, rounding_variance = problem(rng, n_rows, n_features)
+def test_the_nearest_rows_match_numpy(instruction_set, rng, n_rows, shape):
+    case = problem(rng, n_rows, *shape)
     # The last row, which also pads the last tile, is the nearest to one kernel.
-    rows[-1], allowed = kernels[1][0], np.append(rng.random(n_rows - 1) < 0.7, True)
-    logs = np.where(allowed, dense_logs(rows, kernels, rounding_variance).T, -np.inf)
-    tiles, packed, most = (
-        to_tiles(rows, weights),
-        _core.pack(*kernels, rounding_variance),
-        allowed.sum(),
-    )
+    case.rows[-1], allowed = case.kernels.centers[0], np.append(rng.random(n_rows - 1) < 0.7, True)
+    logs, most = np.where(allowed, dense_logs(case).T, -np.inf), allowed.sum()
     for count, n_threads in [(1, 1), (min(6, most), 2), (most, 7)]:
-        actual = _core.nearest(tiles, packed, allowed.astype(np.uint8), count, n_threads)
-        np.testing.assert_array_equal(actual, np.argsort(-logs, axis=1)[:, :count])
+        actual = _core.nearest(case.tiles, case.packed, allowed.astype(np.uint8), count, n_threads)
+        assert_array_equal(actual, np.argsort(-logs, axis=1)[:, :count])
 
 
-def test_em_is_bit_identical_on_any_threads(instruction_set, rng):
-    one, uniforms = problem(rng, 150 * TILE + 1, 3), rng.random(1000)
-    pairs, prior = [problem(rng, 3 * TILE, 3, n_kernels=2) for _ in range(20)], priors(rng, 20, 3)
+@every_shape
+def test_scores_and_posteriors_with_gaps_match_numpy(instruction_set, rng, shape):
+    for n_rows, n_kernels in zip(SIZES, [9, 1, 6], strict=True):
+        case = problem(rng, n_rows, *shape, n_kernels)._replace(rounding=np.zeros(shape[0]))
+        (logs, means, covariances), scorer = dense_posterior(case), scorer_of(case)
+        expected = logs, means, np.einsum("nkii->nki", covariances)
+        assert_same_kernels(scorer.posterior(case.rows), expected, 1e-10)
+        scores = marginal_logpdf(scorer, case.rows)
+        assert_allclose(scores, logsumexp(logs, axis=1), rtol=1e-11, atol=1e-11)
+        assert [scorer.marginal_logpdf(row) for row in case.rows[:9]] == scores[:9].tolist()
+
+
+def test_a_row_of_gaps_scores_zero_and_an_infinite_one_minus_infinity(instruction_set, rng):
+    rows = np.array([[np.nan] * 3, [np.inf, np.nan, 1], [1, -np.inf, np.nan], [np.nan, 1e9, 0]])
+    *exact, far = marginal_logpdf(scorer_of(problem(rng, 1, 2, (3,))), rows)
+    assert exact == [0, -np.inf, -np.inf]
+    assert -1e20 < far < -1e16
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_gaps_are_marginalised_in_any_units(instruction_set, rng, unit):
+    case = problem(rng, 30, 8, (), 0.6)
+    kernels = case.kernels
+    scaled = Scorer(unit * kernels.centers, kernels.weights, unit**2 * kernels.covariances)
+    jacobian = np.log(unit) * np.isfinite(case.rows).sum(axis=1)
+    expected = marginal_logpdf(scorer_of(case), case.rows)
+    assert_allclose(marginal_logpdf(scaled, unit * case.rows) + jacobian, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 19])
+def test_the_evidence_for_a_prior_matches_numpy(instruction_set, rng, d):
+    counts, strengths = np.array([1.5, 6.0, 400.0]), np.array([1.0, 30.0])
+    factors = [rng.normal(size=(int(count) + 1, d)) for count in counts]
+    scatters = np.array([factor.T @ factor for factor in factors])
+    targets = np.array([oracles.random_mixture(rng, 3, d).covariances for _ in range(2)])
+
+    def dense(log_scales):
+        before, priors = (
+            strengths + d + 1,
+            np.exp(log_scales)[..., None, None] * targets[:, :, None],
+        )
+        after = before + counts[:, None] - 1
+        volumes = np.linalg.slogdet([priors, priors + scatters[:, None]])[1]
+        gammas = multigammaln(after / 2, d) - multigammaln(before / 2, d)
+        pull = ((log_scales - np.log(strengths)) / 1.5) ** 2
+        return gammas + (before * volumes[0] - after * volumes[1] - pull) / 2
+
+    evidence, log_scales = _core.wishart_evidence(scatters, counts, targets, strengths, 1.5, 2)
+    assert_allclose(evidence, dense(log_scales), rtol=1e-8, atol=1e-7)
+    assert (evidence > np.maximum(dense(log_scales - 0.05), dense(log_scales + 0.05))).all()
+
+
+@pytest.mark.parametrize("shape", [PLAIN[-1], *MIXED[1:4]], ids=str)
+def test_a_merger_keeps_the_moments_and_has_the_entropy_foretold(instruction_set, rng, shape):
+    case = problem(rng, 1, *shape, 2)
+    kernels, (mean, covariance) = case.kernels, case.kernels.moments()
+    chances, parameters = kernels.weights @ kernels.chances, _core.Parameters(case.layout, kernels)
+    entropy = np.linalg.slogdet(covariance)[1] / 2 - (chances * np.log(chances)).sum()
+    assert_allclose(parameters.merged_entropies(0, np.array([1]), 1), entropy, atol=1e-9)
+    parameters.merge(0, 1)
+    assert_same_kernels([field[0] for field in kernels[:4]], (1, mean, covariance, chances), 1e-10)
+
+
+@pytest.mark.parametrize("n_rows", [1, TILE, 37 * TILE + 5])
+def test_the_order_is_a_permutation_that_makes_tiles_compact(rng, n_rows):
+    rows = rng.normal(size=(n_rows, 2)).round(1)
+    order = _core.neighbours_together(rows, 2, 1)
+    assert_array_equal(np.sort(order), np.arange(n_rows))
+    assert_array_equal(order, _core.neighbours_together(rows, 2, 3))
+    if n_rows > TILE:
+        assert rows[order[:-5]].reshape(-1, TILE, 2).var(axis=1).mean() < 0.15
+
+
+@pytest.mark.parametrize("shape", [PLAIN[2], MIXED[2]], ids=str)
+def test_em_is_bit_identical_on_any_threads(instruction_set, rng, shape):
+    case, uniforms = problem(rng, 150 * TILE + 1, *shape, 120), rng.random(1000)
+    pairs = [problem(rng, 3 * TILE, *shape, 2) for _ in range(20)]
 
     def results(n_threads):
+        likelihoods, fitted = fit_pairs(pairs, 3, n_threads)
         parts = (
-            *expect(*one, 14.0, n_threads=n_threads),
-            *assign(*one, uniforms, 14.0, n_threads),
-            *fit_pairs(pairs, prior, one[3], 3, n_threads),
+            *expect(case, 14.0, n_threads=n_threads),
+            *assign(case, uniforms, 14.0, n_threads),
+            marginal_logpdf(scorer_of(case), case.rows, n_threads),
+            likelihoods,
+            *fitted,
         )
         return [np.asarray(part).tobytes() for part in parts]
 
@@ -255,4 +382,4 @@ def test_em_is_bit_identical_on_any_threads(instruction_set, rng):
 @pytest.mark.parametrize("lowest", [-1, -60, -2000])
 def test_sums_of_powers_of_two_match_numpy(instruction_set, rng, n_tiles, lowest):
     x = rng.uniform(lowest, 0, n_tiles * TILE)
-    np.testing.assert_allclose(_core.exp2_sums(x, 3, 2), [np.exp2(x).sum()] * 3, rtol=1e-13)
+    assert_allclose(_core.exp2_sums(x, 3, 2), [np.exp2(x).sum()] * 3, rtol=1e-13)

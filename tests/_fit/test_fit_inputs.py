@@ -265,6 +265,7 @@ def test_a_large_offset_changes_nothing(Z, kind, offset, dtype):
     np.testing.assert_allclose(actual, expected, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::gakde.exceptions.RowCentersWarning")
 def test_a_hundred_wide_columns_score_near_the_truth(Z, kind):
     X, fresh = 1e4 * Z(2, 300, 100)
     truth = -100 * (np.log(1e4) + np.log(2 * np.pi * np.e) / 2)

@@ -1,14 +1,12 @@
-"""Turns the search's best mixtures into one density on real rows."""
+"""Turns the search's best mixtures into one that is about as good as their average, and small."""
 
+import math
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from gakde._fit.adaptive.components import Components, join
-from gakde._fit.adaptive.em import TrainingRows
-from gakde._fit.adaptive.size_search import SizeSearch
-from gakde._fit.adaptive.snapping import snap
-from gakde._typing import Indices
+from gakde._em.components import Components, join
+from gakde._em.reduction import draw_rows, merge_closest
+from gakde._em.training import TrainingRows
+from gakde._fit.adaptive.size_search import GROWTH, SizeSearch
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -16,48 +14,47 @@ if TYPE_CHECKING:
 # How many sizes above the chosen one each fold's mixture is taken from, if there are more than
 # two. Averaging removes some of the noise that held the size down, and hedges the choice.
 STEPS_UP = (1, 0, 2, 0, 1)
-FREE_STEPS, FIXED_STEPS = 8, 3
+# Steps of EM on all rows, and on draws from the average.
+REFIT_STEPS, DISTIL_STEPS = 10, 8
+# The average is made smaller while it diverges by no more than this.
+TOLERANCE = 0.004
 
 
 def average(
-    search: SizeSearch, training: TrainingRows, background: Components | None, budget: int
+    search: SizeSearch, training: TrainingRows, background: Components | None
 ) -> Components:
-    """Refit each fold's mixture on all rows, and average as many of them as fit the budget."""
+    """Refit each fold's mixture on all rows, and average them."""
     size = search.chosen_size()
-    mixtures = search.sizes[size].mixtures[: budget // size]
+    mixtures = search.sizes[size].mixtures[: 1 if size == 1 else None]
     if len(mixtures) > 2:
         larger = [search.sizes[other] for other in sorted(search.sizes) if other >= size]
-        spread = [
+        mixtures = [
             larger[min(step, len(larger) - 1)].mixtures[fold]
             for fold, step in enumerate(STEPS_UP[: len(mixtures)])
         ]
-        if sum(mixture.size for mixture in spread) <= budget:
-            mixtures = spread
     refitted = [
-        training.improve(one, FREE_STEPS, retune=True, background=background) for one in mixtures
+        training.improve(one, REFIT_STEPS, retune=True, background=background) for one in mixtures
     ]
     return join(refitted).normalized()
 
 
-def refit_on_rows(
-    kernels: Components,
-    training: TrainingRows,
-    background: Components | None,
-    budget: int,
-    rng: "Generator",
-) -> tuple[Components, Indices]:
-    """Put the kernels on rows and refit them there; return them and their rows' places."""
-    kernels, places = snap(kernels, training, budget, rng)
-    if background is not None and len(places) < len(training.values):
-        background, background_place = snap(background, training, 1, rng, taken=places)
-        places = np.concatenate([places, background_place])
-    else:
-        background = None
-
-    # Each covariance is now its own prior, worth more than its rows unless those are plenty.
-    d = len(training.rounding_variance)
-    strength = 1.5 * np.minimum(kernels.weights * training.total + d, 20 * d * d)
-    scatter = strength[:, None, None] * (kernels.covariances - np.diag(training.rounding_variance))
-    kernels = kernels._replace(prior_rows=strength, prior_scatter=scatter)
-    kernels = training.improve(kernels, FIXED_STEPS, fixed_centers=True, background=background)
-    return kernels if background is None else join([kernels, background]).normalized(), places
+def distil(
+    pool: Components, least: int, most: int, training: TrainingRows, rng: "Generator"
+) -> Components:
+    """Return the smallest mixture, of `least` to `most` kernels, that is close to the pool."""
+    if pool.size <= least:
+        return pool
+    levels, n_threads = training.levels, training.n_threads
+    draws = draw_rows(pool, max(4096, 64 * pool.size), levels, rng, n_threads)
+    mark, kept, size = draws.mean_score(pool) - TOLERANCE, pool, min(most, 3 * least, pool.size)
+    while size >= least:
+        kernels = merge_closest(kept, size, levels, n_threads)
+        # Each kernel is its own prior, which keeps it from fitting the noise of a few draws.
+        kernels.prior_rows[:] = 1 + training.n_features**2
+        kernels.prior_scatter[:] = kernels.prior_rows[:, None, None] * kernels.covariances
+        kernels.prior_counts[:] = 10 * kernels.chances
+        kernels = draws.improve(kernels, DISTIL_STEPS)
+        if draws.mean_score(kernels) < mark:
+            return kernels if kept is pool else kept
+        kept, size = kernels, math.floor(size / GROWTH)
+    return kept

@@ -5,11 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gakde._data.arrays import Batch
-from gakde._engine.scorer import Scorer
-from gakde._fit.adaptive.components import Components, join
-from gakde._fit.adaptive.em import TrainingRows
-from gakde._fit.adaptive.mutations import drop, split
+from gakde._em.components import Components, join
+from gakde._em.mutations import drop, mutate
+from gakde._em.training import TrainingRows
 from gakde._progress import Monitor, Progress
 from gakde._typing import Floats
 
@@ -20,26 +18,22 @@ if TYPE_CHECKING:
 GROWTH, PATIENCE = 1.3, 2.0
 # It stops sooner once the mean log-density has fallen by this much.
 HOPELESS = 1.0
-# Each generation breeds this share of kernels more than it keeps.
-TURNOVER = 0.15
-# Steps of EM after the splits, and after the drops.
-STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = 4, 6
 # A kernel must earn this much mean log-density to be worth its time in scoring, and this much in
 # total on the held-out rows, so that it is not kept by luck.
 PRICE_PER_ROW, PRICE_IN_TOTAL = 3e-5, 0.5
 # The smallest size within this many standard errors of the best is as good.
 TIE = 0.7
-# If the best size is the user's budget, this many more generations are spent there, each with more
-# steps of EM after its drops, since no further kernels can make up for a loose fit.
-GENERATIONS_AT_BUDGET, STEPS_AT_BUDGET = 10, 16
+# If the best size is the user's budget, this many more generations are spent there.
+GENERATIONS_AT_BUDGET = 12
+# A held-out row that scores this far below the median, for each column, is lost to every size.
+LOST = 50.0
 
 
 class Fold(NamedTuple):
     """The rows that one line of mixtures learns from, and the others, which judge it."""
 
     training: TrainingRows
-    held_out: Floats
-    held_out_weights: Floats
+    held_out: TrainingRows
 
 
 class Generation(NamedTuple):
@@ -65,17 +59,19 @@ class SizeSearch:
         self._folds, self._background, self._log_unit = folds, background, log_unit
         self._rng, self._monitor = rng, monitor
         self._count = self._total = 0
-        weights = np.concatenate([fold.held_out_weights for fold in folds])
+        weights = np.concatenate([fold.held_out.weights for fold in folds])
         self._shares = weights / weights.sum()
-        self._price = PRICE_PER_ROW + PRICE_IN_TOTAL * (self._shares**2).sum()
+        self._n_judges = min(weights.sum(), 1 / (self._shares**2).sum())
+        self._price = PRICE_PER_ROW + PRICE_IN_TOTAL / self._n_judges
+        self._floor = -np.inf
 
     def run(self, start: Components, ceiling: int, is_budget: bool) -> None:
-        """SizeSearch up from `start` while it pays, and then down."""
+        """Go up from `start` while it pays, and then down."""
         self._total = math.ceil(math.log(ceiling, GROWTH)) + 1 + is_budget * GENERATIONS_AT_BUDGET
         training = self._folds[0].training
-        affordable = max(1, int(training.total / (2 * len(training.rounding_variance))))
+        affordable = max(1, int(training.total / (2 * training.values.shape[1])))
         size = first = min(start.size, ceiling, affordable)
-        self._record(first, [self._settle(one.training, start, first) for one in self._folds])
+        self._record(first, [self._settle(fold.training, start, first) for fold in self._folds])
         self._climb(first, ceiling)
         while size > max(1, self._best_size() / PATIENCE - 2) and not self._monitor.stopped:
             parent, size = size, min(size - 1, round(size / GROWTH))
@@ -87,7 +83,7 @@ class SizeSearch:
             mixtures = self.sizes[ceiling].mixtures
             for _ in range(GENERATIONS_AT_BUDGET):
                 if not self._monitor.stopped:
-                    mixtures = self._breed(mixtures, ceiling, STEPS_AT_BUDGET)
+                    mixtures = self._breed(mixtures, ceiling)
 
     def chosen_size(self) -> int:
         """Return the smallest size that ties with the best."""
@@ -95,12 +91,12 @@ class SizeSearch:
 
         def ties(size: int) -> bool:
             gaps = self.sizes[best].row_scores - self.sizes[size].row_scores
-            gaps = self._shares * (gaps - (self._shares * gaps).sum())
+            variance = (self._shares * (gaps - (self._shares * gaps).sum()) ** 2).sum()
             # One far row, on which the sizes differ wildly, must not make all of them tie.
-            error = min(math.sqrt((gaps**2).sum()), 4 * math.sqrt(best) * self._price)
+            error = min(math.sqrt(variance / self._n_judges), 4 * math.sqrt(best) * self._price)
             return self._worth(size) >= self._worth(best) - TIE * error
 
-        return min(filter(ties, self.sizes), default=best) if len(self._folds) > 2 else best
+        return min(filter(ties, self.sizes), default=best)
 
     def _climb(self, size: int, ceiling: int) -> None:
         while size < ceiling and self._may_gain_above(size) and not self._monitor.stopped:
@@ -120,43 +116,26 @@ class SizeSearch:
 
     def _settle(self, training: TrainingRows, kernels: Components, size: int) -> Components:
         for n_steps in (3, 12):
-            kernels = drop(
-                training, training.improve(kernels, n_steps, retune=True), size, self._rng
-            )
+            kernels = drop(training, training.improve(kernels, n_steps, retune=True), size)
         return kernels
 
-    def _breed(
-        self, parents: list[Components], size: int, n_steps: int = STEPS_AFTER_DROP
-    ) -> list[Components]:
+    def _breed(self, parents: list[Components], size: int) -> list[Components]:
         children = [
-            self._mutate(fold.training, kernels, size, n_steps)
+            mutate(fold.training, kernels, size, self._rng)
             for fold, kernels in zip(self._folds, parents, strict=True)
         ]
         self._record(size, children)
         return children
 
-    def _mutate(
-        self, training: TrainingRows, kernels: Components, size: int, n_steps: int
-    ) -> Components:
-        """Split more kernels than `size` has room for, and drop the least useful."""
-        if size < kernels.size:
-            kernels = training.improve(
-                drop(training, kernels, size, self._rng), 3, retune=size == 1
-            )
-        if size == 1:
-            return kernels
-        surplus = math.ceil(TURNOVER * min(size, kernels.size))
-        kernels = split(training, kernels, size + surplus - kernels.size, self._rng)
-        kernels = training.improve(kernels, STEPS_AFTER_SPLIT, retune=True)
-        return training.improve(drop(training, kernels, size, self._rng), n_steps)
-
     def _record(self, size: int, mixtures: list[Components]) -> None:
-        parts = []
-        for (training, rows, _), kernels in zip(self._folds, mixtures, strict=True):
-            covered = join([kernels, self._background]).normalized()
-            scorer = Scorer(covered.centers, covered.weights, covered.covariances)
-            parts.append(scorer.logpdf(Batch(rows, rows.shape[1], None), training.n_threads))
+        parts = [
+            fold.held_out.assign(join([kernels, self._background]).normalized()).scores
+            for fold, kernels in zip(self._folds, mixtures, strict=True)
+        ]
         row_scores = np.concatenate(parts) - self._log_unit
+        if not self.sizes:
+            self._floor = np.median(row_scores) - LOST * (1 + self._folds[0].training.n_features)
+        row_scores = np.maximum(row_scores, self._floor)
         score = float((self._shares * row_scores).sum())
         if size not in self.sizes or score > self.sizes[size].score:
             self.sizes[size] = Generation(mixtures, row_scores, score)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._fit.adaptive.components import Components, outer
-from gakde._fit.adaptive.em import TrainingRows
+from gakde._em.components import Components, outer
+from gakde._em.training import TrainingRows
 from gakde._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def _claim_rows(
     kernels: Components, nearest: Indices, candidates: Floats, free: NDArray[np.bool_]
 ) -> dict[int, list[int]]:
     """Give each kernel, heaviest first, its nearest free row, or merge it into a row's owner."""
-    weights, centers, covariances = kernels[:3]
+    weights, centers, covariances = kernels.weights, kernels.centers, kernels.covariances
     squares = (_whiten(kernels, candidates)[1] ** 2).sum(axis=2)
     owners: dict[int, int] = {}
     choices = {}

@@ -1,13 +1,17 @@
 """The adaptive fit, from a checked table to a mixture in the user's units."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gakde._data.arrays import describe_column
+from gakde._data.measures import measure_columns
 from gakde._data.observations import Observations
 from gakde._data.table import Table
-from gakde._fit.adaptive.averaging import average, refit_on_rows
-from gakde._fit.adaptive.components import Components, join
+from gakde._em.components import Components, by_category, join
+from gakde._fit.adaptive.averaging import average, distil
+from gakde._fit.adaptive.rare_groups import add_rare_groups
+from gakde._fit.adaptive.row_centers import refit_on_rows
 from gakde._fit.adaptive.size_search import SizeSearch
 from gakde._fit.adaptive.standardized import StandardTable
 from gakde._fit.genetic.evolution import evolve
@@ -15,15 +19,70 @@ from gakde._fit.genetic.settings import AUTO_CEILING, Settings
 from gakde._fit.genetic.shape import Landscape
 from gakde._fit.result import Fit
 from gakde._model.kernel_mixture import KernelMixture
-from gakde._progress import Monitor
+from gakde._progress import Monitor, warn_caller
+from gakde._typing import Floats, Names
+from gakde.exceptions import ColumnWarning
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# The adaptive fit starts from a genetic search on this many rows, by default with this many genes.
-SEED_ROWS, SEED_GENES = 1_000, 8
+# The search starts from this many kernels by default, which are chosen among this many rows.
+SEED_KERNELS, SEED_ROWS = 8, 1_000
 # A smaller budget has no kernel to spare for the tails.
 LEAST_WITH_BACKGROUND = 5
+
+
+class FreeFit(NamedTuple):
+    """Kernels with free centres, in the table's units, and the held-out score of each size."""
+
+    weights: Floats
+    centers: Floats
+    covariances: Floats
+    chances: Floats
+    size_scores: dict[int, float]
+
+
+class Evolved(NamedTuple):
+    """Kernels in standard units. The background, if any, comes on top of the `budget`."""
+
+    kernels: Components
+    background: Components | None
+    budget: int
+    size_scores: dict[int, float]
+
+
+def fit_mixture(
+    table: Table,
+    observations: Observations,
+    budget: int | None,
+    rng: "Generator",
+    monitor: Monitor,
+    n_threads: int,
+    *,
+    rounding_variance: Floats | None = None,
+    keep_average: bool = False,
+) -> FreeFit:
+    """Fit free kernels to numbers and categories, which may have gaps.
+
+    Each number's `rounding_variance` is measured from its values where it is not given, or is NaN.
+    With `keep_average` the folds' mixtures are all kept, if the budget allows.
+    """
+    d = table.values.shape[1] - len(table.levels)
+    columns = measure_columns(observations.rows.values[:, :d], None, warn=False)
+    data = StandardTable(observations, columns, table.levels, rng, n_threads, rounding_variance)
+    seeds = data.some_rows(budget or SEED_KERNELS, rng)
+    start = data.background.take(np.zeros(len(seeds), np.intp))
+    centers = np.where(np.isnan(seeds.values[:, :d]), start.centers, seeds.values[:, :d])
+    firsts = np.cumsum([0, *table.levels])[:-1]
+    # Each seed's own levels are made likelier, or seeds without numbers would all be the same.
+    for chances, codes in zip(start.chances, firsts + seeds.values[:, d:], strict=True):
+        chances[codes[~np.isnan(codes)].astype(np.intp)] += 1
+        chances /= by_category(chances, table.levels)
+    start = Components.plain(seeds.weights, centers, start.covariances / 16, start.chances)
+    evolved = _evolve_kernels(data, start.normalized(), budget, keep_average, rng, monitor)
+    kernels = _in_table_units(join([evolved.kernels, evolved.background]), data)
+    parts = kernels.weights, kernels.centers, kernels.covariances, kernels.chances
+    return FreeFit(*parts, evolved.size_scores)
 
 
 def fit_adaptive(
@@ -36,30 +95,71 @@ def fit_adaptive(
     n_threads: int,
 ) -> Fit:
     """Go on from the paper's estimator to kernels with their own weights and covariances."""
-    data = StandardTable(table, observations, n_threads)
-    rows, scale = data.some_rows(SEED_ROWS, rng), data.columns.scale
-    n_genes = settings.n_genes or SEED_GENES
+    columns = measure_columns(observations.rows.values, table.names)
+    data = StandardTable(observations, columns, (), rng, n_threads)
+    _warn_of_points(data, table.names)
+    rows = data.some_rows(SEED_ROWS, rng)
+    n_genes = settings.n_genes or SEED_KERNELS
     winner = evolve(Landscape(rows, n_threads), n_genes, settings, rng, monitor)
     covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
     start = Components.plain(winner.gammas, rows.values[winner.support], covariances)
 
-    budget = settings.n_genes or min(AUTO_CEILING, max(SEED_GENES, int(data.n_rows / 2)))
-    background = data.background()
-    final_background = background if budget >= LEAST_WITH_BACKGROUND else None
-    budget -= final_background is not None
-    ceiling = max(1, min(budget, int(data.n_rows / 4), len(data.rows)))
-    search = SizeSearch(data.folds(rng), background, np.log(scale).sum(), rng, monitor)
-    search.run(start, ceiling, is_budget=settings.n_genes is not None)
-
-    kernels = average(search, data.everything, final_background, budget)
+    kernels, background, budget, scores = _evolve_kernels(
+        data, start, settings.n_genes, False, rng, monitor
+    )
     if free:
-        kernels = kernels if final_background is None else join([kernels, background])
-        support, centers = None, data.columns.location + scale * kernels.centers
+        kernels, support = _in_table_units(join([kernels, background]), data), None
     else:
-        kernels, places = refit_on_rows(kernels, data.everything, final_background, budget, rng)
+        kernels, places = refit_on_rows(kernels, data, background, budget, rng)
         support = data.rows.numbers[places]
-        centers = table.values[support]
-    covariances = kernels.covariances * np.outer(scale, scale)
-    mixture = KernelMixture(centers, kernels.weights, covariances, table.names)
-    size_scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
-    return Fit(mixture, support, rows.numbers[winner.genes], winner, size_scores)
+        kernels = _in_table_units(kernels, data)._replace(centers=table.values[support])
+    mixture = KernelMixture(kernels.centers, kernels.weights, kernels.covariances, table.names)
+    return Fit(mixture, support, rows.numbers[winner.genes], winner, scores)
+
+
+def _evolve_kernels(
+    data: StandardTable,
+    start: Components,
+    n_kernels: int | None,
+    keep_average: bool,
+    rng: "Generator",
+    monitor: Monitor,
+) -> Evolved:
+    budget = n_kernels or min(AUTO_CEILING, max(SEED_KERNELS, int(data.n_rows / 2)))
+    background = data.background if budget >= LEAST_WITH_BACKGROUND else None
+    budget -= background is not None
+    ceiling = max(1, min(budget, int(data.n_rows / 4), len(data.rows)))
+    log_unit = float(np.log(data.columns.scale).sum())
+    search = SizeSearch(data.folds(rng), data.background, log_unit, rng, monitor)
+    search.run(start, ceiling, is_budget=n_kernels is not None)
+
+    kernels = average(search, data.everything, background)
+    least = budget if keep_average else search.chosen_size()
+    kernels = distil(kernels, least, budget, data.everything, rng)
+    if background is not None:
+        kernels = add_rare_groups(kernels, data.everything, background, budget, rng)
+    scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
+    return Evolved(kernels, background, budget, scores)
+
+
+def _in_table_units(kernels: Components, data: StandardTable) -> Components:
+    location, scale = data.columns.location, data.columns.scale
+    return kernels.normalized()._replace(
+        centers=location + scale * kernels.centers,
+        covariances=kernels.covariances * np.outer(scale, scale),
+    )
+
+
+def _warn_of_points(data: StandardTable, names: Names | None) -> None:
+    points = [
+        f"{describe_column(j, names)} is often exactly "
+        f"{data.columns.location[j] + data.columns.scale[j] * rounding.point:.6g}"
+        for j, rounding in enumerate(data.roundings)
+        if rounding.point is not None
+    ]
+    if points:
+        warn_caller(
+            f"X's {', and '.join(points)}. A density has a spike of arbitrary height on such a "
+            "value. Use gakde.TableKDE, which gives it a chance of its own.",
+            ColumnWarning,
+        )

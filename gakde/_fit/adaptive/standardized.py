@@ -1,15 +1,19 @@
 """A table in standard units, and the samples of it that the stages learn from."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gakde._data.distinct import Rows
-from gakde._data.measures import measure_columns
+from gakde._data.measures import ColumnMeasures
 from gakde._data.observations import Observations
-from gakde._data.table import Table, effective_rows
-from gakde._fit.adaptive.components import Components
-from gakde._fit.adaptive.em import TrainingRows
+from gakde._data.rounding import Rounding, read_rounding
+from gakde._data.table import effective_rows
+from gakde._data.wild import beyond_gaps
+from gakde._em.components import Components
+from gakde._em.training import TrainingRows
+from gakde._engine import _core
 from gakde._fit.adaptive.size_search import Fold
 from gakde._typing import Floats, Indices
 
@@ -24,28 +28,52 @@ FOLD_ROWS = 7_500
 # The background is one kernel, this many times the table's covariance and with half a row's weight.
 # It keeps a row beyond all those seen from scoring absurdly low.
 BACKGROUND_WIDTH = 9.0
+# A heavy row on a heap is spread over its cell in at most this many parts.
+MOST_PARTS = 64
 
 
 class StandardTable:
-    """The distinct rows, standardised, and ordered so that neighbours stand together."""
+    """The distinct rows but the wild ones, standardised, and with neighbours together.
 
-    def __init__(self, table: Table, observations: Observations, n_threads: int) -> None:
-        from scipy.spatial import KDTree
+    `rows` are real. `everything` is what EM learns from, in which heaps are spread out.
+    """
 
-        rows, self._observations = observations.rows, observations
-        self.columns = columns = measure_columns(rows.values, table.names)
-        values = columns.standardize(rows.values)
-        order = KDTree(np.arcsinh(values), leafsize=64, compact_nodes=False).indices
-        self.rows = Rows(values[order], rows.weights[order], rows.numbers[order])
-        ranks = np.empty_like(order)
+    def __init__(
+        self,
+        observations: Observations,
+        columns: ColumnMeasures,
+        levels: tuple[int, ...],
+        rng: "Generator",
+        n_threads: int,
+        rounding_variance: Floats | None = None,
+    ) -> None:
+        self.columns, self.n_rows = columns, observations.effective_rows
+        self._observations, rows, d = observations, observations.rows, len(columns.scale)
+        unit = self.n_rows / rows.weights.sum()
+        values = rows.values.copy()
+        values[:, :d] = columns.standardize(values[:, :d])
+        remote, wild = beyond_gaps(values[:, :d], rows.weights)
+        order = _core.neighbours_together(values, d, n_threads)
+        order = order[~wild[order]]
+        self.rows = Rows(values[order], unit * rows.weights[order], rows.numbers[order])
+        self._remote = remote[order]
+
+        steps = np.sqrt(12 * columns.rounding_variance)
+        self.roundings = [
+            read_rounding(column, self.rows.weights, step)
+            if rounding_variance is None or np.isnan(rounding_variance[j])
+            else Rounding(max(rounding_variance[j] / columns.scale[j] ** 2, 1e-60))
+            for j, (column, step) in enumerate(zip(self.rows.values.T, steps, strict=False))
+        ]
+        variances = np.array([rounding.variance for rounding in self.roundings])
+        self.real = TrainingRows(self.rows.values, self.rows.weights, variances, levels, n_threads)
+
+        ranks = np.full(len(values), -1)
         ranks[order] = np.arange(len(order))
-        self._places, self._weights = ranks[observations.places], observations.weights
-        self._rounding_variance, self._n_threads = columns.rounding_variance, n_threads
-        self.n_rows = observations.effective_rows
-        weights = self.rows.weights * (self.n_rows / self.rows.weights.sum())
-        self.everything = TrainingRows(
-            self.rows.values, weights, self._rounding_variance, n_threads
-        )
+        self._entries = np.flatnonzero(~wild[observations.places])
+        self._places = ranks[observations.places[self._entries]]
+        self._weights = unit * observations.weights[self._entries]
+        self.everything = self._spread_heaps(rng)
 
     def some_rows(self, count: int, rng: "Generator") -> Rows:
         """Return at most `count` distinct rows that stand for all."""
@@ -53,34 +81,61 @@ class StandardTable:
         return Rows(self.rows.values[chosen], weights, self.rows.numbers[chosen])
 
     def folds(self, rng: "Generator") -> list[Fold]:
-        """Deal the observations into folds, and hold out a different one from each fold."""
+        """Deal the observations into folds, and hold out a different one each time."""
         chosen, weights = _subsample(self._weights, SEARCH_ROWS, rng)
-        places, weights = (
-            self._places[chosen],
-            weights * (min(self.n_rows, effective_rows(weights)) / weights.sum()),
-        )
-        labels = self._observations.deal(N_FOLDS, rng)[chosen]
-        values, rounding_variance, folds = self.rows.values, self._rounding_variance, []
-        for fold in range(min(N_FOLDS, len(places), max(1, round(FOLD_ROWS / len(places))))):
-            totals = np.bincount(places, weights * (labels != fold), len(values)).astype(float)
-            training = TrainingRows(
-                values[totals > 0], totals[totals > 0], rounding_variance, self._n_threads
-            )
-            # Jitter within the rounding, so that a spike on a rounded value earns nothing.
-            held_out = values[places[labels == fold]]
-            held_out += (rng.random(held_out.shape) - 0.5) * np.sqrt(12 * rounding_variance)
-            folds.append(Fold(training, held_out, weights[labels == fold]))
+        if len(chosen) < len(self._weights):
+            weights *= min(1, effective_rows(weights) / weights.sum())
+        places, labels = self._places[chosen], self._observations.deal(N_FOLDS, rng)
+        labels, rows, folds = labels[self._entries[chosen]], self.everything, []
+        present = np.flatnonzero(np.bincount(labels))
+        for fold in present[: max(1, round(FOLD_ROWS / min(len(places), self.n_rows)))]:
+            learnt = (labels != fold) | (len(present) == 1)
+            totals = np.bincount(places, weights * learnt, len(rows.values)).astype(float)
+            training = rows.like(rows.values[totals > 0], totals[totals > 0])
+            held = np.flatnonzero(labels == fold)
+            held = held[np.argsort(places[held], kind="stable")]
+            folds.append(Fold(training, self._jittered(places[held], weights[held], rng)))
         return folds
 
+    @cached_property
     def background(self) -> Components:
-        """Return the broad kernel that covers the tails."""
-        d = len(self._rounding_variance)
-        # As wide as the farthest row at first, so that no row is beyond float64's reach.
-        reach = 1 + np.abs(self.rows.values).max(axis=0)
-        whole = Components.plain(np.ones(1), np.zeros((1, d)), np.diag(reach**2)[None])
-        whole = self.everything.improve(whole._replace(prior_scatter=np.zeros((1, d, d))), 1)
+        """The broad kernel that covers the tails of the table's body."""
+        rows, d = self.real, self.real.n_features
+        if self._remote.any():
+            rows = rows.like(rows.values[~self._remote], rows.weights[~self._remote])
+        # A thin prior keeps a column of gaps, or of one value, from having no variance at all.
+        whole = Components.plain(
+            np.ones(1), np.zeros((1, d)), np.eye(d)[None], rows.frequencies[None]
+        )
+        whole.prior_scatter[0] = np.diag(np.isnan(rows.values[:, :d]).any(axis=0) * 1.0)
+        whole = rows.improve(whole, 1 + 4 * bool(whole.prior_scatter.any()))
         weight = np.array([0.5 / max(self.n_rows, 10)])
-        return Components.plain(weight, whole.centers, BACKGROUND_WIDTH * whole.covariances)
+        covariances = BACKGROUND_WIDTH * whole.covariances
+        return Components.plain(weight, whole.centers, covariances, rows.frequencies[None])
+
+    def _jittered(self, places: Indices, weights: Floats, rng: "Generator") -> TrainingRows:
+        """Move rows within their rounding, so that a spike on a rounded value earns nothing."""
+        rows, d = self.everything, self.everything.n_features
+        values = rows.values[places]
+        values[:, :d] += (rng.random((len(values), d)) - 0.5) * np.sqrt(12 * rows.rounding_variance)
+        return TrainingRows(values, weights, np.zeros(d), rows.levels, rows.n_threads)
+
+    def _spread_heaps(self, rng: "Generator") -> TrainingRows:
+        """Move each value that was rounded coarsely to somewhere in its cell."""
+        heaps = {j: one for j, one in enumerate(self.roundings) if one.heaped is not None}
+        if not heaps:
+            return self.real
+        heaped = np.any([np.asarray(one.heaped) for one in heaps.values()], axis=0)[self._places]
+        parts = np.where(heaped, np.clip(self._weights.round(), 1, MOST_PARTS), 1).astype(np.intp)
+        order = np.argsort(self._places, kind="stable")
+        order = order.repeat(parts[order])
+        sources, self._weights = self._places[order], (self._weights / parts)[order]
+        self._entries, self._places = self._entries[order], np.arange(len(order))
+        values = self.rows.values[sources]
+        for j, (_, in_heap, step, _) in heaps.items():
+            moved = np.asarray(in_heap)[sources]
+            values[moved, j] += (rng.random(moved.sum()) - 0.5) * step
+        return self.real.like(values, self._weights)
 
 
 def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:

@@ -1,25 +1,30 @@
-"""Chooses how far to shrink each kernel's covariance, and toward what.
+"""Chooses how far to shrink each kernel's covariance and chances, and toward what.
 
-The prior is an inverse Wishart about a target shape. The target, its scale and its strength are
-those under which the kernel's rows are most probable (empirical Bayes). So a kernel on a few rows
-borrows its shape, while one on nearly collinear rows, which no target explains, is left alone.
+A covariance's prior is an inverse Wishart about a target shape. The target, its scale and its
+strength are those under which the kernel's rows are most probable (empirical Bayes). So a kernel on
+a few rows borrows its shape, while one on nearly collinear rows, which no target explains, is left
+alone. A category's prior is a Dirichlet about the whole table's frequencies, with one strength
+for all kernels, chosen likewise.
 """
 
 import numpy as np
 
+from gakde._em.components import outer
+from gakde._engine import _core
 from gakde._engine.tile_sums import unpack_symmetric
-from gakde._fit.adaptive.components import outer
 from gakde._typing import Floats
 
 # The strengths on offer, in imaginary rows.
-STRENGTHS = 3.0 ** np.arange(8)
+STRENGTHS, COUNT_STRENGTHS = np.geomspace(1, 3**7, 8), np.geomspace(0.06, 600, 11)
 # The standard deviation, about the typical kernel's, that is expected of a kernel's log variance.
 SCALE_SPREAD = 1.5
 # Keeps a scatter positive definite in float64.
 RIDGE = 1e-11
 
 
-def choose_priors(sums: Floats, rounding_variance: Floats) -> tuple[Floats, Floats]:
+def choose_scatters(
+    sums: Floats, rounding_variance: Floats, n_threads: int
+) -> tuple[Floats, Floats]:
     """Return each kernel's `prior_rows` and `prior_scatter`, from its sums in the E-step."""
     n_kernels, d = len(sums), len(rounding_variance)
     counts, axes = sums[:, 0] + 1e-3, np.arange(d)
@@ -27,8 +32,11 @@ def choose_priors(sums: Floats, rounding_variance: Floats) -> tuple[Floats, Floa
     scatters = seconds - outer(sums[:, 1 : 1 + d]) / counts[:, None, None]
     scatters[:, axes, axes] += counts[:, None] * rounding_variance + RIDGE * seconds[:, axes, axes]
 
-    targets = _targets(scatters, counts)
-    evidence, log_scales = _evidence(scatters, counts, targets)
+    scatters = np.ascontiguousarray(scatters)
+    targets = np.ascontiguousarray(_targets(scatters, counts))
+    evidence, log_scales = _core.wishart_evidence(
+        scatters, counts, targets, STRENGTHS, SCALE_SPREAD, n_threads
+    )
     # All targets but the first took their variances from the rows that now judge them.
     evidence[1:] -= (d - 1) * np.log1p(counts)[:, None] / 2
     best = evidence.swapaxes(0, 1).reshape(n_kernels, -1).argmax(axis=1)
@@ -41,6 +49,19 @@ def choose_priors(sums: Floats, rounding_variance: Floats) -> tuple[Floats, Floa
     # The M-step adds the rounding_variance to all rows, but these have it already.
     scatter[:, axes, axes] -= rows[:, None] * rounding_variance
     return rows, scatter
+
+
+def choose_counts(counts: Floats, frequencies: Floats, levels: tuple[int, ...]) -> Floats:
+    """Return the `prior_counts` of every kernel, from each one's count of each level."""
+    from scipy.special import gammaln
+
+    starts, strengths = np.cumsum([0, *levels[:-1]]), COUNT_STRENGTHS[:, None, None]
+    priors, totals = strengths * frequencies, np.add.reduceat(counts, starts, axis=1)
+    evidence = np.add.reduceat((gammaln(counts + priors) - gammaln(priors)).sum(axis=1), starts, 1)
+    evidence -= (gammaln(totals + strengths) - gammaln(strengths)).sum(axis=1)
+    # A slight lean to weak priors breaks the tie that a lone kernel, or a constant, would give.
+    best = (evidence - 0.1 * np.arange(len(strengths))[:, None]).argmax(axis=0)
+    return np.asarray(COUNT_STRENGTHS[best].repeat(levels) * frequencies)
 
 
 def _targets(scatters: Floats, counts: Floats) -> Floats:
@@ -62,39 +83,3 @@ def _targets(scatters: Floats, counts: Floats) -> Floats:
     pooled /= (votes.sum() - votes + 0.01)[:, None, None]
     rescaled = pooled * outer(np.sqrt(own / pooled[:, axes, axes]))
     return np.stack([pooled, rescaled, np.eye(len(axes)) * own[:, None]])
-
-
-def _evidence(scatters: Floats, counts: Floats, targets: Floats) -> tuple[Floats, Floats]:
-    """Return the log evidence, and the log c that maximises it, by target, kernel and strength.
-
-    With n degrees of freedom, scatter S and the prior (m, c T), the log evidence is
-    log Gamma_d((m + n) / 2) - log Gamma_d(m / 2) + (m log|c T| - (m + n) log|c T + S|) / 2.
-    """
-    from scipy.special import gammaln
-
-    d = scatters.shape[1]
-    axes, freedom = np.arange(d), np.maximum(counts - 1, 1e-3)
-    factors = np.linalg.cholesky(targets)
-    whiteners = np.linalg.inv(factors)
-    roots = np.linalg.eigvalsh(whiteners @ scatters @ whiteners.swapaxes(-1, -2))
-    # NumPy sums fastest over the first axis, so the roots go there.
-    roots = np.maximum(roots, 1e-13 * roots[..., -1:]).transpose(2, 0, 1).copy()[..., None]
-
-    before = STRENGTHS + d + 1
-    after, usual = before + freedom[:, None], np.log(STRENGTHS)
-    log_scales = usual + np.log((roots + 1) / counts[:, None]).mean(axis=0)
-    for _ in range(5):  # Newton's method: the evidence is concave in log c
-        shares = 1 / (1 + roots * np.exp(-log_scales))
-        pull = (log_scales - usual) / SCALE_SPREAD**2
-        slope = (before * d - after * shares.sum(axis=0)) / 2 - pull
-        bend = after * (shares * (1 - shares)).sum(axis=0) / 2 + 1 / SCALE_SPREAD**2
-        log_scales += np.minimum(np.maximum(slope / bend, -2), 2)
-    evidence = (
-        gammaln((after[..., None] - axes) / 2).sum(axis=-1)
-        - gammaln((before[:, None] - axes) / 2).sum(axis=-1)
-        + before * d * log_scales / 2
-        - after * np.log(np.exp(log_scales) + roots).sum(axis=0) / 2
-        - ((log_scales - usual) / SCALE_SPREAD) ** 2 / 2
-        - (freedom * np.log(factors[..., axes, axes]).sum(axis=-1))[..., None]
-    )
-    return evidence, log_scales

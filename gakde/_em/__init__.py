@@ -1,0 +1,1 @@
+"""Expectation-maximisation, and the moves that change a mixture's size, on plain arrays."""

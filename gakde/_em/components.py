@@ -1,0 +1,75 @@
+"""A mixture while it is being fitted."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gakde._typing import Floats, Indices
+
+
+class Components(NamedTuple):
+    """Kernels with their priors. A kernel is a Gaussian, times its `chances` of each level.
+
+    A prior is imaginary rows: `prior_rows` whose scatter is `prior_scatter`, and `prior_counts`
+    of each level.
+    """
+
+    weights: Floats
+    centers: Floats
+    covariances: Floats
+    chances: Floats
+    prior_rows: Floats
+    prior_scatter: Floats
+    prior_counts: Floats
+
+    @classmethod
+    def plain(
+        cls, weights: Floats, centers: Floats, covariances: Floats, chances: Floats | None = None
+    ) -> "Components":
+        """Return kernels whose prior is one row's worth of themselves."""
+        chances = np.empty((len(weights), 0)) if chances is None else chances
+        one_row = np.ones(len(weights))
+        return cls(weights, centers, covariances, chances, one_row, covariances, chances).copy()
+
+    @property
+    def size(self) -> int:
+        """The number of kernels."""
+        return len(self.weights)
+
+    def take(self, places: Indices) -> "Components":
+        """Return copies of some kernels."""
+        return Components(*(field[places] for field in self))
+
+    def copy(self) -> "Components":
+        """Return kernels that EM may write to."""
+        return Components(*(field.copy() for field in self))
+
+    def normalized(self, total: float = 1.0) -> "Components":
+        """Scale the weights to a total."""
+        return self._replace(weights=self.weights * (total / self.weights.sum()))
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return the mean and the covariance of the whole mixture."""
+        shares, origin = self.weights / self.weights.sum(), self.centers[self.weights.argmax()]
+        mean = origin + np.einsum("k,kj->j", shares, self.centers - origin)
+        return mean, np.einsum("k,kij->ij", shares, self.covariances + outer(self.centers - mean))
+
+
+def join(parts: Sequence[Components | None]) -> Components:
+    """Put kernels together, with the weights that they have."""
+    present = (part for part in parts if part is not None)
+    return Components(*(np.concatenate(fields) for fields in zip(*present, strict=True)))
+
+
+def outer(vectors: Floats) -> Floats:
+    """Return v v' for each vector along the last axis."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def by_category(values: Floats, levels: Sequence[int]) -> Floats:
+    """Replace each level's value, along the last axis, by the total over its category."""
+    if not levels:
+        return values
+    totals = np.add.reduceat(values, np.cumsum([0, *levels[:-1]]), axis=-1)
+    return np.asarray(totals.repeat(levels, axis=-1))

@@ -1,0 +1,106 @@
+"""Informed mutations: split the kernels that gain most by it, and drop the least useful."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gakde._em.components import Components, join
+from gakde._em.proposals import propose_pairs
+from gakde._em.training import CUTOFF, TrainingRows
+from gakde._engine import _core
+from gakde._engine.scorer import CALL_WORK, kernel_work
+from gakde._engine.tile_sums import to_tiles
+from gakde._typing import Floats, Indices
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# A split is tried with this many steps of EM, on about this many tiles of the parent's rows.
+TRIAL_STEPS = 6
+TRIAL_TILES = 3
+# Each generation breeds this share of kernels more than it keeps.
+TURNOVER = 0.15
+# Steps of EM after the splits, and after the drops.
+STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = 4, 6
+
+
+def mutate(
+    training: TrainingRows, kernels: Components, size: int, rng: "Generator", retune: bool = True
+) -> Components:
+    """Return a child of `size` kernels: split more than it has room for, and drop the worst."""
+    if size < kernels.size:
+        kernels = training.improve(drop(training, kernels, size), 3, retune=retune and size == 1)
+    if size == 1:
+        return kernels
+    surplus = math.ceil(TURNOVER * min(size, kernels.size))
+    kernels = split(training, kernels, size + surplus - kernels.size, rng)
+    kernels = training.improve(kernels, STEPS_AFTER_SPLIT, retune=retune)
+    return training.improve(drop(training, kernels, size), STEPS_AFTER_DROP)
+
+
+def drop(training: TrainingRows, kernels: Components, size: int) -> Components:
+    """Keep the `size` kernels that the likelihood would miss most."""
+    if size >= kernels.size:
+        return kernels
+    losses = training.assign(kernels).losses
+    return kernels.take(np.argsort(-losses, kind="stable")[:size]).normalized()
+
+
+def split(training: TrainingRows, kernels: Components, count: int, rng: "Generator") -> Components:
+    """Try several ways to split each kernel on its own rows, and make the `count` best splits."""
+    owners = training.assign(kernels, rng).owners
+    parents = np.flatnonzero(np.bincount(owners, minlength=kernels.size) >= 2)
+    if len(parents) == 0:
+        return kernels
+    tiles, spans, scales = _own_rows(training, owners, parents, rng)
+    trials = propose_pairs(kernels.take(parents), tiles[spans[:, 0]], training, rng)
+    n_trials, d = trials.size // (2 * len(parents)), training.n_features
+
+    # The first trial is the parent twice over, which EM leaves whole: the mark to beat.
+    likelihoods = _fit_pairs(training, trials, tiles, spans.repeat(n_trials, axis=0), TRIAL_STEPS)
+    likelihoods = likelihoods.reshape(-1, n_trials)
+    gains = np.nan_to_num(likelihoods[:, 1:] - likelihoods[:, :1], nan=-np.inf)
+    # A gain on some of a kernel's rows is scaled up to all of them, but for what is overfitting.
+    gain = (gains.max(axis=1) - d * (d + 3) / 4) * scales
+    chosen = np.argsort(-gain, kind="stable")[:count]
+    best = chosen * n_trials + 1 + gains.argmax(axis=1)[chosen]
+    children = trials.take((2 * best[:, None] + [0, 1]).ravel())
+    children.weights[:] *= kernels.weights[parents[chosen]].repeat(2)
+    return join([kernels.take(np.delete(np.arange(kernels.size), parents[chosen])), children])
+
+
+def _fit_pairs(
+    training: TrainingRows, pairs: Components, tiles: Floats, spans: Indices, n_steps: int
+) -> Floats:
+    """Fit each pair in place to its span of tiles, in calls short enough for Ctrl-C."""
+    work = 4 * (n_steps + 1) * _core.TILE_ROWS * np.diff(spans).max() * kernel_work(tiles.shape[1])
+    size, parameters = max(16, int(CALL_WORK / work)), _core.Parameters(training.layout, pairs)
+    return np.concatenate(
+        [
+            parameters.fit_pairs(tiles, spans[i : i + size], i, CUTOFF, n_steps, training.n_threads)
+            for i in range(0, len(spans), size)
+        ]
+    )
+
+
+def _own_rows(
+    training: TrainingRows, owners: Indices, parents: Indices, rng: "Generator"
+) -> tuple[Floats, Indices, Floats]:
+    """Return tiles of each parent's rows, its span of them, and how many rows each stands for."""
+    order = np.argsort(owners.astype(np.int16), kind="stable")
+    counts = np.bincount(owners)
+    starts, counts = (np.cumsum(counts) - counts)[parents], counts[parents]
+    n_tiles = np.minimum(-(-counts // _core.TILE_ROWS), TRIAL_TILES + training.n_features // 4)
+    room = n_tiles * _core.TILE_ROWS
+    parent = np.arange(len(parents)).repeat(room)
+    tile, slot = np.divmod(
+        np.arange(len(parent)) - (np.cumsum(room) - room)[parent], _core.TILE_ROWS
+    )
+    # Neighbours stand together, so evenly spaced rows are a fair sample. So is each tile of them.
+    scales = np.maximum(1, counts / room)
+    place = ((slot * n_tiles[parent] + tile + rng.random()) * scales[parent]).astype(np.intp)
+    rows = order[starts[parent] + place % counts[parent]]
+    tiles = to_tiles(training.values[rows], training.weights[rows] * (place < counts[parent]))
+    ends = np.cumsum(n_tiles)
+    return tiles, np.column_stack([ends - n_tiles, ends]), scales

@@ -1,0 +1,54 @@
+"""Turns free kernels into a density on real rows."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gakde._em.components import Components, join
+from gakde._em.reduction import draw_rows
+from gakde._fit.adaptive.snapping import snap
+from gakde._fit.adaptive.standardized import StandardTable
+from gakde._progress import warn_caller
+from gakde._typing import Indices
+from gakde.exceptions import RowCentersWarning
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+FIXED_STEPS = 3
+# The user is told if real rows cost this much log-density, unless the table is too small to tell.
+NOTABLE_COST, FEWEST_ROWS = 0.1, 100
+
+
+def refit_on_rows(
+    free: Components,
+    data: StandardTable,
+    background: Components | None,
+    budget: int,
+    rng: "Generator",
+) -> tuple[Components, Indices]:
+    """Put the kernels on rows and refit them there; return them and their rows' places."""
+    training = data.everything
+    kernels, places = snap(free, data.real, budget, rng)
+    if data.n_rows >= FEWEST_ROWS:
+        draws = draw_rows(free, 2048, (), rng, training.n_threads)
+        if (cost := draws.mean_score(free) - draws.mean_score(kernels)) > NOTABLE_COST:
+            warn_caller(
+                f"Keeping every kernel on a row of X costs about {cost:.2f} of log-density a row, "
+                'as no row lies near a kernel\'s mean. Pass centers="free" for a better and '
+                "smaller model, unless you need support_.",
+                RowCentersWarning,
+            )
+    if background is not None and len(places) < len(data.rows):
+        background, place = snap(background, data.real, 1, rng, taken=places)
+        places = np.concatenate([places, place])
+    else:
+        background = None
+
+    # Each covariance is now its own prior, worth more than its rows unless those are plenty.
+    d = training.n_features
+    strength = 1.5 * np.minimum(kernels.weights * training.total + d, 20 * d * d)
+    scatter = strength[:, None, None] * (kernels.covariances - np.diag(training.rounding_variance))
+    kernels = kernels._replace(prior_rows=strength, prior_scatter=scatter)
+    kernels = training.improve(kernels, FIXED_STEPS, fixed_centers=True, background=background)
+    return join([kernels, background]).normalized(), places
