@@ -65,4 +65,4 @@ class WeightsWarning(GakdeWarning):
 
 
 class DependentRowsWarning(GakdeWarning):
-    """The rows depend on each other, and the fit cannot allow for it, or has too few to go on."""
+    """The rows depend on each other, and the fit cannot allow for it."""

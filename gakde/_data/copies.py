@@ -14,30 +14,71 @@ from gakde._typing import Floats, Indices
 MOST_COPIES, MOST_COPIES_SHARE = 20, 0.02
 # If this many rows have a common factor in their counts, the table was copied whole so many times.
 MANY_ROWS = 10
+# If this many rows share no value in two columns, they are not rounded. If most of them repeat,
+# repeats are copies unless they tower over the others, as where a chain seldom moves.
+MANY_UNROUNDED = 50
 # With this many points that tower over the median row, rarer repeats are taken for smaller ones.
 MANY_POINTS = 5
 # A repeat is a heap if independent columns would put this many of the other rows on it.
 HEAP_CHANCE = 0.1
 
 
-def find_copied(distinct: Floats, counts: Indices) -> NDArray[np.bool_]:
+def find_copied(distinct: Floats, counts: Floats) -> NDArray[np.bool_]:
     """Mark the distinct rows whose repeats are copies, given how often each occurs."""
-    times = np.gcd.reduce(counts) if len(counts) >= MANY_ROWS else 1
+    none = np.zeros(len(counts), bool)
+    typical = float(np.median(counts))
+    if counts.max() == 1:
+        return none
+    distinct = np.where(np.isnan(distinct), np.inf, distinct)
+    n_levels = np.array([len(np.unique(column)) for column in distinct.T])
+    if typical > 1 and len(counts) >= MANY_UNROUNDED and (n_levels == len(counts)).sum() >= 2:
+        return np.asarray((counts > 1) & (counts <= MOST_COPIES / 2 * np.quantile(counts, 0.95)))
+    if (counts > MOST_COPIES * typical).sum() >= MANY_POINTS:
+        return none
+    times = float(np.gcd.reduce(counts.astype(np.int64))) if len(counts) >= MANY_ROWS else 1
     most = min(MOST_COPIES * times, max(2 * times, MOST_COPIES_SHARE * counts.sum()))
     copied = (counts > 1) & (counts <= most)
-    if not copied.any() or (counts > MOST_COPIES * np.median(counts)).sum() >= MANY_POINTS:
-        return np.zeros_like(copied)
-    # Copying takes no notice of a row's values, but heaps form on the popular ones.
-    chances = _chance_repeats(distinct)
-    rare, *_, popular = np.array_split(counts[np.argsort(chances, kind="stable")] - 1, 3)
-    if 4 * rare.sum() < popular.sum():
-        copied &= chances < HEAP_CHANCE
-    equal_pairs = (counts * (counts - 1) // 2)[copied].sum()
+    if not copied.any():
+        return none
     # By chance there would be half as many equal pairs as pairs of neighbours, give or take.
-    neighbours = _neighbouring_pairs(distinct, counts)
-    if equal_pairs <= neighbours + 3 * np.sqrt(neighbours):
-        copied[:] = False
-    return copied
+    lower, upper = neighbouring_rows(distinct, int(n_levels.argmax()))
+    neighbours = (counts[lower] * counts[upper]).sum()
+    equal_pairs, by_chance = counts * (counts - 1) / 2, neighbours + 3 * np.sqrt(neighbours)
+    if equal_pairs[copied].sum() <= by_chance:
+        return none
+    if n_levels.max() < len(counts):
+        # Copying takes no notice of a row's values, but heaps form on the popular ones.
+        chances = _chance_repeats(distinct)
+        rare, *_, popular = np.array_split(counts[np.argsort(chances, kind="stable")] - 1, 3)
+        if 4 * rare.sum() < popular.sum():
+            copied &= chances < HEAP_CHANCE
+    return copied if equal_pairs[copied].sum() > by_chance else none
+
+
+def neighbouring_rows(distinct: Floats, column: int) -> tuple[Indices, Indices]:
+    """Return the pairs of rows that differ only by one rounding step of this column."""
+    levels, ranks = np.unique(distinct[:, column], return_inverse=True)
+    gaps = np.diff(levels[np.isfinite(levels)])
+    if len(gaps) == 0:
+        return ranks[:0], ranks[:0]
+    step = np.quantile(gaps, 0.5, method="lower")
+    one_step = np.zeros(len(levels), bool)
+    one_step[: len(gaps)] = np.abs(gaps - step) < 0.01 * step
+    # Rows that agree in all other columns get keys that differ by their ranks in this one.
+    keys = np.zeros(len(distinct), np.uint64)
+    for other in np.delete(np.arange(distinct.shape[1]), column):
+        keys = scramble(keys ^ distinct[:, other].view(np.uint64))
+    keys += ranks.astype(np.uint64)
+    order = np.argsort(keys)
+    pairs = np.flatnonzero((np.diff(keys[order]) == 1) & one_step[ranks[order[:-1]]])
+    return order[pairs], order[pairs + 1]
+
+
+def scramble(numbers: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Hash each number, so that sums of the results are equal only for equal terms."""
+    for _ in range(2):
+        numbers = (numbers ^ (numbers >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return numbers ^ (numbers >> np.uint64(32))
 
 
 def _chance_repeats(distinct: Floats) -> Floats:
@@ -48,16 +89,3 @@ def _chance_repeats(distinct: Floats) -> Floats:
         expected *= (counts[levels] - 1) / (len(distinct) - 1)
         expected[expected < 1e-30] = 0  # rather than underflow
     return expected
-
-
-def _neighbouring_pairs(distinct: Floats, counts: Indices) -> int:
-    """Count the pairs of rows that differ only by one rounding step of the finest column."""
-    levels = [np.unique(column) for column in distinct.T]
-    finest = max(range(len(levels)), key=lambda column: len(levels[column]))
-    step = np.quantile(np.diff(levels[finest]), 0.5, method="lower")
-    others = np.delete(distinct, finest, axis=1)
-    order = np.lexsort([distinct[:, finest], *others.T])
-    others, counts = others[order], counts[order]
-    one_step = np.abs(np.diff(distinct[order, finest]) - step) < 0.01 * step
-    neighbours = one_step & (others[1:] == others[:-1]).all(axis=1)
-    return int((counts[1:] * counts[:-1])[neighbours].sum())

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._typing import Floats, Indices
 
@@ -38,16 +39,40 @@ def distinct_rows(values: Floats, weights: Floats | None) -> tuple[Rows, Indices
     They come out sorted, so a fit does not depend on the order of the table.
     """
     counted = np.arange(len(values)) if weights is None else np.flatnonzero(weights)
-    ranks = np.zeros(len(counted), np.intp)
-    for column in values.T:
-        levels, own = np.unique(column[counted], return_inverse=True)
-        ranks = np.unique(ranks * len(levels) + own, return_inverse=True)[1] if ranks.any() else own
-        if ranks.max() == len(ranks) - 1:
-            break
-    numbers = np.empty(ranks.max() + 1, np.intp)
-    numbers[ranks[::-1]] = counted[::-1]
-    totals = np.bincount(ranks, None if weights is None else weights[counted]).astype(float)
+    order, starts = _sort_rows(values, counted)
+    ranks = np.cumsum(starts) - 1
     places = np.full(len(values), -1)
-    places[counted] = ranks
-    # Adding zero turns -0.0 into 0.0, whichever of them came first.
-    return Rows(values[numbers] + 0.0, totals, numbers), places
+    places[order] = ranks
+    numbers = order if starts.all() else np.minimum.reduceat(order, np.flatnonzero(starts))
+    if weights is None:
+        totals = np.bincount(ranks).astype(float)
+    else:
+        totals = np.bincount(places[counted], weights[counted]).astype(float)
+    distinct = values.take(numbers, axis=0)
+    distinct += 0.0  # turns -0.0 into 0.0, whichever of them came first
+    return Rows(distinct, totals, numbers), places
+
+
+def _sort_rows(values: Floats, rows: Indices) -> tuple[Indices, NDArray[np.bool_]]:
+    """Return the rows' numbers in lexical order, and mark each that differs from the one before.
+
+    A gap equals a gap, and comes last. Each column sorts only the rows that are still tied.
+    """
+    order, starts = rows.copy(), np.zeros(len(rows), bool)
+    tied: slice | Indices = slice(None)
+    for column in values.T:
+        numbers = order[tied]
+        cells = column[numbers]
+        cells[np.isnan(cells)] = np.inf
+        by_cell = np.argsort(cells)
+        if starts.any():
+            # One sort of whole numbers: by the run of ties, and then by the place in `by_cell`.
+            keys = np.cumsum(starts[tied])[by_cell] * len(cells) + np.arange(len(cells))
+            by_cell = by_cell[np.sort(keys) % len(cells)]
+        cells = cells[by_cell]
+        order[tied] = numbers[by_cell]
+        starts[tied] |= np.append(True, cells[1:] != cells[:-1])
+        tied = np.flatnonzero(~(starts & np.append(starts[1:], True)))
+        if len(tied) == 0:
+            break
+    return order, starts

@@ -65,12 +65,9 @@ def check_table(X: Any, sample_weight: Any = None, counts: Any = None, groups: A
     if n_rows < 2:
         raise ValueError(f"X has {n_rows} sample(s), and a density needs at least 2 rows.")
     weights, counts, groups = RowArguments(sample_weight, counts, groups).check(n_rows)
-    complete = weights is None or weights.all()
-    if weights is not None and not complete:
-        # Whatever a row that is left out holds, it must trouble nobody.
-        first = int((weights > 0).argmax())
-        check_finite(values[first : first + 1], names, first)
-        values = np.where((weights > 0)[:, None], values, values[first])
+    counted = np.ones(n_rows, bool) if weights is None else weights > 0
+    if not counted.all():  # whatever a row that is left out holds, it must trouble nobody
+        values = np.where(counted[:, None] | (np.abs(values) <= LARGEST_VALUE), values, 0)
     check_finite(values, names)
     if max(values.max(), -values.min()) > LARGEST_VALUE:
         row, column = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
@@ -78,8 +75,9 @@ def check_table(X: Any, sample_weight: Any = None, counts: Any = None, groups: A
             f"X holds {values[row, column]:g} at row {row}, {describe_column(column, names)}, "
             f"beyond the limit of {LARGEST_VALUE:g}. Rescale the column, or drop the row."
         )
-    if (values == values[0]).all():
-        which = "of X" if complete else "with a sample_weight above zero"
-        which = which if counts is None or complete else "that count"
+    rows = values if counted.all() else values[counted]
+    if (rows[-1] == rows[0]).all() and (rows == rows[0]).all():
+        argument = "sample_weight" if counts is None else "count"
+        which = "of X" if rows is values else f"with a {argument} above zero"
         raise ValueError(f"All rows {which} are equal, and a density needs 2 that differ.")
     return Table(values, weights, names, counts=counts, groups=groups)

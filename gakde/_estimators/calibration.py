@@ -27,7 +27,7 @@ def merge_copies(values: Floats, weights: Floats) -> Floats:
     """Return weights that put each row's copies on the first of them, so no split parts them."""
     rows, places = distinct_rows(values, weights)
     counted = places >= 0
-    copied = find_copied(rows.values, np.bincount(places[counted]))
+    copied = find_copied(rows.values, np.bincount(places[counted]).astype(float))
     merged = np.where(counted & copied[places], 0.0, weights)
     merged[rows.numbers[copied]] = rows.weights[copied]
     return merged

@@ -5,10 +5,12 @@ from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
+from gakde._data.arrays import as_floats
 from gakde._data.evidence import RowArguments, check_counts
 from gakde._data.observations import Observations, observe
 from gakde._data.table import Table
 from gakde._data.validation import check_weights
+from gakde._data.weight_warnings import warn_of_weights
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
 from gakde._typing import Floats, Indices, RandomState
 
@@ -73,8 +75,14 @@ class DensityEstimator(Estimator):
         counts : array_like of shape (N,), optional
             How often each row occurred. The result is that of the repeated rows.
         """
-        table = self._read(X, RowArguments(sample_weight, counts, groups))
-        return self._fit_observed(table, observe(table, self.row_order))
+        return self._fit_observed(*self._observe(X, RowArguments(sample_weight, counts, groups)))
+
+    def _observe(self, X: Any, given: RowArguments) -> tuple[Table, Observations]:
+        table = self._read(X, given)
+        observations = observe(table, self.row_order)
+        if given.sample_weight is not None:
+            warn_of_weights(table, observations, as_floats(given.sample_weight, "sample_weight"))
+        return table, observations
 
     def _fit_observed(self, table: Table, observations: Observations) -> Self:
         self._fit_table(table, observations)

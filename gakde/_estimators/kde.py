@@ -17,10 +17,13 @@ from gakde._fit.adaptive.stages import fit_adaptive
 from gakde._fit.genetic.settings import check_settings
 from gakde._fit.genetic.shared_bandwidth import fit_shared
 from gakde._model.kernel_mixture import KernelMixture
-from gakde._progress import Monitor, Progress
+from gakde._progress import Monitor, Progress, warn_caller
 from gakde._typing import Floats, Indices, RandomState
+from gakde.exceptions import DependentRowsWarning
 
 BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
+# The paper's types warn of a series that is worth less than this share of its rows.
+SLOW_SERIES = 0.05
 
 
 class GAKDE(DensityEstimator):
@@ -133,6 +136,25 @@ class GAKDE(DensityEstimator):
     def _read(self, X: Any, given: RowArguments) -> Table:
         return check_table(X, *given)
 
+    def _observe(self, X: Any, given: RowArguments) -> tuple[Table, Observations]:
+        table, observations = super()._observe(X, given)
+        if observations.dependent and self.bandwidth_type in BANDWIDTH_TYPES[1:]:
+            cause = (
+                f"The {self.bandwidth_type!r} bandwidth_type is the paper's, which takes the rows "
+                "to be independent"
+            )
+            if table.groups is not None or self.row_order == "series":
+                asked = "row_order='series'" if table.groups is None else "groups"
+                raise ValueError(f"{cause}, and cannot honour {asked}. Use 'adaptive'.")
+            if observations.effective_rows < SLOW_SERIES * table.effective_rows:
+                warn_caller(
+                    f"{cause}, but X is a series worth {observations.effective_rows:.0f} rows, so "
+                    "the kernels may be too narrow. Use 'adaptive', or thin the rows, or pass "
+                    "row_order='ignore'.",
+                    DependentRowsWarning,
+                )
+        return table, observations
+
     def _fit_table(self, table: Table, observations: Observations) -> None:
         kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
         free = check_option(self.centers, "centers", ("rows", "free")) == "free"
@@ -149,7 +171,8 @@ class GAKDE(DensityEstimator):
             if kind == "adaptive":
                 fit = fit_adaptive(table, observations, free, settings, rng, monitor, n_threads)
             else:
-                fit = fit_shared(table, kind, settings, rng, monitor, n_threads)
+                rows = observations.rows
+                fit = fit_shared(table, rows, kind, settings, rng, monitor, n_threads)
 
         self.mixture_, n_kernels = fit.mixture, fit.mixture.n_kernels
         if fit.support is None:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from gakde._data.distinct import distinct_rows
+from gakde._data.distinct import Rows
 from gakde._data.measures import measure_columns
 from gakde._data.table import Table
 from gakde._fit.genetic.evolution import evolve
@@ -19,10 +19,15 @@ if TYPE_CHECKING:
 
 
 def fit_shared(
-    table: Table, kind: str, settings: Settings, rng: "Generator", monitor: Monitor, n_threads: int
+    table: Table,
+    rows: Rows,
+    kind: str,
+    settings: Settings,
+    rng: "Generator",
+    monitor: Monitor,
+    n_threads: int,
 ) -> Fit:
     """Fit the paper's estimator, with one bandwidth matrix for all kernels."""
-    rows, _ = distinct_rows(table.values, table.weights)
     columns = measure_columns(rows.values, table.names)
     if kind == "scalar":
         landscape = Landscape(rows, n_threads)

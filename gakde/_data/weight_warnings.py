@@ -1,0 +1,48 @@
+"""Warns of weights that probably do not do what their user wants."""
+
+import numpy as np
+
+from gakde._data.copies import neighbouring_rows
+from gakde._data.evidence import LARGEST_COUNT
+from gakde._data.observations import Observations
+from gakde._data.table import Table
+from gakde._progress import warn_caller
+from gakde._typing import Floats
+from gakde.exceptions import WeightsWarning
+
+# Weights that leave fewer rows than this cannot show how far rows spread.
+FEWEST_EFFECTIVE_ROWS = 1.5
+# Taking counts for weights matters if they stand for this many times as many rows.
+COUNTS_LOST = 10
+
+
+def warn_of_weights(table: Table, observations: Observations, given: Floats) -> None:
+    """Warn if `given`, the user's `sample_weight`, looks like counts or leaves about one row."""
+    worth = table.effective_rows
+    if table.counts is None and _look_like_counts(given[given > 0], observations, worth):
+        warn_caller(
+            "sample_weight looks like how often each row occurred. Only the ratios of weights "
+            f"count, so these make {worth:.3g} rows, not {given.sum():,.0f}, and the density will "
+            "be too smooth. If they are counts, pass them as `counts`.",
+            WeightsWarning,
+        )
+    elif table.weights is not None and worth < FEWEST_EFFECTIVE_ROWS:
+        share = table.weights.max() / table.weights.sum()
+        warn_caller(
+            f"sample_weight leaves {worth:.2g} effective rows: row {table.weights.argmax()} has "
+            f"{share:.0%} of the weight, and the density will tell little of the others. Cap or "
+            "temper the weights, or draw more rows near that one.",
+            WeightsWarning,
+        )
+
+
+def _look_like_counts(weights: Floats, observations: Observations, worth: float) -> bool:
+    """Recognise a tally: whole numbers, for distinct rows that lie on a grid."""
+    values = observations.rows.values
+    if len(weights) > len(values) or (weights % 1).any() or np.ptp(weights) == 0:
+        return False
+    if weights.max() > LARGEST_COUNT or weights.sum() < COUNTS_LOST * worth:
+        return False
+    values = np.where(np.isnan(values), np.inf, values)
+    finest = max(range(values.shape[1]), key=lambda column: len(np.unique(values[:, column])))
+    return len(neighbouring_rows(values, finest)[0]) >= len(values) / 4
