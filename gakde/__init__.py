@@ -10,15 +10,18 @@ if _find_spec("gakde._engine._core") is None:
         "to use a gakde that is already installed, start Python from another folder."
     )
 
-from gakde import baselines, datasets, exceptions
+from gakde import baselines, columns, datasets, exceptions
 from gakde._engine.runtime import build_info
 from gakde._estimators.detector import DensityOutlierDetector
 from gakde._estimators.kde import GAKDE
 from gakde._estimators.protocol import _restore_estimator as _restore_estimator
+from gakde._estimators.table_kde import TableKDE
 from gakde._fit.genetic.criterion import fitness
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.kernel_mixture import _restore_mixture as _restore_mixture
 from gakde._model.loading import load
+from gakde._model.table_mixture import TableMixture
+from gakde._model.table_mixture import _restore_table_mixture as _restore_table_mixture
 from gakde._progress import Progress
 from gakde._version import __version__
 
@@ -27,9 +30,12 @@ __all__ = [
     "DensityOutlierDetector",
     "KernelMixture",
     "Progress",
+    "TableKDE",
+    "TableMixture",
     "__version__",
     "baselines",
     "build_info",
+    "columns",
     "datasets",
     "exceptions",
     "fitness",

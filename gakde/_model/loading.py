@@ -1,11 +1,13 @@
 """Opens a model file."""
 
 from gakde._model.files import storage
+from gakde._model.files.table_format import TableParts
 from gakde._model.kernel_mixture import KernelMixture, from_parts
+from gakde._model.table_mixture import TableMixture
 
 
-def load(path: storage.FilePath) -> KernelMixture:
-    """Read a file that `KernelMixture.save` wrote. No code in it is run.
+def load(path: storage.FilePath) -> KernelMixture | TableMixture:
+    """Read a file that a mixture's `save` wrote, and return that kind. No code in it is run.
 
     Raises
     ------
@@ -13,4 +15,5 @@ def load(path: storage.FilePath) -> KernelMixture:
         A `ValueError`, if the file is truncated, foreign, newer, inconsistent or too large.
     """
     with storage.naming("load", path):
-        return from_parts(storage.read(path))
+        parts = storage.read(path)
+        return TableMixture(*parts) if isinstance(parts, TableParts) else from_parts(parts)

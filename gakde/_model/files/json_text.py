@@ -8,7 +8,7 @@ import numpy as np
 
 from gakde.exceptions import ModelFileError
 
-# Version 1 needs 4. The slack lets a newer version be reported as newer.
+# Today's formats need 5. The slack lets a newer version be reported as newer.
 MAX_DEPTH = 32
 
 _NOT_MARKS = bytes(set(range(256)) - set(b'"[]{}'))
@@ -74,7 +74,7 @@ def _nesting(text: str) -> tuple[int, bool]:
 
 def _foreign() -> ModelFileError:
     return ModelFileError(
-        "This is not a gakde model, which is a JSON object as `KernelMixture.save` writes it. "
+        "This is not a gakde model, which is a JSON object as a mixture's `save` writes it. "
         "A pickle, an ONNX model or a compressed file needs its own reader."
     )
 

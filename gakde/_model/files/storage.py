@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeAlias, TypeVar
 
-from gakde._model.files.json_text import to_text
+from gakde._model.files import table_format
+from gakde._model.files.json_text import parse, to_text
 from gakde._model.files.kernel_format import Parts, decode, encode
+from gakde._model.files.table_format import TableParts, decode_table, encode_table
 from gakde.exceptions import ModelFileError
 
 FilePath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
@@ -28,13 +30,14 @@ POSIX_ACL = "system.posix_acl_access"
 Result = TypeVar("Result")
 
 
-def write(path: FilePath, parts: Parts) -> None:
+def write(path: FilePath, parts: Parts | TableParts) -> None:
     """Replace the file in one step, so that a reader sees the old model or the new."""
     name = _name(path)
     with naming("save", name):
         _check_shape(parts)
-        _check_limit(parts.centers.size + parts.covariances.size, MAX_VALUES, "values")
-        data = encode(parts).encode("ascii")
+        kernels = parts if isinstance(parts, Parts) else parts.kernels
+        _check_limit(kernels.centers.size + kernels.covariances.size, MAX_VALUES, "values")
+        data = (encode(parts) if isinstance(parts, Parts) else encode_table(parts)).encode("ascii")
         _check_size(data)
         try:
             _replace(name, data)
@@ -42,7 +45,7 @@ def write(path: FilePath, parts: Parts) -> None:
             raise OSError(error.errno, error.strerror, name) from None
 
 
-def read(path: FilePath) -> Parts:
+def read(path: FilePath) -> Parts | TableParts:
     """Return what a model file holds."""
     name = _name(path)
     # Before opening, which would wait for a pipe's writer.
@@ -52,7 +55,9 @@ def read(path: FilePath) -> Parts:
         _check_limit(size, MAX_BYTES, "bytes")
         data = file.read(size)
     _check_size(data)
-    parts = decode(to_text(data))
+    pairs = parse(to_text(data))
+    is_table = dict(pairs).get("format") == table_format.FORMAT
+    parts = decode_table(pairs) if is_table else decode(pairs)
     _check_shape(parts)
     return parts
 
@@ -83,9 +88,10 @@ def _check_size(data: bytes) -> None:
     _check_limit(sum(map(data.count, b",:[{")), MAX_VALUES, "values")
 
 
-def _check_shape(parts: Parts) -> None:
-    k, d = parts.centers.shape
-    _check_limit(d, MAX_FEATURES, "features")
+def _check_shape(parts: Parts | TableParts) -> None:
+    k, d = (parts if isinstance(parts, Parts) else parts.kernels).centers.shape
+    n_features = d if isinstance(parts, Parts) else len(parts.kernels.codecs)
+    _check_limit(n_features, MAX_FEATURES, "features")
     _check_limit(k * d * (d + 1) // 2, MAX_FACTOR_VALUES, "covariance entries over all kernels")
 
 

@@ -1,0 +1,68 @@
+"""A smooth, rising map from a column's values to the numbers on which kernels are Gaussian."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gakde._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """The map z(x) whose local scale, dx/dz, runs straight from each knot to the next.
+
+    So each piece is a logarithm or a line, and has an exact inverse. A repeated knot is a jump in
+    the scale. Beyond the outer knots the scale stays as it is, and z is 0 at the first.
+    """
+
+    knots: Floats
+    scales: Floats
+
+    @classmethod
+    def identity(cls) -> "Warp":
+        """Return z = x."""
+        return cls(np.zeros(1), np.ones(1))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the scale is the same everywhere."""
+        return len(self.knots) == 1
+
+    @cached_property
+    def pieces(self) -> Floats:
+        """For each piece, from the left tail on: x, z and the scale at its start, and the growth."""
+        widths, rises = np.diff(self.knots), np.diff(self.scales)
+        growths = np.divide(rises, widths, out=np.zeros(len(widths)), where=widths > 0)
+        steps = widths / self.scales[:-1] * _over(np.log1p, growths * widths / self.scales[:-1])
+        starts = np.array([self.knots, np.r_[0, np.cumsum(steps)], self.scales, np.r_[growths, 0]])
+        return np.column_stack([starts[:, 0] * [1, 1, 1, 0], starts])
+
+    def forward(self, x: Floats) -> Floats:
+        """Return z(x)."""
+        start, z, scale, growth = self.pieces[:, np.searchsorted(self.knots, x, "right")]
+        run = (x - start) / scale
+        return np.asarray(z + run * _over(np.log1p, _bend(growth, run)))
+
+    def scale(self, x: Floats) -> Floats:
+        """Return dx/dz at x: a density in z, divided by this, is one in x."""
+        start, _, scale, growth = self.pieces[:, np.searchsorted(self.knots, x, "right")]
+        return np.asarray(scale + _bend(growth, x - start))
+
+    def inverse(self, z: Floats) -> Floats:
+        """Return x(z)."""
+        if self.is_linear:
+            return np.asarray(self.knots[0] + self.scales[0] * z)
+        x, start, scale, growth = self.pieces[:, np.searchsorted(self.pieces[1, 1:], z, "right")]
+        run = z - start
+        return np.asarray(x + scale * run * _over(np.expm1, _bend(growth, run)))
+
+
+def _bend(growth: Floats, run: Floats) -> Floats:
+    """Multiply, and keep a straight tail straight out to infinity."""
+    return np.asarray(growth * np.where(growth == 0, 0, run))
+
+
+def _over(function: np.ufunc, u: Floats) -> Floats:
+    """Return function(u) / u, which tends to 1 at 0."""
+    return np.asarray(np.divide(function(u), u, out=np.ones(np.shape(u)), where=u != 0))

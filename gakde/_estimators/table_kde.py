@@ -1,0 +1,152 @@
+"""The estimator for a table of any kinds of column."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from gakde._data.arrays import describe_column
+from gakde._data.evidence import RowArguments
+from gakde._data.frames import as_frame
+from gakde._data.mixed.cells import as_cell_array
+from gakde._data.mixed.mixed_rows import MixedRows
+from gakde._data.mixed.training_table import open_table, read_table
+from gakde._data.observations import Observations
+from gakde._data.table import Table
+from gakde._data.validation import check_integer, check_matrix, check_random_state
+from gakde._engine.runtime import thread_count
+from gakde._estimators.density_estimator import DensityEstimator, RowOrder
+from gakde._fit.warped.table_fit import fit_table
+from gakde._model.queries.selection import find_columns
+from gakde._model.table_mixture import TableMixture
+from gakde._progress import Monitor, Progress
+from gakde._typing import Floats, Indices, Names, RandomState
+from gakde.columns import Kind
+
+MAX_KERNELS = 4_096
+
+
+class TableKDE(DensityEstimator):
+    """A density for a table as it is: with categories, counts, bounds, points of mass and gaps.
+
+    X may be a pandas, polars or Arrow table, a dict of columns, a list of dicts, or an array.
+
+    Parameters
+    ----------
+    n_kernels : int or "auto"
+        The most kernels that the fit may use. ``"auto"`` chooses up to 256. A kernel that crosses
+        the seam of a periodic column then counts once for each side.
+    columns : mapping, optional
+        From a column's name or number to its kind, from `gakde.columns`. The others are inferred.
+    row_order : {"auto", "series", "ignore"}
+        Whether neighbouring rows may depend on each other. ``"auto"`` looks for itself.
+    n_threads : int, optional
+        By default, the processors that this process may use. No result depends on it.
+    random_state : int, Generator or RandomState, optional
+    verbose : bool
+        Whether to show a progress bar.
+    callback : callable, optional
+        Gets a `Progress` after each generation. If it returns true, the fit ends with the best
+        model so far.
+
+    Attributes
+    ----------
+    mixture_ : TableMixture
+        The density.
+    columns_ : dict
+        The kind of every column. It can be passed back as `columns`, which makes its bounds
+        absolute.
+    effective_rows_ : float
+        How many independent rows X was worth.
+    size_scores_ : dict
+        The held-out mean log-density of each number of kernels that was tried.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if X had named columns.
+    """
+
+    mixture_: TableMixture  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        n_kernels: int | Literal["auto"] = "auto",
+        *,
+        columns: Mapping[Any, Kind] | None = None,
+        row_order: RowOrder = "auto",
+        n_threads: int | None = None,
+        random_state: RandomState = None,
+        verbose: bool = False,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> None:
+        self.n_kernels = n_kernels
+        self.columns = columns
+        self.row_order = row_order
+        self.n_threads = n_threads
+        self.random_state = random_state
+        self.verbose = verbose
+        self.callback = callback
+
+    @property
+    def columns_(self) -> dict[Any, Kind]:
+        """The kind of every column, by its name or else its number."""
+        return self._table_mixture().columns
+
+    def score_samples(self, X: Any) -> Floats:
+        """Return the log-density of each row's observed cells.
+
+        To score one row, such as a dict, use ``mixture_.logpdf``.
+        """
+        mixture = self._table_mixture()
+        X = as_frame(X) or as_cell_array(X, "X")
+        check_matrix(X.shape)
+        rows = MixedRows(X, mixture._kernels.codecs, mixture.feature_names, "X")
+        return mixture._kernels.logpdf(rows.cells, thread_count(self.n_threads))
+
+    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Any:
+        """Draw rows, as the kind of data frame that was fitted; else as ``mixture_.sample``."""
+        return self._table_mixture().sample(n_samples, random_state, as_frame=self._backend)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _table_mixture(self) -> TableMixture:
+        self._fitted_mixture()
+        return self.mixture_
+
+    def _read(self, X: Any, given: RowArguments) -> Table:
+        frame, names = open_table(X)
+        return read_table(frame, names, _check_columns(self.columns, frame.shape[1], names), given)
+
+    def _fit_table(self, table: Table, observations: Observations) -> None:
+        budget = None
+        if not (isinstance(self.n_kernels, str) and self.n_kernels == "auto"):
+            budget = check_integer(self.n_kernels, "n_kernels", 1, MAX_KERNELS, '"auto"')
+        n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
+        quiet = np.errstate(over="ignore", under="ignore")
+        with Monitor(self.callback, self.verbose) as monitor, quiet:
+            fit = fit_table(table, observations, budget, rng, monitor, n_threads)
+            self.mixture_ = TableMixture(fit.kernels, table.names)
+        self.size_scores_, self._backend = fit.size_scores, table.schema.backend
+
+    def _score_rows(self, mixture: TableMixture, table: Table, rows: Indices) -> Floats:
+        return mixture._kernels.logpdf(table.values[rows], thread_count(self.n_threads))
+
+
+def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[int, Kind]:
+    if columns is None or (isinstance(columns, Mapping) and not columns):
+        return {}
+    if not isinstance(columns, Mapping):
+        raise ValueError(
+            "columns must map names or numbers to kinds, as {'age': gakde.columns.Integer(0)} "
+            f"does, not be {columns!r:.80}."
+        )
+    numbers = find_columns(list(columns), n_columns, names, "columns")
+    for number, kind in zip(numbers, columns.values(), strict=True):
+        if not isinstance(kind, Kind):
+            raise ValueError(
+                f"columns gives {describe_column(number, names)} the kind {kind!r:.80}. It must be "
+                "a Real(), Integer(), Category() or Periodic(lower, upper), from gakde.columns."
+            )
+    return dict(zip(numbers, columns.values(), strict=True))

@@ -1,0 +1,87 @@
+"""Makes each kernel a distribution on the values that its columns allow."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gakde._data.mixed.codec import Codec
+from gakde._model.queries.normal import interval_mass
+from gakde._model.tabular.table_kernels import TableKernels
+from gakde._typing import Floats
+
+# Masses that are this near to 1 on average are taken as 1, for dividing by them costs time.
+TOLERANCE = 5e-4
+LEAST_MASS = 1e-6
+# Whole numbers are summed one by one this far from a kernel's centre, and integrated beyond.
+REACH = 12
+# The side of a wrapped kernel that has less weight than this is left out.
+LEAST_SIDE = 1e-7
+
+
+def normalize_kernels(kernels: TableKernels) -> TableKernels:
+    """Return the kernels with their masses, and wrapped around each periodic column."""
+    for column, slot in kernels.slots.items():
+        codec = kernels.codecs[column]
+        centers, deviations = kernels.centers[:, slot], np.sqrt(kernels.covariances[:, slot, slot])
+        if codec.period:
+            kernels = _wrap(kernels, codec, slot, deviations)
+            continue
+        masses = np.maximum(_allowed_mass(codec, centers[:, None], deviations[:, None]), LEAST_MASS)
+        if (kernels.weights * np.abs(masses - 1)).sum() > TOLERANCE:
+            kernels = _with_masses(kernels, slot, masses)
+    return kernels
+
+
+def _allowed_mass(codec: Codec, centers: Floats, deviations: Floats) -> Floats:
+    warp, (lower, upper) = codec.warp, codec.bounds
+    assert warp is not None
+
+    def between(starts: Floats, ends: Floats) -> Floats:
+        return interval_mass(*((warp.forward(x) - centers) / deviations for x in (starts, ends)))
+
+    margin = 0.5 if codec.whole else 0
+    masses = between(np.array([lower - margin]), np.array([upper + margin]))[:, 0]
+    if codec.whole:
+        # A height stands for its cell's mass, unless the kernel is narrow or the warp turns there.
+        near = codec.from_numbers(centers) + np.arange(-REACH, REACH + 1)
+        values = np.unique(
+            np.r_[near.ravel(), np.floor(warp.knots), np.ceil(warp.knots), codec.points]
+        )
+        values = values[(values >= lower) & (values <= upper)]
+        distances = (warp.forward(values) - centers) / deviations
+        heights = np.exp(-(distances**2) / 2) / (
+            np.sqrt(2 * np.pi) * deviations * warp.scale(values)
+        )
+        masses += (heights * codec.allowed(values) - between(values - 0.5, values + 0.5)).sum(
+            axis=1
+        )
+    return masses
+
+
+def _wrap(kernels: TableKernels, codec: Codec, slot: int, deviations: Floats) -> TableKernels:
+    """Cut each kernel at the seams, and make every side a kernel between the bounds."""
+    turns = int(np.ceil(5 * deviations.max() / codec.period)) + 1
+    centers = codec.wrap(kernels.centers[:, slot])[:, None] + codec.period * np.arange(
+        -turns, turns + 1
+    )
+    masses = interval_mass(*((bound - centers) / deviations[:, None] for bound in codec.bounds))
+    weights = kernels.weights[:, None] * masses
+    kept = (weights > LEAST_SIDE) | (masses == masses.max(axis=1, keepdims=True))
+    owners = kept.nonzero()[0]
+    moved = kernels.centers[owners]
+    moved[:, slot] = centers[kept]
+    sides = replace(
+        kernels,
+        weights=weights[kept] / weights[kept].sum(),
+        centers=moved,
+        covariances=kernels.covariances[owners],
+        masses=kernels.masses[owners],
+        chances=tuple(chances[owners] for chances in kernels.chances),
+    )
+    return _with_masses(sides, slot, masses[kept])
+
+
+def _with_masses(kernels: TableKernels, slot: int, own: Floats) -> TableKernels:
+    masses = kernels.masses.copy()
+    masses[:, slot] = own
+    return replace(kernels, masses=masses)

@@ -1,0 +1,1 @@
+"""The kernels of a `TableMixture`, and its own queries."""

@@ -1,0 +1,150 @@
+"""Draws rows, or the gaps of rows, that follow a `TableMixture`'s own `logpdf`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._data.arrays import BLOCK_VALUES
+from gakde._data.mixed.codec import Codec
+from gakde._model.gaussians import cholesky
+from gakde._model.tabular.table_kernels import TableKernels, gap_factors
+from gakde._typing import Floats, Indices
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# A row that leaves the bounds is drawn again, this often at most, and is then moved inside them.
+ATTEMPTS = 30
+# A Gaussian narrower than this many whole numbers chooses among those within `REACH` of its centre.
+# Rounding a draw from it would spread it further than its heights there say.
+NARROW, REACH = 2.0, 10
+
+
+def draw_rows(kernels: TableKernels, n_rows: int, rng: "Generator") -> Floats:
+    """Return the cells of new rows."""
+    cells = kernels.encoding.solved(np.full((n_rows, len(kernels.codecs)), np.nan))
+    if not np.isnan(cells).all():
+        return draw_gaps(kernels, cells, rng)
+    factors, size = cholesky(kernels.covariances), _block_rows(kernels)
+    for start in range(0, n_rows, size):
+        block = cells[start : start + size]
+        owners = rng.choice(len(kernels.weights), len(block), p=kernels.weights)
+        _fill(kernels, block, owners, kernels.centers[owners], factors[owners], rng)
+    return cells
+
+
+def draw_gaps(kernels: TableKernels, cells: Floats, rng: "Generator") -> Floats:
+    """Return the cells, with each row's gaps drawn together, given its other cells."""
+    cells, size = kernels.encoding.solved(cells), _block_rows(kernels)
+    rows = np.flatnonzero(np.isnan(cells).any(axis=1))
+    for start in range(0, len(rows), size):
+        block = cells[rows[start : start + size]]
+        owners, means = np.empty(len(block), np.intp), np.empty((len(block), len(kernels.slots)))
+        gaps = np.empty(means.shape, bool)
+        for place, shares, posterior in kernels.posteriors(block):
+            owners[place] = choose(shares, rng)
+            chosen = np.arange(len(shares)), owners[place]
+            means[place], gaps[place] = posterior.means[chosen], posterior.variances[chosen] > 0
+        _fill(kernels, block, owners, means, gap_factors(kernels.covariances[owners], gaps), rng)
+        cells[rows[start : start + size]] = block
+    return cells
+
+
+def choose(chances: Floats, rng: "Generator") -> Indices:
+    """Draw a place in each row of chances, which need not sum to 1."""
+    totals = np.cumsum(chances, axis=1)
+    return np.asarray((totals[:, :-1] <= rng.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1))
+
+
+def _block_rows(kernels: TableKernels) -> int:
+    most_codes = max(codec.n_codes for codec in kernels.codecs)
+    return max(1, BLOCK_VALUES // (len(kernels.slots) ** 2 + most_codes + 2 * REACH))
+
+
+def _fill(
+    kernels: TableKernels,
+    cells: Floats,
+    owners: Indices,
+    means: Floats,
+    factors: Floats,
+    rng: "Generator",
+) -> None:
+    """Fill the gaps in place. Each row has its kernel, and the Gaussian of its numbers."""
+    gaps, rows = np.isnan(cells), np.arange(len(cells))
+    for _ in range(ATTEMPTS):
+        block = np.where(gaps[rows], np.nan, cells[rows])
+        _draw_points(kernels, block, owners[rows], rng)
+        _draw_numbers(kernels, block, means[rows], factors[rows], rng)
+        _obey_relations(kernels, block, gaps[rows])
+        cells[rows] = block
+        # What a relation asks for may be a fraction, or out of bounds.
+        failed = np.zeros(len(rows), bool)
+        for relation in kernels.relations:
+            failed |= (relation.misses(block) != 0) & gaps[rows][:, relation.columns].any(axis=1)
+            for column in relation.columns:
+                failed |= gaps[rows, column] & ~kernels.codecs[column].possible(block[:, column])
+        if not len(rows := rows[failed]):
+            return
+
+
+def _draw_points(kernels: TableKernels, cells: Floats, owners: Indices, rng: "Generator") -> None:
+    """Draw each gap's code, and leave it a gap if that is the code of a number."""
+    for column, codec in enumerate(kernels.codecs):
+        if len(codec.points):
+            rows = np.flatnonzero(np.isnan(cells[:, column]))
+            codes = choose(kernels.chances[column][owners[rows]], rng)
+            cells[rows, column] = np.r_[codec.points, np.nan][codes]
+
+
+def _draw_numbers(
+    kernels: TableKernels, cells: Floats, means: Floats, factors: Floats, rng: "Generator"
+) -> None:
+    """Draw one column after another, each given those before it."""
+    wanted, rows = np.isnan(cells), np.arange(len(cells))
+    for _ in range(ATTEMPTS):
+        noise, failed = rng.standard_normal((len(rows), means.shape[1])), np.zeros(len(rows), bool)
+        for column, slot in kernels.slots.items():
+            codec, some = kernels.codecs[column], np.flatnonzero(wanted[rows, column])
+            line = factors[rows[some], slot]
+            centers = means[rows[some], slot] + (line[:, :slot] * noise[some, :slot]).sum(axis=1)
+            drawn, noise[some, slot] = _draw_column(
+                codec, centers, line[:, slot], noise[some, slot], rng
+            )
+            cells[rows[some], column] = drawn
+            failed[some] |= ~codec.allowed(drawn)
+        if not len(rows := rows[failed]):
+            return
+    for column in kernels.slots:
+        stray = rows[wanted[rows, column]]
+        cells[stray, column] = np.clip(cells[stray, column], *kernels.codecs[column].bounds)
+
+
+def _draw_column(
+    codec: Codec, centers: Floats, deviations: Floats, noise: Floats, rng: "Generator"
+) -> tuple[Floats, Floats]:
+    """Return cells, and the noise that leads exactly to them, which later columns depend on."""
+    cells, warp = codec.from_numbers(centers + deviations * noise), codec.warp
+    if not codec.whole or warp is None:
+        return cells, noise
+    middles = codec.from_numbers(centers)
+    reaches = [codec.from_numbers(centers + side * 3 * deviations) for side in (-1, 1)]
+    narrow = np.flatnonzero(reaches[1] - reaches[0] <= 6 * NARROW)
+    options = middles[narrow, None] + np.arange(-REACH, REACH + 1.0)
+    distances = (warp.forward(options) - centers[narrow, None]) / deviations[narrow, None]
+    logs = -(distances**2) / 2 - np.log(warp.scale(options))
+    with np.errstate(under="ignore"):
+        chosen = choose(np.exp(logs - logs.max(axis=1, keepdims=True)), rng)
+    cells[narrow] = options[np.arange(len(narrow)), chosen]
+    return cells, (warp.forward(cells) - centers) / deviations
+
+
+def _obey_relations(kernels: TableKernels, cells: Floats, gaps: NDArray[np.bool_]) -> None:
+    """In each row, work out the last drawn member of a relation from the others."""
+    gaps = gaps.copy()
+    for relation in kernels.relations:
+        members = np.array(relation.columns)
+        rows = np.flatnonzero(gaps[:, members].any(axis=1))
+        last = members[::-1][gaps[rows][:, members[::-1]].argmax(axis=1)]
+        cells[rows, last], gaps[rows, last] = np.nan, False
+        relation.solve(cells)

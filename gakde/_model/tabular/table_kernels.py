@@ -1,0 +1,152 @@
+"""The kernels of a `TableMixture`, with the codecs that give them their meaning."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gakde._data.arrays import BLOCK_VALUES, Batch
+from gakde._data.mixed.codec import Codec
+from gakde._data.mixed.encoding import Encoding
+from gakde._data.mixed.relations import Relation
+from gakde._engine.scorer import Posterior, Scorer
+from gakde._model.gaussians import cholesky, definite, submatrix
+from gakde._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class TableKernels:
+    """Each kernel is a Gaussian on the d warped columns, times the chances of each column's codes.
+
+    A Gaussian also reaches values that its column cannot have: past a bound, or on a point. And
+    its heights at the whole numbers need not sum to 1. So in each column it is divided by its
+    `masses` on the values that are allowed.
+    """
+
+    codecs: tuple[Codec, ...]
+    weights: Floats  # (k,)
+    centers: Floats  # (k, d)
+    covariances: Floats  # (k, d, d)
+    masses: Floats  # (k, d)
+    chances: tuple[Floats, ...]  # for each column, (k, n_codes)
+    rare: float
+    relations: tuple[Relation, ...] = ()
+
+    @cached_property
+    def slots(self) -> dict[int, int]:
+        """For each warped column, the place of its number."""
+        warped = (column for column, codec in enumerate(self.codecs) if codec.warp is not None)
+        return {column: slot for slot, column in enumerate(warped)}
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        """The way to the engine's rows. A column has a code only if that does something."""
+        coded = tuple(
+            column
+            for column, codec in enumerate(self.codecs)
+            if codec.warp is None or codec.n_codes > 1 or (self._factors(column) != 1).any()
+        )
+        return Encoding(self.codecs, coded, self.rare, self.relations)
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        """The compiled mixture. The code of a number carries its division by the mass."""
+        factors = [self._factors(column) for column in self.encoding.coded]
+        chances = np.hstack(factors) if factors else None
+        return Scorer(self.centers, self.weights, self.covariances, chances, self.encoding.levels)
+
+    def logpdf(self, cells: Floats, n_threads: int) -> Floats:
+        """Return the log-density of each row's observed cells."""
+        scores, size = np.empty(len(cells)), max(1, BLOCK_VALUES // cells.shape[1])
+        for start in range(0, len(cells), size):
+            rows, logs = self.encoding.encode_related(cells[start : start + size], n_threads)
+            logs += self.scorer.logpdf(
+                Batch(rows, rows.shape[1], None), n_threads, marginalize=True
+            )
+            scores[start : start + size] = logs
+        return scores
+
+    def posteriors(self, cells: Floats) -> Iterator[tuple[slice, Floats, Posterior]]:
+        """Yield each block's place, each kernel's share of each of its rows, and the posterior.
+
+        A row too far for any kernel to claim has the kernels' weights as its shares.
+        """
+        size = max(1, BLOCK_VALUES // (self.centers.size + len(self.weights)))
+        for start in range(0, len(cells), size):
+            place = slice(start, start + size)
+            posterior = self.scorer.posterior(self.encoding.encode_related(cells[place])[0])
+            logs = posterior.logs
+            logs[~np.isfinite(logs.max(axis=1))] = np.log(self.weights)
+            with np.errstate(under="ignore"):
+                shares = np.exp(logs - logs.max(axis=1, keepdims=True))
+                yield place, shares / shares.sum(axis=1, keepdims=True), posterior
+
+    def select(self, columns: Sequence[int]) -> "TableKernels":
+        """Return the marginal of these columns, in this order."""
+        slots = [self.slots[column] for column in columns if column in self.slots]
+        relations = tuple(
+            relation._replace(columns=tuple(map(columns.index, relation.columns)))
+            for relation in self.relations
+            if relation.columns and set(relation.columns) <= set(columns)
+        )
+        return replace(
+            self,
+            codecs=tuple(self.codecs[column] for column in columns),
+            centers=self.centers[:, slots],
+            covariances=submatrix(self.covariances, slots)
+            if slots
+            else self.covariances[:, :0, :0],
+            masses=self.masses[:, slots],
+            chances=tuple(self.chances[column] for column in columns),
+            relations=relations,
+        )
+
+    def condition(self, cells: Floats, others: Sequence[int]) -> "TableKernels":
+        """Return the distribution of the other columns, given one row's cells."""
+        row = self.encoding.encode_related(cells[None])[0]
+        posterior = self.scorer.posterior(row)
+        logs, centers = posterior.logs[0], posterior.means[0]
+        if not np.isfinite(logs.max()):
+            raise ValueError(
+                "The values are too far from every kernel to condition on: their squared "
+                "distances overflow."
+            )
+        with np.errstate(under="ignore"):
+            weights = np.exp(logs - logs.max())
+        kept = weights > 1e-300
+        gaps = np.isnan(row[0, : len(self.slots)])
+        factors = gap_factors(self.covariances[kept], np.tile(gaps, (kept.sum(), 1)))
+        covariances = factors @ factors.swapaxes(1, 2)
+        given = replace(
+            self,
+            weights=weights[kept] / weights[kept].sum(),
+            centers=centers[kept],
+            covariances=definite(covariances) if self.slots else covariances,
+            masses=self.masses[kept],
+            chances=tuple(chances[kept] for chances in self.chances),
+            relations=tuple(relation.given(cells) for relation in self.relations),
+        )
+        return given.select(others)
+
+    def _factors(self, column: int) -> Floats:
+        factors = self.chances[column].copy()
+        if column in self.slots:
+            factors[:, -1] /= self.masses[:, self.slots[column]]
+        return factors
+
+
+def gap_factors(
+    covariances: Floats, gaps: "np.ndarray[tuple[int, ...], np.dtype[np.bool_]]"
+) -> Floats:
+    """Return for each covariance the Cholesky factor of its gaps, given its other numbers.
+
+    The rows and columns of those others are the identity's. Factoring with them first gives the
+    conditional as a corner, which unlike the usual difference of matrices cannot turn negative.
+    """
+    n, d = gaps.shape
+    order = np.argsort(gaps, axis=1, kind="stable")
+    each, back = np.arange(n)[:, None, None], np.argsort(order, axis=1)
+    factors = cholesky(covariances[each, order[:, :, None], order[:, None]])
+    factors = factors[each, back[:, :, None], back[:, None]]
+    return np.where(gaps[:, :, None] & gaps[:, None], factors, np.eye(d))
