@@ -31,7 +31,7 @@ class Warp:
 
     @cached_property
     def pieces(self) -> Floats:
-        """For each piece, from the left tail on: x, z and the scale at its start, and the growth."""
+        """For each piece, from the left tail on: its first x, z and scale, and the growth."""
         widths, rises = np.diff(self.knots), np.diff(self.scales)
         growths = np.divide(rises, widths, out=np.zeros(len(widths)), where=widths > 0)
         steps = widths / self.scales[:-1] * _over(np.log1p, growths * widths / self.scales[:-1])

@@ -198,6 +198,11 @@ class _Body:
         knots, piles = np.repeat(knots, 2)[1:-1], np.repeat(piles, 2)
         heights = heaps.rest * np.interp(knots, grid, densities) + piles
         scales = np.exp(-(ndtri(cdf(knots)) ** 2) / 2) / math.sqrt(2 * math.pi) / heights
+        # The tails go on from the average scale of the last standard deviation, if that is less.
+        reaches = np.interp(ndtr(ndtri([outside, 1 - outside]) + [1, -1]), cdf(grid_too), grid_too)
+        averages = np.abs(reaches - knots[[0, -1]])
+        first, last = np.minimum(scales[[0, -1]], np.maximum(averages, self.spread))
+        knots, scales = np.r_[knots[0], knots, knots[-1]], np.r_[first, scales, last]
         new = np.r_[True, (np.diff(knots) > 0) | (np.diff(scales) != 0)]
         warp = self._with_tails(knots[new], scales[new])
         return Candidate(warp, len(fit.coefficients) + len(heaps.shares)), heaps.gain
@@ -233,7 +238,7 @@ class _Body:
 
     def _with_tails(self, knots: Floats, scales: Floats) -> Warp:
         """Let the scale grow past each end, so that a value out there is odd but not absurd."""
-        scales = np.maximum(scales, 1e-10 * max(scales.max(), self.spread))
+        scales = np.maximum(scales, 1e-11 * max(scales.max(), self.spread))
         first, last = (max(self.spread, scale) for scale in (scales[0], scales[-1]))
         return Warp(
             np.r_[knots[0] - first, knots, knots[-1] + last],

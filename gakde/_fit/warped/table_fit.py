@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 # A plan of warps is judged on this many rows, by a search that stops at this many kernels.
 TRIAL_ROWS, TRIAL_KERNELS = 4_000, 10
+HEAVY_SHARE = 1.0
 # A periodic column is cut open at a place that varies from row to row, by this share of the period.
 SEAM_BLUR = 0.08
 
@@ -105,6 +106,9 @@ def _describe_column(kind: Kind | None, cells: Floats, counts: Floats, repeats: 
     declared, kind = kind is not None, kind or infer_kind(tally)
     points = np.array(getattr(kind, "points", None) or (), float)
     rest = tally.only(~np.isin(tally.values, points))
+    if tally.whole and len(rest):
+        heavy = rest.counts > HEAVY_SHARE * rest.total
+        points, rest = np.union1d(points, rest.values[heavy]), rest.only(~heavy)
     if tally.whole and len(rest) and has_few_values(rest):
         return Column(Codec(kind, np.union1d(points, rest.values), None, declared))
     if not len(rest):
