@@ -3,6 +3,10 @@
 The graph walks through the rows a block at a time, so that the kernels-by-rows tables stay in the
 cache and memory does not grow with their product. Within a block the features are never the last
 axis, because that is the one that runtimes vectorise.
+
+ONNX Runtime's optimiser rounds a one-element constant to float32, and then drops `x - c` or `x * c`
+if that seems to do nothing. So centres come first in a difference, and scaling is a matrix product
+when there is one feature.
 """
 
 import itertools
@@ -111,8 +115,8 @@ def _block_graph(op: _Graph, parts: Parts) -> tuple["onnx.GraphProto", int]:
     with np.errstate(all="ignore"):
         reach = np.abs(whiteners) @ (np.abs(centers - origin) + deviations)[:, :, None]
         if (reach**2).sum(axis=1).max() <= MOST_CANCELLATION:
-            moved = op("Sub", columns, origin[:, None])
-            exponents, height = _expanded(op, moved, centers - origin, peaks, whiteners)
+            moved = op("Sub", origin[:, None], columns)
+            exponents, height = _expanded(op, moved, origin - centers, peaks, whiteners)
         else:
             exponents, height = _direct(op, columns, centers, peaks, whiteners), k * d
 
@@ -143,7 +147,7 @@ def _kernels(parts: Parts) -> tuple[Floats, Floats, Floats, Floats]:
 
 def _direct(op: _Graph, columns: str, centers: Floats, peaks: Floats, whiteners: Floats) -> str:
     """Subtract each centre first, which is exact however far apart the kernels lie."""
-    z = op("MatMul", whiteners, op("Sub", columns, centers[:, :, None]))
+    z = op("MatMul", whiteners, op("Sub", centers[:, :, None], columns))
     squares = op("ReduceSum", op("Mul", z, z), [1], keepdims=0)
     return op("Sub", peaks, op("Transpose", squares))
 
@@ -163,7 +167,7 @@ def _expanded(
         linear, quadratic = 2 * shifts, np.full((k, 1), -1.0)
     else:
         scale = np.abs(whiteners).max(axis=(0, 1))  # so that the data's units cannot overflow
-        y, whiteners = op("Mul", columns, scale[:, None]), whiteners / scale
+        y, whiteners = op("Mul" if d > 1 else "MatMul", scale[:, None], columns), whiteners / scale
         i, j = np.tril_indices(d)
         products = op("Mul", op("Gather", y, i), op("Gather", y, j))
         linear = 2 * (shifts[:, None] @ whiteners)[:, 0]

@@ -55,6 +55,15 @@ def test_scores_match_at_any_offset_and_in_any_units(rng, offset, scale, shared)
 
 
 @both_kinds
+@pytest.mark.parametrize("k", [1, 3])
+@pytest.mark.parametrize("scale", [1e-100, 1e-46, 1e-20, 1 - 2e-8, 1 + 2e-8, 1e20, 1e46, 1e100])
+def test_one_feature_survives_the_runtimes_optimiser(graph, k, scale, shared):
+    variances = scale**2 / 2 * (np.eye(1) if shared else np.arange(1, k + 1)[:, None, None])
+    mixture = KernelMixture(scale * np.array([[1.0], [2], [5]])[:k], np.ones(k), variances)
+    assert_scores_match(mixture, 3 * mixture.sample(50, 0))
+
+
+@both_kinds
 @pytest.mark.parametrize("gap", [30, 100, 200, 400, 1e3, 1e4, 1e9])
 def test_scores_match_however_far_apart_the_kernels_lie(rng, gap, shared):
     base = random_mixture(rng, 6, 2, shared=shared)
