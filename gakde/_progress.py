@@ -67,7 +67,12 @@ class Monitor:
     def __exit__(self, error_type: object, *_: object) -> None:
         if self._bar is not None:
             if error_type is None and not self.stopped:
-                self._bar.total = self._bar.n  # a search for the size may end early
+                # A search may end early. Only `reset` tells a notebook's widget of a new total.
+                bar = self._bar
+                done, started = bar.n, getattr(bar, "start_t", None)  # a disabled bar has none
+                bar.reset(done or None)
+                bar.start_t = bar.last_print_t = started
+                bar.update(done)
             self._bar.close()
 
 

@@ -2,13 +2,15 @@
 
 import io
 import re
+from importlib import import_module
 
 import numpy as np
 import pytest
 import tqdm.auto
 from numpy.testing import assert_array_equal
 
-from gakde import GAKDE, DensityOutlierDetector, exceptions
+from gakde import GAKDE, DensityOutlierDetector, Progress, exceptions
+from gakde._progress import Monitor
 
 X = np.random.default_rng(0).normal(size=(120, 2))
 X[::2] += 6
@@ -54,6 +56,15 @@ class TestTheBar:
             line = rf"{progress.stage}: [^\r]* {progress.generation}/[^\r]*best fitness {fitness}"
             assert re.search(line, bar.screen.getvalue())
         assert bar.n == bar.total  # or a notebook would paint it red
+
+    def test_a_notebooks_widget_ends_full_when_the_search_ends_early(self, monkeypatch):
+        pytest.importorskip("ipywidgets")
+        monkeypatch.setattr(tqdm.auto, "tqdm", import_module("tqdm.notebook").tqdm)
+        with Monitor(None, True) as monitor:
+            for generation in (1, 2, 3):
+                monitor.report(Progress("adaptive", generation, 4, 0.0), 100)
+        widget = monitor._bar.container.children[1]
+        assert (widget.value, widget.max, widget.bar_style) == (3, 3, "success")
 
     @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
     def test_a_fit_that_fails_closes_it_unfinished(self, bars, error):
