@@ -5,7 +5,7 @@ PYTHON ?= python3
 
 CYTHON := $(wildcard src/*.pyx src/*.pxi src/*.pxd)
 # Every environment is an editable install, so they share the compiled core that lies in the tree.
-CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/kernels/*) \
+CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/*.c src/kernels/*) \
 	$(if $(wildcard gakde/_engine/_core.*so),,core-is-missing)
 
 # Pinning OpenBLAS to an older kernel would slow the NumPy baselines, and flatter gakde.
@@ -17,9 +17,9 @@ BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
-# Two processes share the cores, so idle threads must sleep rather than spin. ARGS="-n 0" runs one.
+# Two processes share the tests. ARGS="-n 0" runs one.
 test: .venv-test/ready
-	OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -n 2 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -n 2 $(ARGS)
 
 # `make test` has the newest scikit-learn, and this has the oldest that gakde supports.
 test-sklearn: .venv-sklearn/ready

@@ -14,9 +14,11 @@ PATIENCE = 120
 
 def environment(**variables):
     """Return this process's environment without its OpenMP limits."""
-    kept = {name: value for name, value in os.environ.items() if not name.startswith("OMP_")}
+    kept = {
+        name: value for name, value in os.environ.items() if not name.startswith(("OMP_", "GOMP_"))
+    }
     paths = [str(Path(gakde.__file__).parents[1]), *filter(None, [kept.get("PYTHONPATH")])]
-    return kept | {"PYTHONPATH": os.pathsep.join(paths), "OMP_WAIT_POLICY": "passive"} | variables
+    return kept | {"PYTHONPATH": os.pathsep.join(paths)} | variables
 
 
 def run_python(script, folder, **variables):

@@ -38,7 +38,7 @@ jobs:
         run: tar -xzf gakde-*.tar.gz --strip-components=1
       - name: Install conda, which fetches libomp
         if: runner.os == 'macOS'
-        uses: conda-incubator/setup-miniconda@v3
+        uses: conda-incubator/setup-miniconda@v4
         with:
           miniforge-version: latest
       - uses: actions/setup-python@v6

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import TypedDict
 
 from gakde._engine import _core
+from gakde._engine.places import bound_processors
 from gakde._version import __version__
 
 # Waking threads costs about as much as this many kernel evaluations.
 SMALL_WORK = 20_000
 
 _PID_AT_IMPORT = os.getpid()
+_N_BOUND = len(bound_processors())
 
 
 class BuildInfo(TypedDict):
@@ -79,7 +81,7 @@ def _most_threads() -> int:
 
 def _affinity() -> int:
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
+        return _N_BOUND or len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
