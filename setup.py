@@ -21,6 +21,7 @@ USE_OPENMP = os.environ.get("GAKDE_OPENMP", "1") != "0"
 # fused multiply-adds either: a row's score must not depend on which loop it went through. Python's
 # own -g makes the build half as long again, and -g1 still gives a profiler its line numbers.
 COMMON_FLAGS = {"unix": ["-O3", "-g1", "-ffp-contract=off", "-fvisibility=hidden"], "msvc": ["/O2"]}
+KERNELS = ["src/kernels/kernels.c", "src/kernels/single.c"]
 X86_FLAGS = {
     "GK_AVX2": {"unix": ["-mavx2", "-mfma"], "msvc": ["/arch:AVX2"]},
     "GK_AVX512": {"unix": ["-mavx512f", "-mavx512dq", "-mfma"], "msvc": ["/arch:AVX512"]},
@@ -91,7 +92,7 @@ class BuildCore(build_ext):
         if target.endswith(("x86_64", "amd64")):
             for macro, flags in X86_FLAGS.items():
                 ext.extra_objects += self.compiler.compile(
-                    ["src/kernels/kernels.c"],
+                    KERNELS,
                     output_dir=os.path.join(self.build_temp, macro),
                     macros=[(macro, None)],
                     extra_postargs=COMMON_FLAGS[family] + flags[family],
@@ -121,7 +122,7 @@ class BuildCore(build_ext):
 
 core = Extension(
     "gakde._engine._core",
-    ["src/_core.pyx", "src/kernels/dispatch.c", "src/kernels/kernels.c"],
+    ["src/_core.pyx", "src/kernels/dispatch.c", *KERNELS],
     include_dirs=["src/kernels"],
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
     py_limited_api=STABLE_ABI,

@@ -25,6 +25,15 @@ cdef extern from "kernels.h" nogil:
     Py_ssize_t kernel_length "gk_kernel_length"(const Mixture *)
     Py_ssize_t em_scratch "gk_em_scratch"(const Mixture *)
 
+    ctypedef struct Single "gk_single":
+        Py_ssize_t n_kernels, n_features
+        const float *packed
+        const float *shared
+        double log_scale
+        Py_ssize_t n_split
+        const double *origin
+        const double *scale
+
     ctypedef struct Ladder "gk_ladder":
         Py_ssize_t n_rungs, stride
         const double *rates
@@ -41,6 +50,8 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct VectorTable "gk_kernels":
         const char *name
         void (*logpdf)(const Mixture *, const Rows *, Py_ssize_t, double *, double *) noexcept nogil
+        void (*single_logpdf)(
+            const Single *, const Rows *, Py_ssize_t, double *, double *) noexcept nogil
         double (*exp2_sum)(const double *, Py_ssize_t) noexcept nogil
         void (*profiles)(
             const double *, Py_ssize_t, const double *, Py_ssize_t, Py_ssize_t, const Ladder *,

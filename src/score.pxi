@@ -2,8 +2,9 @@
 
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from cython.parallel cimport prange, threadid
+from libc.math cimport INFINITY
 
-from kernels cimport TILE, Mixture, Rows
+from kernels cimport TILE, Mixture, Rows, Single
 
 cdef object ndarray = np.ndarray, empty = np.empty, float64 = np.float64
 
@@ -31,7 +32,7 @@ cdef class PackedMixture:
     cdef const double[::1] shared
     cdef Py_ssize_t few_rows
 
-    def __cinit__(self, packed, shared, double log_scale, Py_ssize_t d, Py_ssize_t few_rows):
+    def __init__(self, packed, shared, double log_scale, Py_ssize_t d, Py_ssize_t few_rows):
         self.packed, self.shared, self.few_rows = packed, shared, few_rows
         self.mixture = Mixture(len(packed), d, &self.packed[0, 0], NULL, log_scale, False, 0, NULL)
         if shared is not None:
@@ -41,7 +42,7 @@ cdef class PackedMixture:
         """Fill `out` from the (n, d) rows x, which are aligned native float32 or float64."""
         cdef Scratch scratch = Scratch(3 * self.mixture.n_features * TILE, n_threads)
         cdef Py_ssize_t first, n = out.shape[0], chunk = min(SCORE_CHUNK, n // 16 + 1)
-        cdef Py_ssize_t piece, size = (chunk + 31) // 32 * 32
+        cdef Py_ssize_t piece, size = (chunk + 63) // 64 * 64
         cdef Py_buffer view
         cdef Rows rows
         PyObject_GetBuffer(x, &view, PyBUF_RECORDS_RO)
@@ -115,6 +116,39 @@ cdef class PackedMixture:
     ) noexcept nogil:
         rows.data += first * rows.row_stride
         vector.logpdf(&self.mixture, &rows, n, out, scratch)
+
+
+cdef class SingleMixture(PackedMixture):
+    """The same mixture with a gk_single, which scores all the rows that floats can hold."""
+
+    cdef Single single
+    cdef const float[:, ::1] floats
+    cdef const float[::1] shared_floats
+    cdef const double[::1] origin, scale
+
+    def __init__(
+        self, PackedMixture exact, packed, shared, double log_scale, Py_ssize_t n_split, origin,
+        scale,
+    ):
+        self.packed, self.shared, self.mixture = exact.packed, exact.shared, exact.mixture
+        self.few_rows = exact.few_rows
+        self.floats, self.shared_floats, self.origin, self.scale = packed, shared, origin, scale
+        self.single = Single(
+            len(packed), len(origin), &self.floats[0, 0], NULL, log_scale, n_split,
+            &self.origin[0], &self.scale[0],
+        )
+        if shared is not None:
+            self.single.shared = &self.shared_floats[0]
+
+    cdef void score(
+        self, Rows rows, Py_ssize_t first, Py_ssize_t n, double *out, double *scratch
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        rows.data += first * rows.row_stride
+        vector.single_logpdf(&self.single, &rows, n, out, scratch)
+        for i in range(n):
+            if out[i] == -INFINITY:
+                PackedMixture.score(self, rows, i, 1, out + i, scratch)
 
 
 def exp2_sums(const double[::1] x, Py_ssize_t repeats, int n_threads):

@@ -49,6 +49,18 @@ class PackedMixture:
     def logpdf(self, x: NDArray[np.floating[Any]], out: Floats, n_threads: int) -> None: ...
     def quick_logpdf(self, x: object) -> Floats | np.float64 | None: ...
 
+class SingleMixture(PackedMixture):
+    def __init__(
+        self,
+        exact: PackedMixture,
+        packed: NDArray[np.float32],
+        shared: NDArray[np.float32] | None,
+        log_scale: float,
+        n_split: int,
+        origin: Floats,
+        scale: Floats,
+    ) -> None: ...
+
 def exp2_sums(x: Floats, repeats: int, n_threads: int) -> Floats: ...
 def profiles(
     points: Floats, tiles: Floats, rates: Floats, stride: int, n_threads: int

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gakde._engine import _core
 from gakde._engine.runtime import SMALL_WORK, thread_count, threads_for
+from gakde._engine.single import to_single
 from gakde._typing import Floats
 
 # Kernels with one covariance whiten each row once, not once each. That subtracts the centres after
@@ -17,6 +18,8 @@ from gakde._typing import Floats
 SHARED_SPREAD = 256.0
 # One compiled call does at most this much work, so that Ctrl-C is heard between calls.
 CALL_WORK = 1e8
+
+Precision: TypeAlias = Literal["double", "single"]
 
 
 class RowSource(Protocol):
@@ -98,20 +101,38 @@ class Scorer:
         self._core = _core.PackedMixture(
             packed, shared, highest * math.log(2), n_features, few_rows
         )
+        self._is_shared = shared is not None
         self.quick_logpdf = self._core.quick_logpdf
 
     def logpdf(
-        self, batch: RowSource, n_threads: int | None = None, *, marginalize: bool = False
+        self,
+        batch: RowSource,
+        n_threads: int | None = None,
+        *,
+        marginalize: bool = False,
+        precision: Precision = "double",
     ) -> Floats:
         """Return the batch's log-densities as a vector.
 
         Gaps are integrated out if that is asked, or if there are categories. Else they give NaN.
+        Single precision is for rows without gaps, where there are no categories.
         """
-        core = self._marginal if marginalize or len(self._levels) else self._core
+        if not isinstance(precision, str) or precision not in ("double", "single"):
+            raise ValueError(f"precision must be 'double' or 'single', not {precision!r:.60}.")
+        single = precision == "single" and not len(self._levels) and self._single is not self._core
+        core: _core.PackedMixture | _core.MarginalMixture
+        if single:
+            core = self._single
+        else:
+            core = self._marginal if marginalize or len(self._levels) else self._core
         n_threads = threads_for(batch.n_rows * self._row_work, thread_count(n_threads))
         scores = np.empty(batch.n_rows)
         for place, rows in batch.blocks(int(CALL_WORK / self._row_work)):
             core.logpdf(rows, scores[place], n_threads)
+            if single and marginalize and len(gappy := np.flatnonzero(np.isnan(scores[place]))):
+                marginals = np.empty(len(gappy))
+                self._marginal.logpdf(rows[gappy], marginals, n_threads)
+                scores[place][gappy] = marginals
         return scores
 
     def marginal_logpdf(self, row: Sequence[float] | Floats) -> float:
@@ -128,6 +149,14 @@ class Scorer:
         if len(rows):
             self._marginal.posterior(np.require(rows, np.float64, "A"), *result, n_threads)
         return result
+
+    @cached_property
+    def _single(self) -> _core.PackedMixture:
+        centers, weights, covariances, _ = self._parts
+        covariances = np.broadcast_to(covariances, (*centers.shape, centers.shape[1]))
+        packed = pack(centers, weights, covariances)[weights > 0]
+        deviations = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[weights > 0]
+        return to_single(self._core, packed, deviations, self._is_shared)
 
     @cached_property
     def _marginal(self) -> _core.MarginalMixture:

@@ -26,8 +26,16 @@
 
 INLINE ptrdiff_t packed_length(ptrdiff_t d) { return 1 + d + d * (d + 1) / 2; }
 
+/* How kernels are packed: each with its own W, with one for all, or split as in gk_single. */
+enum { OWN, SHARED, SPLIT };
+
+INLINE ptrdiff_t length_in_form(int form, ptrdiff_t d)
+{
+    return form == SHARED ? 1 + d : packed_length(d) + (form == SPLIT ? d : 0);
+}
+
 /* exponent -= |x - center|^2 */
-INLINE void subtract_distance(const double *center, const double *x, ptrdiff_t d, int width,
+INLINE void subtract_distance(const real *center, const real *x, ptrdiff_t d, int width,
                               vec *exponent)
 {
     for (ptrdiff_t j = 0; j < d; j++) {
@@ -40,33 +48,50 @@ INLINE void subtract_distance(const double *center, const double *x, ptrdiff_t d
 }
 
 /* y = x - center, with UNROLL vectors to a column. Subtracting first keeps offsets harmless. */
-INLINE void subtract_center(const double *center, const double *x, ptrdiff_t d, int width, vec *y)
+INLINE void subtract_center(const real *center, const real *x, ptrdiff_t d, int width, vec *y)
 {
-    for (ptrdiff_t j = 0; j < d; j++)
-        EACH(u, width) y[j * UNROLL + u] = v_sub(COLUMN(x, j, u), v_set(center[j]));
+    for (ptrdiff_t j = 0; j < d; j++) {
+        const vec c = v_set(center[j]);
+        EACH(u, width) y[j * UNROLL + u] = v_sub(COLUMN(x, j, u), c);
+    }
+}
+
+/* The same, where x and the centre are each a rounded part and a remainder. */
+INLINE void subtract_split_center(const real *center, const real *remainder, const real *x,
+                                  ptrdiff_t d, int width, vec *y)
+{
+    for (ptrdiff_t j = 0; j < d; j++) {
+        const vec c = v_set(center[j]), r = v_set(remainder[j]);
+        EACH(u, width)
+            y[j * UNROLL + u] = v_add(v_sub(COLUMN(x, j, u), c), v_sub(COLUMN(x, d + j, u), r));
+    }
 }
 
 /* Hands coordinate i of W y to `use` as the vector z, for each i and u. Two rows of W go together,
  * so that each load of y feeds two multiplications. */
 #define WHITEN(triangle, y, d, width, use)                                          \
     {                                                                               \
-        const double *upper = (triangle);                                           \
+        const real *upper = (triangle);                                             \
         if ((d) % 2) {                                                              \
             EACH(u, width) use(0, u, v_mul(v_set(upper[0]), (y)[u]));               \
             upper++;                                                                \
         }                                                                           \
         for (ptrdiff_t i = (d) % 2; i < (d); upper += 2 * i + 3, i += 2) {          \
-            const double *lower = upper + i + 1;                                    \
+            const real *lower = upper + i + 1;                                      \
             vec a[UNROLL], b[UNROLL];                                               \
             EACH(u, width) {                                                        \
                 const vec last = v_mul(v_set(lower[i + 1]), (y)[(i + 1) * UNROLL + u]); \
-                a[u] = v_mul(v_set(upper[i]), (y)[i * UNROLL + u]);                 \
-                b[u] = v_fma(v_set(lower[i]), (y)[i * UNROLL + u], last);           \
+                vec column = (y)[i * UNROLL + u];                                   \
+                if ((d) > SMALL_D) IN_REGISTER(column);                             \
+                a[u] = v_mul(v_set(upper[i]), column);                              \
+                b[u] = v_fma(v_set(lower[i]), column, last);                        \
             }                                                                       \
             for (ptrdiff_t j = 0; j < i; j++)                                       \
                 EACH(u, width) {                                                    \
-                    a[u] = v_fma(v_set(upper[j]), (y)[j * UNROLL + u], a[u]);       \
-                    b[u] = v_fma(v_set(lower[j]), (y)[j * UNROLL + u], b[u]);       \
+                    vec column = (y)[j * UNROLL + u];                               \
+                    if ((d) > SMALL_D) IN_REGISTER(column);                         \
+                    a[u] = v_fma(v_set(upper[j]), column, a[u]);                    \
+                    b[u] = v_fma(v_set(lower[j]), column, b[u]);                    \
                 }                                                                   \
             EACH(u, width) use(i, u, a[u]);                                         \
             EACH(u, width) use(i + 1, u, b[u]);                                     \
@@ -74,17 +99,18 @@ INLINE void subtract_center(const double *center, const double *x, ptrdiff_t d, 
     }
 
 /* Scratch: d UNROLL vectors. */
-INLINE void kernel_exponent(const double *kernel, int is_shared, const double *x, ptrdiff_t d,
-                            int width, vec *exponent, vec *scratch)
+INLINE void kernel_exponent(const real *kernel, int form, const real *x, ptrdiff_t d, int width,
+                            vec *exponent, vec *scratch)
 {
     EACH(u, width) exponent[u] = v_set(kernel[0]);
-    if (is_shared) {
+    if (form == SHARED) {
         subtract_distance(kernel + 1, x, d, width, exponent);
         return;
     }
     vec registers[SMALL_D * UNROLL];
     vec *y = d <= SMALL_D ? registers : scratch;
-    subtract_center(kernel + 1, x, d, width, y);
+    if (form == SPLIT) subtract_split_center(kernel + 1, kernel + packed_length(d), x, d, width, y);
+    else subtract_center(kernel + 1, x, d, width, y);
 #define SUBTRACT_SQUARE(i, u, z) exponent[u] = v_fnma(z, z, exponent[u])
     WHITEN(kernel + 1 + d, y, d, width, SUBTRACT_SQUARE)
 }

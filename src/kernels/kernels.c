@@ -9,6 +9,8 @@
 #include "expect.h"
 #include "matrices.h"
 
+void SINGLE_LOGPDF(const gk_single *, const gk_rows *, ptrdiff_t, double *, double *);
+
 const gk_kernels TABLE = {
-    NAME, logpdf, exp2_sum, profiles, binned_sums, pair_sums, moments, expect, assign, exponents,
-    marginal_logpdf, posterior, whitener, gram, tridiagonal};
+    NAME, logpdf, SINGLE_LOGPDF, exp2_sum, profiles, binned_sums, pair_sums, moments, expect,
+    assign, exponents, marginal_logpdf, posterior, whitener, gram, tridiagonal};

@@ -1,6 +1,6 @@
 /* The vector kernels, as the Cython layer sees them.
  *
- * kernels.c is compiled once for each instruction set, and each build fills in one gk_kernels
+ * kernels.c and single.c are compiled once for each instruction set, to fill in one gk_kernels
  * table. No kernel allocates, starts a thread or keeps state. Scratch is aligned to 64 bytes.
  *
  * A *tile* is GK_TILE rows stored by column: d columns of numbers, a column of codes for each
@@ -74,6 +74,18 @@ static inline ptrdiff_t gk_em_scratch(const gk_mixture *mixture)
     return columns * GK_TILE + (mixture->has_gaps ? 2 * d * GK_TILE + vectors * GK_MAX_LANES : 0);
 }
 
+/* Kernels without gaps or categories, in floats, for the rows (x - origin) scale. Peaks are at most
+ * 100. The first n_split kernels are too narrow for a float to hold their place. If there are any,
+ * every kernel ends with what rounding took from its centre, and rows are kept in two parts too.
+ */
+typedef struct {
+    ptrdiff_t n_kernels, n_features;
+    const float *packed, *shared;
+    double log_scale;
+    ptrdiff_t n_split;
+    const double *origin, *scale;
+} gk_single;
+
 /* Rung i is 2^(rates[i] * squared distance), and rates[i + stride] is twice rates[i]. */
 typedef struct {
     ptrdiff_t n_rungs, stride;
@@ -104,6 +116,10 @@ typedef struct {
     /* Natural log-density of n rows. Scratch: 3 d GK_TILE. */
     void (*logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
                    double *scratch);
+
+    /* The same in single precision, where a row that is far enough to overflow gives -infinity. */
+    void (*single_logpdf)(const gk_single *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
+                          double *scratch);
 
     /* Sum of 2^x over whole tiles' worth of x: the ceiling on scoring speed. */
     double (*exp2_sum)(const double *x, ptrdiff_t n);

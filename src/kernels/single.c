@@ -1,0 +1,9 @@
+/* score.h once more, on floats. */
+#define GK_SINGLE
+#include "score.h"
+
+void SINGLE_LOGPDF(const gk_single *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
+                   double *scratch)
+{
+    logpdf(mixture, rows, n, out, scratch);
+}
