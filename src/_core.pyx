@@ -69,6 +69,7 @@ cdef class Scratch:
 include "pack.pxi"
 include "score.pxi"
 include "marginal.pxi"
+include "univariate.pxi"
 include "sums.pxi"
 include "bandwidth.pxi"
 include "em.pxi"

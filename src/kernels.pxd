@@ -34,6 +34,9 @@ cdef extern from "kernels.h" nogil:
         const double *origin
         const double *scale
 
+    ctypedef int Question "gk_question"
+    Py_ssize_t univariate_scratch "gk_univariate_scratch"(Py_ssize_t)
+
     ctypedef struct Ladder "gk_ladder":
         Py_ssize_t n_rungs, stride
         const double *rates
@@ -77,6 +80,12 @@ cdef extern from "kernels.h" nogil:
         void (*posterior)(
             const Mixture *, const Rows *, Py_ssize_t, double *, double *, double *,
             double *) noexcept nogil
+        void (*conditionals)(
+            const Mixture *, const Rows *, Py_ssize_t, Py_ssize_t, double *, double *, double *,
+            double *) noexcept nogil
+        void (*univariate)(
+            Question, const double *, const double *, const double *, Py_ssize_t, const double *,
+            Py_ssize_t, double *, double *) noexcept nogil
         double (*whitener)(const double *, Py_ssize_t, double *) noexcept nogil
         void (*gram)(const double *, Py_ssize_t, double *) noexcept nogil
         double (*tridiagonal)(

@@ -100,6 +100,18 @@ class Parameters:
     def merged_entropies(self, k: int, others: Indices, n_threads: int) -> Floats: ...
     def merge(self, k: int, other: int) -> None: ...
 
+def conditionals(
+    kernels: MarginalMixture, x: Floats, slot: int, out: Floats, n_threads: int
+) -> None: ...
+def univariate(
+    question: int,
+    logs: Floats,
+    means: Floats,
+    deviations: Floats,
+    values: Floats,
+    out: Floats,
+    n_threads: int,
+) -> None: ...
 def neighbours_together(values: Floats, n_numbers: int, n_threads: int) -> Indices: ...
 def expect(
     layout: Layout,

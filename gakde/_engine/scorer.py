@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._engine import _core
+from gakde._engine.normal_mixtures import NormalMixtures
 from gakde._engine.runtime import SMALL_WORK, thread_count, threads_for
 from gakde._engine.single import to_single
 from gakde._typing import Floats
@@ -149,6 +150,13 @@ class Scorer:
         if len(rows):
             self._marginal.posterior(np.require(rows, np.float64, "A"), *result, n_threads)
         return result
+
+    def conditionals(self, rows: Floats, slot: int | None) -> NormalMixtures:
+        """Return the posterior of one number that every row lacks; with None, only its logs."""
+        parts = np.empty((3, len(rows), len(self._parts[1])))
+        n_threads = threads_for(len(rows) * self._row_work, thread_count(None))
+        _core.conditionals(self._marginal, rows, -1 if slot is None else slot, parts, n_threads)
+        return NormalMixtures(*parts)
 
     @cached_property
     def _single(self) -> _core.PackedMixture:

@@ -1,13 +1,19 @@
 """The density that every fit produces."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gakde._data.arrays import Batch
-from gakde._data.validation import check_integer, check_random_state, check_real, check_weights
+from gakde._data.validation import (
+    check_integer,
+    check_option,
+    check_random_state,
+    check_real,
+    check_weights,
+)
 from gakde._engine.scorer import Scorer
 from gakde._model.files import onnx_export, storage
 from gakde._model.files.kernel_format import Parts, decode, encode, inconsistent
@@ -16,14 +22,19 @@ from gakde._model.parameters import check_centers, check_covariances, check_name
 from gakde._model.queries import (
     boxes,
     conditioning,
+    divergence,
     levels,
     modes,
     overlap,
     quantiles,
     sampling,
     shares,
+    surprise,
 )
+from gakde._model.queries.numeric_table import NumericTable
+from gakde._model.queries.predictive import Predictive, predictive
 from gakde._model.queries.selection import (
+    Column,
     Columns,
     find_columns,
     find_values,
@@ -35,6 +46,8 @@ from gakde._typing import Floats, Names, RandomState
 
 if TYPE_CHECKING:
     import onnx
+
+Missing = Literal["nan", "marginalize"]
 
 
 class KernelMixture:
@@ -59,6 +72,7 @@ class KernelMixture:
         "_kernels",
         "_names",
         "_scorer",
+        "_table",
         "_threshold",
         "_weights",
     )
@@ -82,6 +96,7 @@ class KernelMixture:
         self._threshold = threshold
         self._scorer = Scorer(self._centers, self._weights, self._covariances)
         self._kernels = Gaussians(self._centers, self._weights, self._covariances)
+        self._table = NumericTable(self._kernels, self._names)
 
     @property
     def centers(self) -> Floats:
@@ -133,7 +148,9 @@ class KernelMixture:
         threshold = "" if self._threshold is None else f", threshold={self._threshold:.4g}"
         return f"KernelMixture(kernels={self.n_kernels}, features={features}{threshold})"
 
-    def logpdf(self, x: ArrayLike, *, n_threads: int | None = None) -> Any:
+    def logpdf(
+        self, x: ArrayLike, *, n_threads: int | None = None, missing: Missing = "nan"
+    ) -> Any:
         """Return the natural log of the density at each row.
 
         Parameters
@@ -142,20 +159,23 @@ class KernelMixture:
             The last axis is the features. With one feature, a vector is many rows.
         n_threads : int, optional
             By default, the processors that this process may use.
+        missing : {"nan", "marginalize"}
+            A row with a missing value scores NaN, or has the density of its other cells.
 
         Returns
         -------
         ndarray of shape (...), or a float for one row
-            NaN for a row with a missing value, and -inf for one with an infinite value.
+            -inf for a row with an infinite value.
         """
-        if n_threads is None and (scores := self._scorer.quick_logpdf(x)) is not None:
+        gaps = missing != "nan" and bool(check_option(missing, "missing", ("nan", "marginalize")))
+        if n_threads is None and not gaps and (scores := self._scorer.quick_logpdf(x)) is not None:
             return scores
         batch = Batch(x, self.n_features, self._names)
-        return self._scorer.logpdf(batch, n_threads).reshape(batch.shape)[()]
+        return self._scorer.logpdf(batch, n_threads, marginalize=gaps).reshape(batch.shape)[()]
 
-    def pdf(self, x: ArrayLike, *, n_threads: int | None = None) -> Any:
+    def pdf(self, x: ArrayLike, *, n_threads: int | None = None, missing: Missing = "nan") -> Any:
         """Return the density at each row. The arguments are those of `logpdf`."""
-        scores = self.logpdf(x, n_threads=n_threads)
+        scores = self.logpdf(x, n_threads=n_threads, missing=missing)
         with np.errstate(under="ignore"):
             return np.exp(scores, out=scores if np.ndim(scores) else None)
 
@@ -265,6 +285,40 @@ class KernelMixture:
         others = other_columns(known, self.n_features, "given")
         batch = given_rows(x, known, self._names)
         return conditioning.conditional_mean(self._kernels, known, others, batch)
+
+    def impute(self, x: Any, *, draw: bool = False, random_state: RandomState = None) -> Any:
+        """Return a copy of x, in its own type, with each gap filled by its conditional mean.
+
+        With `draw`, a row's gaps get one joint draw. A row with an infinite value keeps its gaps.
+        """
+        return self._table.impute(x, draw, random_state)
+
+    def predictive(self, x: Any, column: Column) -> Predictive:
+        """Return, for each row of x, the distribution of one column given the row's other cells.
+
+        It has `mean`, `ppf`, `cdf`, `logpdf` and `sample`.
+        The column's own cell is ignored, and a frame may lack it. Rows may have gaps.
+        """
+        return predictive(self._table.kernels, self._names, self._table.rows, x, column)
+
+    def explain(self, x: Any) -> Floats:
+        """Return how surprising each cell is, given the rest of its row, with the shape (..., d).
+
+        A surprise is 0 for a gap or for the likeliest value, and has no unit: one above s has a
+        chance of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
+        """
+        return surprise.explain(self._table.kernels, self._table.rows(x))
+
+    def kl(self, other: "KernelMixture", *, return_error: bool = False) -> Any:
+        """Return the Kullback-Leibler divergence KL(self ‖ other), in nats.
+
+        Columns are matched by name. The estimate is the same at every call, and its Monte Carlo
+        standard error is about 0.3% of its value. `return_error` gives both, as a pair.
+        """
+        if not isinstance(other, KernelMixture):
+            raise ValueError(f"other must be a KernelMixture, not {type(other).__name__}.")
+        found = divergence.kl(self._table.kernels, self._names, other._table.kernels, other._names)
+        return found if return_error else found[0]
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
         """Draw rows from the density, as an array of shape (n_samples, d)."""

@@ -13,11 +13,13 @@ from gakde._data.validation import check_integer, check_random_state
 from gakde._engine.runtime import thread_count
 from gakde._model.files import storage, table_format
 from gakde._model.files.json_text import parse
-from gakde._model.queries.selection import Columns, find_columns, names_of, other_columns
+from gakde._model.queries import divergence, surprise
+from gakde._model.queries.predictive import Predictive, predictive
+from gakde._model.queries.selection import Column, Columns, find_columns, names_of, other_columns
 from gakde._model.tabular.best_guesses import guess_gaps
 from gakde._model.tabular.draws import draw_gaps, draw_rows
 from gakde._model.tabular.table_kernels import TableKernels
-from gakde._typing import Names, RandomState
+from gakde._typing import Floats, Names, RandomState
 from gakde.columns import Kind
 
 Backend = Literal["pandas", "polars", "pyarrow"]
@@ -142,6 +144,33 @@ class TableMixture:
         rows, rng = self._rows(x), check_random_state(random_state)
         kernels, cells = self._kernels, rows.cells
         return rows.filled(draw_gaps(kernels, cells, rng) if draw else guess_gaps(kernels, cells))
+
+    def predictive(self, x: Any, column: Column) -> Predictive:
+        """Return, for each row of x, the distribution of one column given the row's other cells.
+
+        It has `mean`, `ppf`, `cdf`, `logpdf` and `sample`; for a category, `probabilities` and
+        `levels`. The column's own cell is ignored, and a frame may lack it. Rows may have gaps.
+        """
+        return predictive(self._kernels, self._names, self._rows, x, column)
+
+    def explain(self, x: Any) -> Floats:
+        """Return how surprising each cell is, given the rest of its row, with the shape (..., d).
+
+        A surprise is 0 for a gap or for the likeliest value, and has no unit: one above s has a
+        chance of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
+        """
+        return surprise.explain(self._kernels, self._rows(x))
+
+    def kl(self, other: "TableMixture", *, return_error: bool = False) -> Any:
+        """Return the Kullback-Leibler divergence KL(self ‖ other), in nats.
+
+        Columns are matched by name. The estimate is the same at every call, and its Monte Carlo
+        standard error is about 0.3% of its value. `return_error` gives both, as a pair.
+        """
+        if not isinstance(other, TableMixture):
+            raise ValueError(f"other must be a TableMixture, not {type(other).__name__}.")
+        found = divergence.kl(self._kernels, self._names, other._kernels, other._names)
+        return found if return_error else found[0]
 
     def marginal(self, columns: Columns) -> "TableMixture":
         """Return the distribution of one or more columns, by number or name, in the order given.

@@ -86,6 +86,15 @@ typedef struct {
     const double *origin, *scale;
 } gk_single;
 
+/* What can be asked of a mixture on a line, at a value x. The capped mass is the integral of
+ * min(f, f(x)). For a quantile, x is the log of the mass below it, or minus the log of that above. */
+typedef enum { GK_LOG_BELOW, GK_LOG_ABOVE, GK_LOG_DENSITY, GK_LOG_CAPPED_MASS, GK_QUANTILE } gk_question;
+
+static inline ptrdiff_t gk_univariate_scratch(ptrdiff_t n_kernels)
+{
+    return 6 * (n_kernels / GK_MAX_LANES + 1) * GK_MAX_LANES;
+}
+
 /* Rung i is 2^(rates[i] * squared distance), and rates[i + stride] is twice rates[i]. */
 typedef struct {
     ptrdiff_t n_rungs, stride;
@@ -171,6 +180,17 @@ typedef struct {
      * mean and variance of each of the d numbers given the observed cells. */
     void (*posterior)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double *logs,
                       double *means, double *variances, double *scratch);
+
+    /* As posterior, but with the mean and the standard deviation of just the number `slot`, which
+     * is a gap in every row; or of none, if that is -1. Scratch: GK_MAX_LANES GK_TILE more. */
+    void (*conditionals)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, ptrdiff_t slot,
+                         double *logs, double *means, double *deviations, double *scratch);
+
+    /* Answers at m values for one mixture of k normals, whose shares go as exp(logs). Its logarithms
+     * are natural. */
+    void (*univariate)(gk_question question, const double *logs, const double *means,
+                       const double *deviations, ptrdiff_t k, const double *values, ptrdiff_t m,
+                       double *out, double *scratch);
 
     /* Writes the lower triangle, by rows, of the inverse Cholesky factor of a d x d matrix. Returns
      * the log of its determinant, or NaN if the matrix is not positive definite. */

@@ -1,0 +1,106 @@
+"""The Kullback-Leibler divergence between two mixtures, by importance sampling.
+
+KL(p, q) is the integral of p log(p / q) - p + q, which is nowhere negative. Rows are drawn from
+both models, so no ratio can be large, and the relative error is small for near models too.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gakde._data.arrays import describe_column
+from gakde._engine.runtime import thread_count
+from gakde._model.queries.levels import EQUAL_PART
+from gakde._model.tabular.draws import draw_rows
+from gakde._model.tabular.table_kernels import TableKernels
+from gakde._typing import Floats, Names
+
+# Each round draws this many rows from each model, until the standard error is small enough.
+ROUND_ROWS, MOST_ROUNDS, RELATIVE_ERROR = 1 << 13, 32, 0.003
+
+
+def kl(
+    first: TableKernels, names: Names | None, second: TableKernels, other_names: Names | None
+) -> tuple[float, float]:
+    """Return KL(first, second), and its standard error."""
+    second = _matched(first, names, second, other_names)
+    # Light kernels get more than their share of the draws, as one may hold most of the divergence.
+    pairs = [
+        (one, replace(one, weights=(1 - EQUAL_PART) * one.weights + EQUAL_PART / len(one.weights)))
+        for one in (first, second)
+    ]
+    rng, total, variance = np.random.default_rng(0), 0.0, 0.0
+    with np.errstate(all="ignore"):
+        for n_rounds in range(1, MOST_ROUNDS + 1):  # noqa: B007
+            for side in (0, 1):
+                own, other = pairs[side], pairs[1 - side]
+                cells = draw_rows(own[1], ROUND_ROWS, rng)
+                logs = [one.logpdf(cells, thread_count(None)) for one in own]
+                other_logs = _foreign_logpdf(own[0], other, cells)
+                drawn = np.logaddexp(logs[1], other_logs[1])
+                p, q = (other_logs[0], logs[0]) if side else (logs[0], other_logs[0])
+                terms = _integrand(p - drawn, q - drawn)
+                if not np.isfinite(terms.mean()):
+                    return math.inf, 0.0
+                total, variance = total + terms.mean(), variance + terms.var() / ROUND_ROWS
+            if math.sqrt(variance) <= RELATIVE_ERROR * total + 1e-15:
+                break
+    return float(total / n_rounds), math.sqrt(variance) / n_rounds
+
+
+def _integrand(log_p: Floats, log_q: Floats) -> Floats:
+    p, q, log_ratios = np.exp(log_p), np.exp(log_q), log_p - log_q
+    near = p * (log_ratios + np.expm1(-log_ratios))
+    terms = np.where(log_ratios < -1, np.where(p > 0, p * (log_ratios - 1), 0) + q, near)
+    return np.where(np.isneginf(log_p) & np.isneginf(log_q), 0, np.maximum(terms, 0))
+
+
+def _foreign_logpdf(
+    source: TableKernels, models: tuple[TableKernels, ...], cells: Floats
+) -> list[Floats]:
+    """Score rows that were drawn from `source`, under models that have the same other codecs."""
+    given, logs, target = cells.copy(), np.zeros(len(cells)), models[0]
+    for column, (own, codec) in enumerate(zip(source.codecs, target.codecs, strict=True)):
+        drawn = cells[:, column]
+        if own.vocabulary and codec.vocabulary:
+            places = [*map(codec.vocabulary.cell, own.vocabulary.levels), np.nan]
+            given[:, column] = np.take(places, np.nan_to_num(drawn, nan=-1).astype(np.intp))
+        elif not own.whole and len(own.points) + len(codec.points):
+            # A chance cannot be compared with a density. What the target lacks is to it as a new
+            # level is, with the rare chance, and then spread as in the source.
+            is_point, is_known = np.isin(drawn, own.points), np.isin(drawn, codec.points)
+            is_new = np.where(is_point, ~is_known, is_known | (codec.warp is None))
+            given[is_new, column] = np.nan
+            logs[is_new] += math.log(target.rare)
+            if (spread := is_new & ~is_point).any():
+                logs[spread] += source.select([column]).logpdf(drawn[spread, None], 1)
+    return [logs + model.logpdf(given, thread_count(None)) for model in models]
+
+
+def _matched(
+    first: TableKernels, names: Names | None, second: TableKernels, other_names: Names | None
+) -> TableKernels:
+    """Return the second model with its columns in the order of the first, or refuse it."""
+    if names and other_names and set(names) != set(other_names):
+        raise ValueError(
+            f"other has the columns {list(other_names)}, but this mixture has {list(names)}. "
+            "`marginal` gives a model of those that they share."
+        )
+    if len(second.codecs) != len(first.codecs):
+        raise ValueError(
+            f"other has {len(second.codecs)} features, but this mixture has {len(first.codecs)}. "
+            "`marginal` gives a model of fewer columns."
+        )
+    if names and other_names and names != other_names:
+        second = second.select([other_names.index(name) for name in names])
+    for column, (own, other) in enumerate(zip(first.codecs, second.codecs, strict=True)):
+        subject = describe_column(column, names or other_names)
+        if own.is_blank != other.is_blank:
+            raise ValueError(f"One model saw no value in {subject}. Leave it out with `marginal`.")
+        if not own.is_blank and (type(own.kind), own.period) != (type(other.kind), other.period):
+            raise ValueError(
+                f"This mixture has {own.kind!r:.100} for {subject}, but other has "
+                f"{other.kind!r:.100}. Give both fits the same kind, in `columns`."
+            )
+    return second

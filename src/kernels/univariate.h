@@ -1,0 +1,316 @@
+/* Mixtures of normals on a line, one for each row: how they arise, and what is asked of them.
+ *
+ * A vector's lanes are kernels. Logarithms are natural, and everything is scaled by the answer's own
+ * size before it is exponentiated, so that no tail underflows.
+ */
+#include <math.h>
+
+#include "cells.h"
+
+#define LOG_ROOT_TWO_PI 0.9189385332046728
+#define FARTHEST 1e150 /* standard deviations, whose square is still finite */
+/* A kernel with the share exp(-45) cannot move a quantile whose tail has more than exp(-10). */
+#define NEGLIGIBLE -45.0
+#define FAR_TAIL -10.0
+/* Halving crosses the whole range of float64 in about 2,100 steps. The usual number is four. */
+#define MOST_STEPS 4400
+/* Of more kernels than this, only some are asked how far they overlap the others. */
+#define MOST_OVERLAPS 128
+#define OVERLAP_NODES 8
+
+/* Mills' ratio, the upper tail over the density, for a >= 0. The series is (a + 5) times that,
+ * interpolated at the Chebyshev points of (a - 5) / (a + 5). */
+INLINE vec v_mills(vec a)
+{
+    static const double series[22] = {
+        1.3515990755087689e-09, 1.2401133980442928e-08, -1.3040741682711155e-08,
+        -1.4317350442869585e-07, 9.08409363196798e-08, 1.0518405364537404e-06,
+        -8.312058543802341e-07, -6.911540871716396e-06, 9.972185047784481e-06,
+        4.1797125108612746e-05, -0.0001247347706242904, -0.00014882715858108018,
+        0.001365858972460602, -0.001999963221976319, -0.00750328279751953, 0.052125502566804774,
+        -0.17325473408858127, 0.41364471572283257, -0.785911075546513, 1.241547061574112,
+        -1.6678665951889602, 1.9280810471531566};
+
+    const vec inverse = v_div(v_set(1.0), v_add(a, v_set(5.0)));
+    const vec t = v_mul(v_sub(a, v_set(5.0)), inverse), square = v_mul(t, t);
+    vec odd = v_set(series[0]), even = v_set(series[1]);
+    for (int i = 2; i < 22; i += 2) {
+        odd = v_fma(odd, square, v_set(series[i]));
+        even = v_fma(even, square, v_set(series[i + 1]));
+    }
+    return v_mul(v_fma(odd, t, even), inverse);
+}
+
+/* Neither 0 nor infinite, so that a product or a sum of these is never NaN. */
+INLINE vec v_exp(vec x) { return v_exp2(v_min(v_mul(x, v_set(1 / LN2)), v_set(900.0))); }
+
+INLINE double v_highest(vec a)
+{
+    double lanes[LANES], top = -HUGE_VAL;
+    v_store(lanes, a);
+    EACH(lane, LANES) top = lanes[lane] > top ? lanes[lane] : top;
+    return top;
+}
+
+INLINE void store_group(const cells *c, double *out, vec values)
+{
+    if (c->group_size == LANES) v_store(out, values);
+    else memcpy(out, &values, (size_t)c->group_size * sizeof(double));
+}
+
+static void conditionals(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, ptrdiff_t slot,
+                         double *logs, double *means, double *deviations, double *scratch)
+{
+    const ptrdiff_t d = mixture->n_features, k = mixture->n_kernels;
+    double *exponents = scratch, *top = exponents + LANES * GK_TILE, *tile = top + GK_TILE;
+    const unsigned mode = begin_flush_to_zero();
+    cells c;
+
+    memset(top, 0, GK_TILE * sizeof(double));
+    open_rows(&c, mixture, rows, 0, n, tile, tile + (d + mixture->n_categories) * GK_TILE);
+    for (ptrdiff_t next = 0; next_group(&c, NULL, &next);) {
+        const int *gaps = c.columns;
+        vec deviation = v_set(0.0);
+
+        solve_gaps(&c, NULL, NULL);
+        for (ptrdiff_t g = 0, m = 0, last_m = 0; slot >= 0 && g < c.n_gappy; g++, gaps += last_m = m) {
+            ptrdiff_t a = 0;
+            int as_last = (m = c.counts[c.gappy[g]]) == last_m;
+            for (ptrdiff_t b = 0; b < m; b++) {
+                as_last = as_last && gaps[b] == gaps[b - m];
+                a = gaps[b] == slot ? b : a;
+            }
+            if (!as_last) {
+                factor_gaps(&c, gaps, m);
+                for (ptrdiff_t b = 0; b < m; b++) c.z[b] = v_set(b == a ? 0.5 / LN2 : 0.0);
+                solve(c.factor, m, c.z);
+                deviation = v_mul(v_sqrt(c.z[a]), TABLE_ROW(&c, INVERSE_ROOTS)[slot]);
+            }
+            store_group(&c, means + c.gappy[g] * k + c.group[0], c.fills[gaps - c.columns + a]);
+            store_group(&c, deviations + c.gappy[g] * k + c.group[0], deviation);
+        }
+        for (ptrdiff_t lane = 0; lane < c.group_size; lane++)
+            lane_exponents(&c, lane, exponents + lane * GK_TILE, top);
+        for (ptrdiff_t i = 0; i < n; i++)
+            for (ptrdiff_t lane = 0; lane < c.group_size; lane++) {
+                const double exponent = exponents[lane * GK_TILE + i];
+                logs[i * k + c.group[0] + lane] = exponent > -DBL_MAX ? LN2 * exponent : -HUGE_VAL;
+            }
+    }
+    end_flush_to_zero(mode);
+}
+
+/* One row's kernels. The arrays are padded to whole vectors with kernels of no share. */
+typedef struct {
+    ptrdiff_t count;
+    double *logs, *means, *deviations, *inverses, *heights, *lengths;
+    double mean, deviation, narrowest;
+} line;
+
+#define EACH_VECTOR(i, l) for (ptrdiff_t i = 0; i < (l)->count; i += LANES)
+
+/* Keeps the kernels whose log is within -least of the highest, and makes their shares sum to 1.
+ * Returns whether there are any. */
+static int open_line(line *l, const double *logs, const double *means, const double *deviations,
+                     ptrdiff_t k, double least, double *scratch)
+{
+    const ptrdiff_t room = gk_univariate_scratch(k) / 6;
+    vec tops = v_set(-HUGE_VAL), sum = v_set(0.0), first = sum, second = sum, widest = sum;
+    ptrdiff_t i, n = 0;
+
+    l->logs = scratch, l->means = scratch + room, l->deviations = scratch + 2 * room;
+    l->inverses = scratch + 3 * room, l->heights = scratch + 4 * room, l->lengths = scratch + 5 * room;
+    for (i = 0; i + LANES <= k; i += LANES) tops = v_max(v_load(logs + i), tops);
+    double top = v_highest(tops);
+    for (; i < k; i++) top = logs[i] > top ? logs[i] : top;
+    for (i = 0; i < k; i++) {
+        l->logs[n] = logs[i] - top, l->means[n] = means[i], l->deviations[n] = deviations[i];
+        n += logs[i] - top >= least;
+    }
+    if ((l->count = n) == 0) return 0;
+    for (; n % LANES; n++) l->logs[n] = -HUGE_VAL, l->means[n] = l->means[0], l->deviations[n] = l->deviations[0];
+
+    const double origin = l->means[0], unit = l->deviations[0];
+    EACH_VECTOR(j, l) {
+        const vec share = v_exp(v_load(l->logs + j)), deviation = v_load(l->deviations + j);
+        const vec offset = v_mul(v_sub(v_load(l->means + j), v_set(origin)), v_set(1 / unit));
+        const vec width = v_mul(deviation, v_set(1 / unit)), inverse = v_div(v_set(1.0), deviation);
+        v_store(l->inverses + j, inverse);
+        sum = v_add(sum, share), first = v_fma(share, offset, first), widest = v_max(inverse, widest);
+        second = v_fma(share, v_fma(offset, offset, v_mul(width, width)), second);
+    }
+    const double total = v_sum(sum), shift = v_sum(first) / total, log_total = log(total);
+    l->mean = origin + unit * shift, l->narrowest = 1 / v_highest(widest);
+    l->deviation = unit * sqrt(fabs(v_sum(second) / total - shift * shift));
+    EACH_VECTOR(j, l) v_store(l->logs + j, v_sub(v_load(l->logs + j), v_set(log_total)));
+    return 1;
+}
+
+INLINE vec standardized(const line *l, ptrdiff_t i, double x, double side)
+{
+    const vec z = v_mul(v_sub(v_set(x), v_load(l->means + i)), v_mul(v_load(l->inverses + i), v_set(side)));
+    return v_max(v_min(z, v_set(FARTHEST)), v_set(-FARTHEST));
+}
+
+/* The mass below x, or with a side of -1 above it, and its first two derivatives in the direction
+ * `side`, per narrowest deviation. All are over exp(scale). */
+INLINE void tail_sums(const line *l, double x, double side, double scale, double sums[3])
+{
+    vec mass = v_set(0.0), density = mass, slope = mass;
+    EACH_VECTOR(i, l) {
+        const vec z = standardized(l, i, x, side), share = v_sub(v_load(l->logs + i), v_set(scale));
+        const vec height = v_exp(v_fnma(v_mul(z, v_set(0.5)), z, v_sub(share, v_set(LOG_ROOT_TWO_PI))));
+        const vec tail = v_mul(height, v_mills(v_max(z, v_sub(v_set(0.0), z))));
+        const vec inverse = v_mul(v_load(l->inverses + i), v_set(l->narrowest));
+        const vec own = v_mul(height, inverse), rest = v_max(v_sub(v_exp(share), tail), tail);
+        mass = v_add(mass, v_where_gt(z, v_set(0.0), rest, tail));
+        density = v_add(density, own), slope = v_fnma(own, v_mul(z, inverse), slope);
+    }
+    sums[0] = v_sum(mass), sums[1] = v_sum(density), sums[2] = v_sum(slope);
+}
+
+static double log_tail(const line *l, double x, double side)
+{
+    vec tops = v_set(-HUGE_VAL);
+    double sums[3];
+
+    if (fabs(x) > DBL_MAX) return side * x > 0 ? 0 : -HUGE_VAL;
+    EACH_VECTOR(i, l) {
+        const vec z = v_min(standardized(l, i, x, side), v_set(0.0));
+        tops = v_max(v_fnma(v_mul(z, v_set(0.5)), z, v_load(l->logs + i)), tops);
+    }
+    const double scale = v_highest(tops);
+    tail_sums(l, x, side, scale, sums);
+    return fmin(scale + log(sums[0]), 0);
+}
+
+/* Halley's method on the log of the tail's mass, halving a bracket where that would stall. */
+static double quantile(const line *l, double log_mass, double side)
+{
+    const double mass = exp(log_mass), reach = sqrt(-2 * log_mass);
+    vec lows = v_set(-HUGE_VAL), highs = lows;
+    double sums[3], last = HUGE_VAL;
+
+    if (log_mass < -DBL_MAX) return -side * HUGE_VAL;
+    /* The mixture's quantile lies among those of its kernels. x is mirrored for an upper tail. */
+    EACH_VECTOR(i, l) {
+        const vec mean = v_mul(v_load(l->means + i), v_set(side)), deviation = v_load(l->deviations + i);
+        lows = v_max(v_sub(v_mul(deviation, v_set(reach)), mean), lows);
+        highs = v_max(v_add(mean, deviation), highs);
+    }
+    double low = -v_highest(lows), high = v_highest(highs);
+    /* Polya's approximation of the quantile of one normal with the same moments. */
+    double x = side * l->mean - l->deviation * sqrt(1.6 * fabs(log_mass + log(4 - 4 * mass)));
+    if (!(low < x && x < high)) x = low / 2 + high / 2;
+    for (int steps = 0; steps < MOST_STEPS; steps++) {
+        tail_sums(l, side * x, side, log_mass, sums);
+        const double error = log(sums[0]), rate = sums[1] / sums[0];
+        if (fabs(error) <= 1e-15 * -log_mass) break;
+        const double bend = error / rate * (sums[2] / sums[1] - rate) / 2;
+        const double step = error / rate / (fabs(bend) < 0.5 ? 1 - bend : 1), next = x - step * l->narrowest;
+        /* What is left is about the cube of these. */
+        if (fabs(error) < 1e-5 && fabs(step) < 1e-5) return side * next;
+        if (error < 0) low = x;
+        else high = x;
+        const int trusted = low < next && next < high && fabs(error) < last / 2;
+        const double following = trusted ? next : low / 2 + high / 2;
+        if (following == x) break;
+        x = following, last = trusted ? fabs(error) : HUGE_VAL;
+    }
+    return side * x;
+}
+
+/* Writes the log of each kernel's peak into `heights`. */
+static void find_peaks(line *l)
+{
+    EACH_VECTOR(i, l) {
+        const vec log_inverse = v_mul(v_log2(v_load(l->inverses + i)), v_set(LN2));
+        v_store(l->heights + i, v_add(v_load(l->logs + i), v_sub(log_inverse, v_set(LOG_ROOT_TWO_PI))));
+    }
+}
+
+INLINE vec log_terms(const line *l, ptrdiff_t i, double x)
+{
+    const vec z = standardized(l, i, x, 1);
+    return v_fnma(v_mul(z, v_set(0.5)), z, v_load(l->heights + i));
+}
+
+static double log_density(const line *l, double x)
+{
+    vec tops = v_set(-HUGE_VAL), sum = v_set(0.0);
+    EACH_VECTOR(i, l) tops = v_max(log_terms(l, i, x), tops);
+    const double top = v_highest(tops);
+    EACH_VECTOR(i, l) sum = v_add(sum, v_exp(v_sub(log_terms(l, i, x), v_set(top))));
+    return top > -FARTHEST * FARTHEST / 4 ? top + log(v_sum(sum)) : -HUGE_VAL;
+}
+
+/* One kernel is cut off at the level for `reach` deviations on each side. Returns the mean, over
+ * what is left of it, of min(f, level) / the sum of all the kernels so cut. */
+static double unshared_part(const line *l, ptrdiff_t k, double level, double reach)
+{
+    const double step = 2 * sqrt(reach * reach + 16) / OVERLAP_NODES;
+    double weights = 0, parts = 0;
+
+    EACH(node, OVERLAP_NODES) {
+        const double z = (node + 0.5 - OVERLAP_NODES / 2) * step, y = l->means[k] + z * l->deviations[k];
+        const double weight = fabs(z) < reach ? 1 : exp((reach * reach - z * z) / 2);
+        vec sum = v_set(0.0);
+        EACH_VECTOR(i, l)
+            sum = v_add(sum, v_exp(v_min(v_sub(log_terms(l, i, y), v_set(level)), v_set(0.0))));
+        weights += weight, parts += weight / fmax(v_sum(sum), 1);
+    }
+    return parts / weights;
+}
+
+/* The log of the integral of min(f, f(x)). Each kernel, cut off at that level, has the mass of a
+ * box whose length has a closed form. Only the correction for their overlap is a quadrature. */
+static double log_capped_mass(line *l, double x)
+{
+    const double level = log_density(l, x);
+    const ptrdiff_t stride = 1 + (l->count - 1) / MOST_OVERLAPS;
+    vec lengths = v_set(0.0);
+    double asked = 0, kept = 0;
+
+    if (level < -DBL_MAX) return level;
+    EACH_VECTOR(i, l) {
+        const vec excess = v_sub(v_load(l->heights + i), v_set(level));
+        const vec reach = v_sqrt(v_max(v_add(excess, excess), v_set(0.0)));
+        const vec half = v_mul(v_add(reach, v_mills(reach)), v_exp(v_min(excess, v_set(0.0))));
+        const vec length = v_mul(v_add(half, half), v_load(l->deviations + i));
+        v_store(l->lengths + i, length), lengths = v_add(lengths, length);
+    }
+    const double total = v_sum(lengths);
+    for (ptrdiff_t k = 0; k < l->count; k++) {
+        const double share = l->lengths[k] / total, reach = sqrt(fmax(2 * (l->heights[k] - level), 0));
+        const ptrdiff_t stands_for = share * MOST_OVERLAPS < 1 ? stride : 1;
+        if (share * (double)l->count < 1e-4 || k % stands_for) continue;
+        asked += share * (double)stands_for;
+        kept += share * (double)stands_for * unshared_part(l, k, level, reach);
+    }
+    return fmin(level + log(asked > 0 ? total * (kept / asked) : total), 0);
+}
+
+static void univariate(gk_question question, const double *logs, const double *means,
+                       const double *deviations, ptrdiff_t k, const double *values, ptrdiff_t m,
+                       double *out, double *scratch)
+{
+    const unsigned mode = begin_flush_to_zero();
+    int is_open = 0, was_far = -1;
+    line l;
+
+    for (ptrdiff_t j = 0; j < m; j++) {
+        const double x = values[j];
+        const int is_far = question != GK_QUANTILE || -fabs(x) < FAR_TAIL;
+        if (x == x && is_far != was_far) {
+            is_open = open_line(&l, logs, means, deviations, k, is_far ? -DBL_MAX : NEGLIGIBLE, scratch);
+            if (is_open && (question == GK_LOG_DENSITY || question == GK_LOG_CAPPED_MASS)) find_peaks(&l);
+            was_far = is_far;
+        }
+        if (x != x || !is_open) out[j] = NAN;
+        else if (question == GK_QUANTILE) out[j] = quantile(&l, -fabs(x), x < 0 ? 1 : -1);
+        else if (question == GK_LOG_DENSITY) out[j] = log_density(&l, x);
+        else if (question == GK_LOG_CAPPED_MASS) out[j] = log_capped_mass(&l, x);
+        else out[j] = log_tail(&l, x, question == GK_LOG_BELOW ? 1 : -1);
+    }
+    end_flush_to_zero(mode);
+}

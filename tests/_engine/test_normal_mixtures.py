@@ -1,0 +1,88 @@
+"""The compiled mixtures on a line, beside SciPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import random_mixture
+from scipy import stats
+from scipy.special import log_ndtr, log_softmax, logsumexp
+
+from gakde._engine.normal_mixtures import NormalMixtures
+from gakde._engine.scorer import Scorer
+
+
+def random_lines(rng, n, k, spread=1.0):
+    logs, means = 6 * rng.normal(size=(n, k)), 3 * spread * rng.normal(size=(n, k))
+    return NormalMixtures(logs, means, np.exp(spread * rng.normal(size=(n, k))))
+
+
+def over_kernels(lines, x, function):
+    logs, means, deviations = (part[:, None] for part in lines)
+    with np.errstate(under="ignore"):
+        terms = function((x[:, :, None] - means) / deviations, deviations)
+        return logsumexp(log_softmax(logs, axis=2) + terms, axis=2)
+
+
+@pytest.mark.parametrize("k", [1, 3, 8, 21])
+def test_tails_and_density_keep_their_digits_far_out(instruction_set, rng, k):
+    lines = random_lines(rng, 30, k)
+    x = rng.normal(size=(30, 6)) * [1, 1, 3, 10, 100, 1e6]
+    for found, function in [
+        (lines.log_below(x), lambda z, _: log_ndtr(z)),
+        (lines.log_above(x), lambda z, _: log_ndtr(-z)),
+        (lines.log_density(x), lambda z, s: stats.norm.logpdf(z) - np.log(s)),
+    ]:
+        assert_allclose(found, over_kernels(lines, x, function), rtol=1e-12, atol=1e-13)
+
+
+@pytest.mark.parametrize(("k", "spread"), [(1, 1), (5, 1), (40, 1), (12, 3)])
+def test_quantiles_invert_both_tails(instruction_set, rng, k, spread):
+    lines = random_lines(rng, 200, k, spread)
+    logs = np.array([[-5000, -700, -30, -9, -3, -1, np.log(0.5)]])
+    rest, wanted = np.log1p(-np.exp(np.maximum(logs, -50))), np.tile(logs, (200, 1))
+    below = over_kernels(lines, lines.quantile(logs, rest), lambda z, _: log_ndtr(z))
+    above = over_kernels(lines, lines.quantile(rest, logs), lambda z, _: log_ndtr(-z))
+    assert_allclose(below, wanted, rtol=1e-10)
+    assert_allclose(above, wanted, rtol=1e-10)
+
+
+def test_ends_gaps_and_rows_that_no_kernel_claims(instruction_set):
+    lines = NormalMixtures(
+        np.array([[0, -np.inf], [-np.inf] * 2]), np.zeros((2, 2)), np.ones((2, 2))
+    )
+    x = np.array([[-np.inf, np.inf, np.nan]])
+    assert_array_equal(lines.log_below(x), [[-np.inf, 0, np.nan], [np.nan] * 3])
+    assert_array_equal(lines.log_density(x)[0], [-np.inf, -np.inf, np.nan])
+    ends = np.array([[-np.inf, 0]])
+    assert_array_equal(lines.quantile(ends, ends[:, ::-1])[0], [-np.inf, np.inf])
+
+
+@pytest.mark.parametrize(("copies", "error"), [(1, 1e-9), (7, 0.15), (700, 0.15)])
+def test_the_capped_mass_of_one_normal_is_a_chi_square_tail(instruction_set, copies, error):
+    lines = NormalMixtures(*(np.full((1, copies), value) for value in (0.0, 5.0, 2.0)))
+    z = np.array([[0, 0.3, -1, 3, 6, -30]])
+    assert_allclose(lines.log_capped_mass(5 + 2 * z), stats.chi2.logsf(z**2, 3), atol=error)
+
+
+@pytest.mark.parametrize("k", [2, 10, 100])
+def test_the_capped_mass_is_near_its_integral(instruction_set, rng, k):
+    lines = random_lines(rng, 10, k, 0.7)
+    lines.logs[:] /= 4
+    grid, x = np.linspace(-80, 80, 8001)[None], rng.normal(size=(10, 8)) * 4
+    heights, levels = lines.log_density(grid), lines.log_density(x)
+    with np.errstate(under="ignore"):
+        wanted = logsumexp(np.minimum(heights[:, None], levels[:, :, None]), axis=2) + np.log(0.02)
+    assert_allclose(lines.log_capped_mass(x), wanted, atol=0.15)
+
+
+@pytest.mark.parametrize(("k", "d"), [(1, 1), (3, 2), (19, 7)])
+def test_conditionals_are_one_column_of_the_posterior(instruction_set, rng, k, d):
+    mixture, chances = random_mixture(rng, k, d), rng.dirichlet(np.ones(3), k)
+    scorer = Scorer(mixture.centers, mixture.weights, mixture.covariances, chances, [3])
+    rows = np.column_stack([rng.normal(size=(300, d)), rng.integers(3, size=300)])
+    rows[rng.random(rows.shape) < 0.2] = rows[:, d // 2] = np.nan
+    found, wanted = scorer.conditionals(rows, d // 2), scorer.posterior(rows)
+    assert_array_equal(found.logs, wanted.logs)
+    assert_array_equal(scorer.conditionals(rows, None).logs, wanted.logs)
+    assert_array_equal(found.means, wanted.means[:, :, d // 2])
+    assert_allclose(found.deviations**2, wanted.variances[:, :, d // 2], rtol=1e-13)
