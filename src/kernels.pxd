@@ -4,6 +4,7 @@ cdef extern from "kernels.h" nogil:
     enum:
         TILE "GK_TILE"
         MAX_LANES "GK_MAX_LANES"
+        SINGLE_PADDING "GK_SINGLE_PADDING"
         BIN_BITS "GK_BIN_BITS"
 
     ctypedef struct Rows "gk_rows":
@@ -33,6 +34,8 @@ cdef extern from "kernels.h" nogil:
         Py_ssize_t n_split
         const double *origin
         const double *scale
+        Py_ssize_t kernel_length, n_categories
+        const Py_ssize_t *n_levels
 
     ctypedef int Question "gk_question"
     Py_ssize_t univariate_scratch "gk_univariate_scratch"(Py_ssize_t)

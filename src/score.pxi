@@ -2,9 +2,8 @@
 
 from cpython.buffer cimport PyBUF_RECORDS_RO, PyBuffer_Release, PyObject_GetBuffer
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY
 
-from kernels cimport TILE, Mixture, Rows, Single
+from kernels cimport SINGLE_PADDING, TILE, Mixture, Rows, Single
 
 cdef object ndarray = np.ndarray, empty = np.empty, float64 = np.float64
 
@@ -119,23 +118,21 @@ cdef class PackedMixture:
 
 
 cdef class SingleMixture(PackedMixture):
-    """The same mixture with a gk_single, which scores all the rows that floats can hold."""
+    """A mixture in the form of gk_single."""
 
     cdef Single single
-    cdef const float[:, ::1] floats
-    cdef const float[::1] shared_floats
+    cdef const float[::1] floats, shared_floats
     cdef const double[::1] origin, scale
+    cdef const Py_ssize_t[::1] levels
 
-    def __init__(
-        self, PackedMixture exact, packed, shared, double log_scale, Py_ssize_t n_split, origin,
-        scale,
-    ):
-        self.packed, self.shared, self.mixture = exact.packed, exact.shared, exact.mixture
-        self.few_rows = exact.few_rows
-        self.floats, self.shared_floats, self.origin, self.scale = packed, shared, origin, scale
+    def __init__(self, packed, shared, double log_scale, Py_ssize_t n_split, origin, scale, levels):
+        self.floats = np.append(packed, np.zeros(SINGLE_PADDING, np.float32))
+        self.shared_floats, self.origin, self.scale = shared, origin, scale
+        self.levels = np.array([*levels, 0], np.intp)
+        self.mixture.n_features = len(origin) + len(levels)  # the width of a row
         self.single = Single(
-            len(packed), len(origin), &self.floats[0, 0], NULL, log_scale, n_split,
-            &self.origin[0], &self.scale[0],
+            len(packed), len(origin), &self.floats[0], NULL, log_scale, n_split, &self.origin[0],
+            &self.scale[0], packed.shape[1], len(levels), &self.levels[0],
         )
         if shared is not None:
             self.single.shared = &self.shared_floats[0]
@@ -143,12 +140,8 @@ cdef class SingleMixture(PackedMixture):
     cdef void score(
         self, Rows rows, Py_ssize_t first, Py_ssize_t n, double *out, double *scratch
     ) noexcept nogil:
-        cdef Py_ssize_t i
         rows.data += first * rows.row_stride
         vector.single_logpdf(&self.single, &rows, n, out, scratch)
-        for i in range(n):
-            if out[i] == -INFINITY:
-                PackedMixture.score(self, rows, i, 1, out + i, scratch)
 
 
 def exp2_sums(const double[::1] x, Py_ssize_t repeats, int n_threads):

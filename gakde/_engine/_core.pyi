@@ -52,13 +52,13 @@ class PackedMixture:
 class SingleMixture(PackedMixture):
     def __init__(
         self,
-        exact: PackedMixture,
         packed: NDArray[np.float32],
         shared: NDArray[np.float32] | None,
         log_scale: float,
         n_split: int,
         origin: Floats,
         scale: Floats,
+        levels: Sequence[int],
     ) -> None: ...
 
 def exp2_sums(x: Floats, repeats: int, n_threads: int) -> Floats: ...

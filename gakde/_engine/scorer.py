@@ -19,6 +19,8 @@ from gakde._typing import Floats
 SHARED_SPREAD = 256.0
 # One compiled call does at most this much work, so that Ctrl-C is heard between calls.
 CALL_WORK = 1e8
+# In single precision some rows are copied, and this bounds their memory.
+SINGLE_ROWS = 1 << 17
 
 Precision: TypeAlias = Literal["double", "single"]
 
@@ -116,24 +118,31 @@ class Scorer:
         """Return the batch's log-densities as a vector.
 
         Gaps are integrated out if that is asked, or if there are categories. Else they give NaN.
-        Single precision is for rows without gaps, where there are no categories.
+        Single precision leaves to double the rows with a missing number, and any that overflow.
         """
         if not isinstance(precision, str) or precision not in ("double", "single"):
             raise ValueError(f"precision must be 'double' or 'single', not {precision!r:.60}.")
-        single = precision == "single" and not len(self._levels) and self._single is not self._core
-        core: _core.PackedMixture | _core.MarginalMixture
-        if single:
-            core = self._single
-        else:
-            core = self._marginal if marginalize or len(self._levels) else self._core
+        core = self._marginal if marginalize or len(self._levels) else self._core
+        single = self._single if precision == "single" else None
         n_threads = threads_for(batch.n_rows * self._row_work, thread_count(n_threads))
         scores = np.empty(batch.n_rows)
-        for place, rows in batch.blocks(int(CALL_WORK / self._row_work)):
-            core.logpdf(rows, scores[place], n_threads)
-            if single and marginalize and len(gappy := np.flatnonzero(np.isnan(scores[place]))):
-                marginals = np.empty(len(gappy))
-                self._marginal.logpdf(rows[gappy], marginals, n_threads)
-                scores[place][gappy] = marginals
+        most_rows = int(CALL_WORK / self._row_work)
+        for place, rows in batch.blocks(
+            most_rows if single is None else min(most_rows, SINGLE_ROWS)
+        ):
+            if single is None:
+                core.logpdf(rows, scores[place], n_threads)
+                continue
+            block, complete = scores[place], None
+            if isinstance(core, _core.MarginalMixture):  # gaps may be many, so look first
+                complete = _complete(rows[:, : self._parts[0].shape[1]])
+            if complete is None:
+                single.logpdf(rows, block, n_threads)
+            else:
+                block[:] = np.nan
+                _score_where(complete, single, rows, block, n_threads)
+            if not (finite := np.isfinite(block)).all():
+                _score_where(~finite, core, rows, block, n_threads)
         return scores
 
     def marginal_logpdf(self, row: Sequence[float] | Floats) -> float:
@@ -159,12 +168,18 @@ class Scorer:
         return NormalMixtures(*parts)
 
     @cached_property
-    def _single(self) -> _core.PackedMixture:
-        centers, weights, covariances, _ = self._parts
+    def _single(self) -> _core.SingleMixture | None:
+        centers, weights, covariances, chances = self._parts
+        if centers.shape[1] == 0:
+            return None
+        used = weights > 0
         covariances = np.broadcast_to(covariances, (*centers.shape, centers.shape[1]))
-        packed = pack(centers, weights, covariances)[weights > 0]
-        deviations = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[weights > 0]
-        return to_single(self._core, packed, deviations, self._is_shared)
+        deviations = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[used]
+        tables = []
+        if chances is not None and len(self._levels):
+            tables = np.split(chances[used], np.cumsum(self._levels)[:-1], axis=1)
+        packed = pack(centers, weights, covariances)[used]
+        return to_single(packed, deviations, not tables and self._is_shared, tables)
 
     @cached_property
     def _marginal(self) -> _core.MarginalMixture:
@@ -172,6 +187,24 @@ class Scorer:
         covariances = np.broadcast_to(covariances, (*centers.shape, centers.shape[1]))
         layout = _core.Layout(np.zeros(centers.shape[1]), self._levels, True)
         return _core.MarginalMixture(layout, pack(centers, weights, covariances, chances, layout))
+
+
+def _complete(numbers: NDArray[np.floating[Any]]) -> NDArray[np.bool_] | None:
+    """Mark the rows without gaps, or return None if that is all of them."""
+    gaps = np.isnan(numbers)
+    return ~np.asarray(gaps.any(axis=1)) if gaps.any() else None
+
+
+def _score_where(
+    chosen: NDArray[np.bool_],
+    core: _core.PackedMixture | _core.MarginalMixture,
+    rows: NDArray[np.floating[Any]],
+    scores: Floats,
+    n_threads: int,
+) -> None:
+    if len(some := np.empty(np.count_nonzero(chosen))):
+        core.logpdf(rows[chosen], some, n_threads)
+        scores[chosen] = some
 
 
 def _pack_shared(

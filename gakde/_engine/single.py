@@ -1,6 +1,7 @@
 """Rounds packed kernels to single precision, if their scores stay within the promised error."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,55 +16,66 @@ HIGHEST_PEAK = 100.0
 
 
 def to_single(
-    exact: _core.PackedMixture, packed: Floats, deviations: Floats, shared: bool
-) -> _core.PackedMixture:
-    """Return the quickest form of `exact` that is accurate enough, which may be itself.
+    packed: Floats, deviations: Floats, shared: bool, chances: Sequence[Floats]
+) -> _core.SingleMixture | None:
+    """Return the kernels in floats, or None if those would not be accurate enough.
 
-    `packed` has every kernel with its own centre, and `deviations` their columns' standard
-    deviations. `shared` says that `exact` keeps one whitener for all.
+    `packed` has every kernel with its own centre and whitener, even if that is `shared`, and
+    `deviations` has their columns' standard deviations. `chances` has a table for each category.
     """
     d = deviations.shape[1]
     peaks, centers, triangles = np.split(packed, [1, 1 + d], axis=1)
     rows, columns = np.tril_indices(d)
     with np.errstate(all="ignore"):
+        # A gap's chance is 1. The peak takes each table's largest, so that no sum can overflow.
+        tables = [np.log2(np.column_stack([table, np.ones(len(table))])) for table in chances]
+        lowest = peaks[:, 0].copy()
+        for table in tables:
+            highest = table.max(axis=1, keepdims=True)
+            lowest += table.min(axis=1, where=np.isfinite(table), initial=0)
+            peaks, table[:] = peaks + highest, table - highest
+        shift = peaks.max() - HIGHEST_PEAK
+
         origin = np.quantile(centers, 0.5, axis=0, method="lower")
         scale = 1 / np.quantile(deviations, 0.5, axis=0, method="lower")
         centers, triangles = (centers - origin) * scale, triangles / scale[columns]
         # How far an error in a column moves the whitened row, squared.
         gains = np.column_stack([(triangles[:, columns == j] ** 2).sum(axis=1) for j in range(d)])
-        if not (np.abs(np.log2(gains)) < 100).all():
-            return exact
         spread = np.sqrt((gains * (deviations * scale) ** 2).sum(axis=1))
         offset = np.sqrt((gains * centers**2).sum(axis=1))
-        whole = _errors(peaks[:, 0], spread, offset, d) <= NEAR_ERROR
-        split = _errors(peaks[:, 0], spread, ROUNDOFF * offset, d) <= NEAR_ERROR
-        if not (whole if shared else split).all():
-            return exact
+        depths = math.sqrt(d + len(tables)) * (HIGHEST_PEAK + peaks.max() - lowest)
+        whole, split = (
+            _errors(peaks[:, 0], depths, spread, lost, d) <= NEAR_ERROR
+            for lost in (offset, ROUNDOFF * offset)
+        )
+        if not ((whole if shared else split).all() and (np.abs(np.log2(gains)) < 100).all()):
+            return None
 
-        shift = peaks.max() - HIGHEST_PEAK
-        parts, common = [peaks - shift, centers, triangles], None
+        parts, common = [centers, triangles], None
         if shared:
             whitener = np.zeros((d, d))
             whitener[rows, columns] = triangles[0]
-            parts[1:] = [np.einsum("kj,ij->ki", centers, whitener)]
+            parts = [np.einsum("kj,ij->ki", centers, whitener)]
             common = np.r_[np.zeros(d), triangles[0]].astype(np.float32)
         elif not whole.all():
             parts.append(centers - centers.astype(np.float32))
-        floats = np.ascontiguousarray(np.hstack(parts)[np.argsort(whole, kind="stable")], np.float32)
+        floats = np.hstack([peaks - shift, *parts, *tables]).astype(np.float32)
     floats[np.abs(floats) < np.finfo(np.float32).tiny] = 0  # subnormal numbers are slow
-    n_split = int((~whole).sum())
-    return _core.SingleMixture(exact, floats, common, shift * math.log(2), n_split, origin, scale)
+    floats, n_split = floats[np.argsort(whole, kind="stable")], int((~whole).sum())
+    levels = [table.shape[1] for table in chances]
+    return _core.SingleMixture(floats, common, shift * math.log(2), n_split, origin, scale, levels)
 
 
-def _errors(peaks: Floats, spread: Floats, offset: Floats, d: int) -> Floats:
+def _errors(peaks: Floats, depths: Floats, spread: Floats, offset: Floats, d: int) -> Floats:
     """Estimate each kernel's largest error, where the promise is hardest to keep.
 
     Rounding moves the whitened row z by about ROUNDOFF × (offset + spread × the row's distance in
-    standard deviations), and the exponent by 2 |z| times that. The hardest row is the furthest one
-    that is still near the data, or whose score is too close to 0 for the relative error to help.
+    standard deviations), and the exponent by 2 |z| times that. Adding up its terms costs ROUNDOFF ×
+    `depths` more. The hardest row is the furthest one that is still near the data, or whose score
+    is too close to 0 for the relative error to help.
     """
     edge = d + 6 * math.sqrt(d) + 12
     square = np.maximum(edge, peaks + NEAR_ERROR / TAIL_ERROR / math.log(2))  # |z|², in bits
     moved = 2 * offset + 3 * spread * np.sqrt(square / d)
-    summed = math.sqrt(d) * (HIGHEST_PEAK + peaks.max() - peaks + square)
+    summed = depths + math.sqrt(d) * square
     return np.asarray(math.log(2) * ROUNDOFF * (2 * np.sqrt(square) * moved + summed))

@@ -29,11 +29,6 @@ INLINE ptrdiff_t packed_length(ptrdiff_t d) { return 1 + d + d * (d + 1) / 2; }
 /* How kernels are packed: each with its own W, with one for all, or split as in gk_single. */
 enum { OWN, SHARED, SPLIT };
 
-INLINE ptrdiff_t length_in_form(int form, ptrdiff_t d)
-{
-    return form == SHARED ? 1 + d : packed_length(d) + (form == SPLIT ? d : 0);
-}
-
 /* exponent -= |x - center|^2 */
 INLINE void subtract_distance(const real *center, const real *x, ptrdiff_t d, int width,
                               vec *exponent)

@@ -14,6 +14,7 @@
 
 #define GK_TILE 128
 #define GK_MAX_LANES 8
+#define GK_SINGLE_PADDING 16
 #define GK_BIN_BITS 5
 #define GK_GAP_ROWS 4
 
@@ -74,9 +75,12 @@ static inline ptrdiff_t gk_em_scratch(const gk_mixture *mixture)
     return columns * GK_TILE + (mixture->has_gaps ? 2 * d * GK_TILE + vectors * GK_MAX_LANES : 0);
 }
 
-/* Kernels without gaps or categories, in floats, for the rows (x - origin) scale. Peaks are at most
+/* Kernels in floats, for rows of the numbers (x - origin) scale, without gaps. Peaks are at most
  * 100. The first n_split kernels are too narrow for a float to hold their place. If there are any,
  * every kernel ends with what rounding took from its centre, and rows are kept in two parts too.
+ *
+ * Last come, for each category, the logs of its levels' chances and one for a gap; none is above 0.
+ * GK_SINGLE_PADDING floats after the last kernel are readable.
  */
 typedef struct {
     ptrdiff_t n_kernels, n_features;
@@ -84,6 +88,8 @@ typedef struct {
     double log_scale;
     ptrdiff_t n_split;
     const double *origin, *scale;
+    ptrdiff_t kernel_length, n_categories;
+    const ptrdiff_t *n_levels;
 } gk_single;
 
 /* What can be asked of a mixture on a line, at a value x. The capped mass is the integral of
@@ -126,7 +132,8 @@ typedef struct {
     void (*logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
                    double *scratch);
 
-    /* The same in single precision, where a row that is far enough to overflow gives -infinity. */
+    /* The same in single precision, where a row that is far enough to overflow gives -infinity.
+     * In the scratch's size, d counts the categories too. */
     void (*single_logpdf)(const gk_single *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
                           double *scratch);
 

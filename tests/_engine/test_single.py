@@ -7,7 +7,7 @@ from oracles import logpdf, random_mixture
 
 from gakde import KernelMixture
 from gakde._data.arrays import Batch
-from gakde._engine import _core
+from gakde._engine.scorer import Scorer
 
 both_kinds = pytest.mark.parametrize("shared", [False, True], ids=["per-kernel", "shared"])
 every_set = pytest.mark.usefixtures("instruction_set")
@@ -20,7 +20,7 @@ def single(mixture, x, **options):
 
 
 def uses_floats(mixture):
-    return isinstance(mixture._scorer._single, _core.SingleMixture)
+    return mixture._scorer._single is not None
 
 
 def around_each_kernel(rng, mixture, n, widths):
@@ -118,6 +118,28 @@ def test_gaps_and_infinities_score_as_in_double(rng, dtype, marginalize):
     )
     exact = mixture._scorer.logpdf(Batch(x, 3, None), marginalize=marginalize)
     assert_allclose(single(mixture, x, marginalize=marginalize), exact, rtol=0, atol=1e-3)
+
+
+@every_set
+@pytest.mark.parametrize("d", [0, 1, 3, 6, 40])
+@pytest.mark.parametrize("gap", [0, 1e5])
+def test_categories_score_as_in_double(rng, d, gap):
+    levels, base = (1, 2, 7, 8, 15, 16, 40), random_mixture(rng, 5, max(d, 1))
+    centers = (base.centers + gap * np.eye(5, 1))[:, :d]
+    chances = np.hstack([rng.dirichlet(np.full(n, 0.3), 5) for n in levels])
+    chances[:, 0], chances[:, 1], chances[0, 3] = 1e9, 0, 0  # a table need not sum to 1
+    scorer = Scorer(centers, base.weights, base.covariances[:, :d, :d], chances, levels)
+    numbers = centers[rng.integers(5, size=300)] + rng.normal(size=(300, d))
+    x = np.column_stack([numbers, rng.integers(levels, size=(300, len(levels)))])
+    x[rng.random(x.shape) < 0.02], x[7] = np.nan, np.nan
+
+    def score(rows, precision):
+        return scorer.logpdf(Batch(rows, x.shape[1], None), precision=precision)
+
+    scores, exact = score(x, "single"), score(x, "double")
+    assert_allclose(scores, exact, rtol=1e-6, atol=1e-3)
+    assert (scores != exact).any() == (d > 0)
+    assert_array_equal([score(row, "single")[0] for row in x[:40]], scores[:40])
 
 
 @pytest.mark.parametrize("precision", ["half", None, np.float32, ["single"]])
