@@ -14,7 +14,7 @@ from gakde._data.validation import (
     check_real,
     check_weights,
 )
-from gakde._engine.scorer import Scorer
+from gakde._engine.scorer import Precision, Scorer
 from gakde._model.files import onnx_export, storage
 from gakde._model.files.kernel_format import Parts, decode, encode, inconsistent
 from gakde._model.gaussians import Gaussians, submatrix
@@ -149,7 +149,12 @@ class KernelMixture:
         return f"KernelMixture(kernels={self.n_kernels}, features={features}{threshold})"
 
     def logpdf(
-        self, x: ArrayLike, *, n_threads: int | None = None, missing: Missing = "nan"
+        self,
+        x: ArrayLike,
+        *,
+        n_threads: int | None = None,
+        missing: Missing = "nan",
+        precision: Precision = "double",
     ) -> Any:
         """Return the natural log of the density at each row.
 
@@ -161,6 +166,8 @@ class KernelMixture:
             By default, the processors that this process may use.
         missing : {"nan", "marginalize"}
             A row with a missing value scores NaN, or has the density of its other cells.
+        precision : {"double", "single"}
+            Single is faster on many rows, and within 1e-3, or 1e-4 of the score if that is more.
 
         Returns
         -------
@@ -168,14 +175,23 @@ class KernelMixture:
             -inf for a row with an infinite value.
         """
         gaps = missing != "nan" and bool(check_option(missing, "missing", ("nan", "marginalize")))
-        if n_threads is None and not gaps and (scores := self._scorer.quick_logpdf(x)) is not None:
+        plain = n_threads is None and not gaps and precision == "double"
+        if plain and (scores := self._scorer.quick_logpdf(x)) is not None:
             return scores
         batch = Batch(x, self.n_features, self._names)
-        return self._scorer.logpdf(batch, n_threads, marginalize=gaps).reshape(batch.shape)[()]
+        scores = self._scorer.logpdf(batch, n_threads, marginalize=gaps, precision=precision)
+        return scores.reshape(batch.shape)[()]
 
-    def pdf(self, x: ArrayLike, *, n_threads: int | None = None, missing: Missing = "nan") -> Any:
+    def pdf(
+        self,
+        x: ArrayLike,
+        *,
+        n_threads: int | None = None,
+        missing: Missing = "nan",
+        precision: Precision = "double",
+    ) -> Any:
         """Return the density at each row. The arguments are those of `logpdf`."""
-        scores = self.logpdf(x, n_threads=n_threads, missing=missing)
+        scores = self.logpdf(x, n_threads=n_threads, missing=missing, precision=precision)
         with np.errstate(under="ignore"):
             return np.exp(scores, out=scores if np.ndim(scores) else None)
 

@@ -11,6 +11,7 @@ from gakde._data.frames import build_frame, cells_of
 from gakde._data.mixed.mixed_rows import MixedRows
 from gakde._data.validation import check_integer, check_random_state
 from gakde._engine.runtime import thread_count
+from gakde._engine.scorer import Precision
 from gakde._model.files import storage, table_format
 from gakde._model.files.json_text import parse
 from gakde._model.queries import divergence, surprise
@@ -79,7 +80,9 @@ class TableMixture:
         threshold = "" if self._threshold is None else f", threshold={self._threshold:.4g}"
         return f"TableMixture(kernels={self.n_kernels}, features={features}{threshold})"
 
-    def logpdf(self, x: Any, *, n_threads: int | None = None) -> Any:
+    def logpdf(
+        self, x: Any, *, n_threads: int | None = None, precision: Precision = "double"
+    ) -> Any:
         """Return the natural log of the density of each row's observed cells.
 
         Parameters
@@ -89,6 +92,8 @@ class TableMixture:
             a key that it leaves out is a gap. With one feature, a vector is many rows.
         n_threads : int, optional
             By default, the processors that this process may use.
+        precision : {"double", "single"}
+            Single is faster on many rows, and within 1e-3, or 1e-4 of the score if that is more.
 
         Returns
         -------
@@ -96,15 +101,17 @@ class TableMixture:
             0 for a row of gaps. Low for a new level, or past an inferred bound; -inf past a
             declared one.
         """
-        if type(x) is dict and n_threads is None and (score := self._quick_logpdf(x)) is not None:
+        plain = type(x) is dict and n_threads is None and precision == "double"
+        if plain and (score := self._quick_logpdf(x)) is not None:
             return score
         rows = self._rows(x)
-        return self._kernels.logpdf(rows.cells, thread_count(n_threads)).reshape(rows.shape)[()]
+        scores = self._kernels.logpdf(rows.cells, thread_count(n_threads), precision)
+        return scores.reshape(rows.shape)[()]
 
-    def pdf(self, x: Any, *, n_threads: int | None = None) -> Any:
+    def pdf(self, x: Any, *, n_threads: int | None = None, precision: Precision = "double") -> Any:
         """Return the density of each row. The arguments are those of `logpdf`."""
         with np.errstate(under="ignore"):
-            return np.exp(self.logpdf(x, n_threads=n_threads))
+            return np.exp(self.logpdf(x, n_threads=n_threads, precision=precision))
 
     def sample(
         self,

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import logpdf, random_mixture
 
-from gakde import KernelMixture
+from gakde import KernelMixture, TableKDE
 from gakde._data.arrays import Batch
 from gakde._engine.scorer import Scorer
 
@@ -14,9 +14,8 @@ every_set = pytest.mark.usefixtures("instruction_set")
 
 
 def single(mixture, x, **options):
-    batch = Batch(x, mixture.n_features, None)
     with np.errstate(all="raise"):
-        return mixture._scorer.logpdf(batch, precision="single", **options)
+        return mixture.logpdf(x, precision="single", **options)
 
 
 def uses_floats(mixture):
@@ -106,8 +105,8 @@ def test_a_score_does_not_depend_on_the_batch_or_the_threads(rng, d, shared, gap
 
 @every_set
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("marginalize", [False, True])
-def test_gaps_and_infinities_score_as_in_double(rng, dtype, marginalize):
+@pytest.mark.parametrize("missing", ["nan", "marginalize"])
+def test_gaps_and_infinities_score_as_in_double(rng, dtype, missing):
     mixture, x = random_mixture(rng, 4, 3), rng.normal(size=(200, 3)).astype(dtype)
     x[0, 0], x[33, -1], x[128], x[150], x[199] = (
         np.nan,
@@ -116,8 +115,8 @@ def test_gaps_and_infinities_score_as_in_double(rng, dtype, marginalize):
         np.nan,
         [np.inf, 0, np.nan],
     )
-    exact = mixture._scorer.logpdf(Batch(x, 3, None), marginalize=marginalize)
-    assert_allclose(single(mixture, x, marginalize=marginalize), exact, rtol=0, atol=1e-3)
+    exact = mixture.logpdf(x, missing=missing)
+    assert_allclose(single(mixture, x, missing=missing), exact, rtol=0, atol=1e-3)
 
 
 @every_set
@@ -142,7 +141,18 @@ def test_categories_score_as_in_double(rng, d, gap):
     assert_array_equal([score(row, "single")[0] for row in x[:40]], scores[:40])
 
 
+def test_both_mixtures_take_the_keyword(rng):
+    table = {"size": rng.lognormal(size=300), "city": rng.choice(["Lima", "Oslo"], 300)}
+    mixed = TableKDE(3, random_state=0).fit(table).mixture_
+    for mixture, x in [(mixed, table), (random_mixture(rng, 3, 2), rng.normal(size=(9, 2)))]:
+        densities = mixture.pdf(x, precision="single")
+        assert_allclose(densities, mixture.pdf(x), rtol=1e-3)
+        assert (densities != mixture.pdf(x)).any()
+    row = {name: column[0] for name, column in table.items()}
+    assert single(mixed, row) == single(mixed, table)[0]
+
+
 @pytest.mark.parametrize("precision", ["half", None, np.float32, ["single"]])
 def test_another_precision_is_refused(rng, precision):
     with pytest.raises(ValueError, match="precision must be 'double' or 'single'"):
-        random_mixture(rng, 2, 1)._scorer.logpdf(Batch([0], 1, None), precision=precision)
+        random_mixture(rng, 2, 1).logpdf([0.0], precision=precision)

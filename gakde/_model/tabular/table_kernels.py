@@ -10,7 +10,7 @@ from gakde._data.arrays import BLOCK_VALUES, Batch
 from gakde._data.mixed.codec import Codec
 from gakde._data.mixed.encoding import Encoding
 from gakde._data.mixed.relations import Relation
-from gakde._engine.scorer import Posterior, Scorer
+from gakde._engine.scorer import Posterior, Precision, Scorer
 from gakde._model.gaussians import cholesky, definite, submatrix
 from gakde._typing import Floats
 
@@ -56,13 +56,13 @@ class TableKernels:
         chances = np.hstack(factors) if factors else None
         return Scorer(self.centers, self.weights, self.covariances, chances, self.encoding.levels)
 
-    def logpdf(self, cells: Floats, n_threads: int) -> Floats:
+    def logpdf(self, cells: Floats, n_threads: int, precision: Precision = "double") -> Floats:
         """Return the log-density of each row's observed cells."""
         scores, size = np.empty(len(cells)), max(1, BLOCK_VALUES // cells.shape[1])
         for start in range(0, len(cells), size):
             rows, logs = self.encoding.encode_related(cells[start : start + size], n_threads)
             logs += self.scorer.logpdf(
-                Batch(rows, rows.shape[1], None), n_threads, marginalize=True
+                Batch(rows, rows.shape[1], None), n_threads, marginalize=True, precision=precision
             )
             scores[start : start + size] = logs
         return scores
