@@ -1,4 +1,4 @@
-"""Pictures of a density, and of the search that found it. They need matplotlib.
+"""Pictures of a density, of odd rows, and of the search that found it. They need matplotlib.
 
 Each function returns the axes or the figure that it drew, and none calls `show`.
 """
@@ -12,5 +12,15 @@ except ImportError as error:
 
 from gakde.plot._density import contours, curve, pairs, surface
 from gakde.plot._history import bandwidth, fitness, multiplicities
+from gakde.plot._surprises import explanation
 
-__all__ = ["bandwidth", "contours", "curve", "fitness", "multiplicities", "pairs", "surface"]
+__all__ = [
+    "bandwidth",
+    "contours",
+    "curve",
+    "explanation",
+    "fitness",
+    "multiplicities",
+    "pairs",
+    "surface",
+]

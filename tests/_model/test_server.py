@@ -5,6 +5,7 @@ import http.client
 import json
 import os
 import pickle
+import runpy
 import signal
 import socket
 import subprocess
@@ -123,14 +124,19 @@ class TestTheExampleServiceUnderGunicornPreload:
     def test_workers_score_batches_large_enough_for_threads(self, service, rng):
         post, model = service
         x = rng.normal(size=(5000, 2)) * 2
-        scores = model.logpdf(x)
-        expected = (200, {"logpdf": scores.tolist(), "outlier": (scores < -6).tolist()})
+        scores = model.logpdf(x, missing="marginalize")
+        answer = {"logpdf": scores, "outlier": scores < -6, "explain": model.explain(x)}
+        expected = (200, {key: values.tolist() for key, values in answer.items()})
         with ThreadPoolExecutor(4) as pool:
             assert list(pool.map(post, [json.dumps(x.tolist())] * 4)) == [expected] * 4
 
     def test_missing_and_infinite_values_come_back_as_valid_json(self, service):
-        answer = service[0]("[[null, 0], [1e999, 0]]")
-        assert answer == (200, {"logpdf": [None, None], "outlier": [None, True]})
+        post, model = service
+        status, answer = post("[[null, 0], [1e999, 0], [NaN, 9]]")
+        assert status == 200
+        assert answer["logpdf"][:2] == [pytest.approx(model.marginal(1).logpdf(0)), None]
+        assert answer["outlier"] == [False, True, True]
+        assert [row[0] for row in answer["explain"]] == [0, None, 0]
 
     @pytest.mark.parametrize(
         ("body", "message"),
@@ -140,6 +146,7 @@ class TestTheExampleServiceUnderGunicornPreload:
             ("[1, 2]", "list of rows"),
             ("[[[1, 2]]]", "flat list"),
             ("[[1,", "Expecting"),
+            ('[{"z": 1}]', "no column 'z'"),
         ],
     )
     def test_a_bad_request_is_told_why(self, service, body, message):
@@ -149,3 +156,23 @@ class TestTheExampleServiceUnderGunicornPreload:
 
     def test_only_post_is_allowed(self, service):
         assert service[0](None, "GET")[0] == 405
+
+
+def test_the_example_service_serves_a_table_whatever_the_units_of_a_gap(tmp_path, monkeypatch, rng):
+    city = rng.integers(2, size=400)
+    table = {
+        "city": np.array(["Lima", "Oslo"])[city],
+        "heat": 8 * city + rng.normal(size=400),
+        "grams": 1e9 * rng.normal(size=400),
+    }
+    model = gakde.TableKDE(2, random_state=0).fit(table).mixture_
+    model._with_threshold(float(np.quantile(model.logpdf(table), 0.01))).save(tmp_path / "m.json")
+    monkeypatch.setenv("GAKDE_MODEL", str(tmp_path / "m.json"))
+    score = runpy.run_path(str(SERVICE))["score"]
+    rows = [{"city": "Oslo", "heat": 8, "grams": None}, {"heat": 15, "city": "Oslo"}]
+    answer = score(rows)
+    assert answer["logpdf"] == model.logpdf(rows).tolist()
+    assert answer["outlier"] == [False, True]
+    assert max(answer["explain"][1], key=answer["explain"][1].get) == "heat"
+    assert score([["Oslo", 8, None]])["logpdf"] == answer["logpdf"][:1]
+    assert score([]) == {"logpdf": [], "outlier": [], "explain": []}

@@ -163,3 +163,23 @@ def test_a_frame_needs_only_the_columns_that_are_drawn():
     assert sorted(dots.get_xydata().tolist()) == [[-1, 0.5], [0, 1]]
     legend = gakde.plot.curve(model, table["b"], column="b").get_legend()
     assert "data" in [text.get_text() for text in legend.get_texts()]
+
+
+def test_one_rows_explanation_has_a_bar_for_each_cell_oddest_first(rng):
+    mixture, row = random_mixture(rng, 3, 3, names=["a", "$b_$", "c"]), [0, 9, np.nan]
+    ax = gakde.plot.explanation(mixture, row)
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["$b_$", "a", "c"]
+    assert_allclose([bar.get_width() for bar in ax.patches], mixture.explain(row)[[1, 0, 2]])
+    render(ax.figure)
+
+
+def test_an_explanation_of_many_rows_shows_the_oddest(rng):
+    table = {"c": rng.choice(["x", "y"], 200), "v": rng.normal(size=200)}
+    estimator = gakde.TableKDE(1, random_state=0).fit(table)
+    table["v"][[17, 4]] = np.inf, 30
+    ax = gakde.plot.explanation(estimator, table)
+    assert ax.images[0].get_array().shape == (2, 20)
+    assert [text.get_text() for text in ax.get_xticklabels()[:2]] == ["17", "4"]
+    render(ax.figure)
+    with pytest.raises(ValueError, match="no rows"):
+        gakde.plot.explanation(estimator, [])

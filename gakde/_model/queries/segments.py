@@ -114,8 +114,10 @@ class SegmentMasses:
         """Return the least value whose `cdf` reaches q."""
         segments, codec = self._segments, self._codec
         places, nearly = np.zeros(q.shape, np.intp), np.where(q == 1, 2, q * (1 - 1e-12))
-        for before in self._before.T[1:-1]:
-            places += before[:, None] < nearly
+        last = len(segments.starts) - 1
+        for bit in reversed(range(last.bit_length())):  # a binary search in every row at once
+            further = np.minimum(places + (1 << bit), last)
+            places = np.where(_pick(self._before, further) < nearly, further, places)
         values = segments.starts[places]
         if codec.warp is not None:
             after = np.zeros_like(self.masses)

@@ -1,0 +1,74 @@
+"""The picture of which cells make rows odd."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.table_mixture import TableMixture
+from gakde._typing import Floats
+from gakde.plot._inputs import fitted
+from gakde.plot._style import INK, KEPT, SHADES, panel
+
+MOST_ROWS = MOST_COLUMNS = 20
+# The scale always reaches this far, so that an ordinary row looks ordinary.
+LEAST_TOP = 8.0
+TITLE = "surprise, given the rest of the row"
+
+
+def explanation(model: Any, X: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw `explain`: a bar for each cell of one row, or a heat map of several rows.
+
+    Of more than 20 rows or columns, those with the oddest cells are shown. Rows are labelled by
+    their place in X.
+    """
+    is_mixture = isinstance(model, KernelMixture | TableMixture)
+    mixture = model if is_mixture else fitted(model, "mixture_", mixture=True)
+    surprises = mixture.explain(X).reshape(-1, mixture.n_features)
+    if not len(surprises):
+        raise ValueError("X has no rows to explain.")
+    rows = _oddest(surprises.max(axis=1), MOST_ROWS)
+    columns = _oddest(surprises[rows].max(axis=0), MOST_COLUMNS)
+    names = mixture.feature_names or [f"column {j}" for j in range(mixture.n_features)]
+    shown = surprises[np.ix_(rows, columns)]
+    top = shown[np.isfinite(shown)].max(initial=LEAST_TOP)
+    ax = panel(ax, 1.2 + 0.3 * max(len(columns), 4))
+    if len(rows) == 1:
+        _bars(ax, shown[0], top)
+    else:
+        _heat_map(ax, shown.T, top)
+        ax.set_xticks(range(len(rows)), map(str, rows), fontsize="small")
+    ax.set_yticks(range(len(columns)), [names[j] for j in columns], parse_math=False, usetex=False)
+    return ax
+
+
+def _oddest(surprises: Floats, count: int) -> list[int]:
+    return list(np.argsort(-surprises, kind="stable")[:count])
+
+
+def _text(surprise: float) -> str:
+    return f"{surprise:.1f}" if surprise < 10 else f"{surprise:.{3 if surprise < 999.5 else 1}g}"
+
+
+def _bars(ax: Axes, surprises: Floats, top: float) -> None:
+    colors = [KEPT] + [INK] * (len(surprises) - 1)
+    bars = ax.barh(range(len(surprises)), np.minimum(surprises, 1.05 * top), color=colors)
+    ax.bar_label(bars, list(map(_text, surprises)), padding=3, fontsize="small")
+    ax.set(xlabel=TITLE, xlim=(0, 1.15 * top), ylim=(len(surprises) - 0.4, -0.6))
+
+
+def _heat_map(ax: Axes, surprises: Floats, top: float) -> None:
+    from matplotlib.colors import SymLogNorm
+
+    # Logarithmic at the top, so that one wild cell leaves the others their shades.
+    norm = SymLogNorm(LEAST_TOP, vmin=0, vmax=top)
+    ax.imshow(np.minimum(surprises, top), cmap=SHADES, norm=norm, aspect="auto")
+    for row, column in enumerate(surprises.argmax(axis=0)):
+        value = surprises[column, row]
+        color = "white" if norm(min(value, top)) > 0.55 else INK
+        ax.text(
+            row, column, _text(value), ha="center", va="center", color=color, fontsize="x-small"
+        )
+    ax.set_title(TITLE, fontsize="medium")
+    ax.set_xlabel("row")
