@@ -153,7 +153,7 @@ def deviations(mixture, rows, column):
 
 
 def hit_rate(mixture, rows, columns, truth=None):
-    """Shift each column in turn, by the conditional deviations of the truth or else of the model."""
+    """Shift each column in turn, by the conditional deviations of the truth or the model."""
     rng, hits = np.random.default_rng(0), []
     for column in columns:
         place = column if isinstance(rows, np.ndarray) else rows.columns.get_loc(column)
