@@ -11,7 +11,7 @@
 
 #include "kernels.h"
 
-_Static_assert(sizeof(gk_kernels) == 10 * sizeof(void *), "a new kernel needs a check here");
+_Static_assert(sizeof(gk_kernels) == 16 * sizeof(void *), "a new kernel needs a check here");
 
 #define FOR(i, n) for (int i = 0; i < (n); i++)
 #define AT(tiles, row, column) \
@@ -31,13 +31,15 @@ static int d;
 static void *buffers[64];
 static int n_buffers;
 
-static void check(const char *what, double got, double wanted)
+static void check_to(double tolerance, const char *what, double got, double wanted)
 {
     const int same = got == wanted || (isnan(got) && isnan(wanted));
-    if (same || (isfinite(wanted) && fabs(got - wanted) <= 1e-11 * (1 + fabs(wanted)))) return;
+    if (same || (isfinite(wanted) && fabs(got - wanted) <= tolerance * (1 + fabs(wanted)))) return;
     fprintf(stderr, "%s %s, d = %d: %.17g, not %.17g\n", table->name, what, d, got, wanted);
     exit(1);
 }
+
+static void check(const char *what, double got, double wanted) { check_to(1e-11, what, got, wanted); }
 
 static double uniform(double low, double high)
 {
@@ -86,7 +88,7 @@ static gk_mixture random_mixture(int is_shared)
     FOR(k, N_KERNELS) packed[k * length] = uniform(-3, 0);
     packed[2 * length + 1] = 1e4; /* too far to have a share in any row */
     return (gk_mixture){N_KERNELS, d, packed, is_shared ? filled(kernel_length() - 1, -1, 1) : NULL,
-                        0.75};
+                        0.75, 0, 0, NULL};
 }
 
 static double exponent(const gk_mixture *mixture, int k, const double *x)
@@ -102,12 +104,10 @@ static double exponent(const gk_mixture *mixture, int k, const double *x)
     return value;
 }
 
-/* Fills in each active kernel's share of a row, and returns the row's base-2 log-density. */
-static double share_out(const gk_mixture *mixture, const unsigned char *active, double cutoff,
-                        const double *x, double *shares)
+/* Turns a row's exponents into the kernels' shares of it, and returns its base-2 log-density. */
+static double share_out(double cutoff, double *shares)
 {
     double top = -INFINITY, total = 0;
-    FOR(k, N_KERNELS) shares[k] = active[k] ? exponent(mixture, k, x) : -INFINITY;
     FOR(k, N_KERNELS) top = fmax(top, shares[k]);
     FOR(k, N_KERNELS) total += shares[k] = shares[k] - top > -cutoff ? exp2(shares[k] - top) : 0;
     FOR(k, N_KERNELS) shares[k] /= total;
@@ -140,7 +140,6 @@ static void add_quadratic(const double *x, const double *center, double weight, 
 static void check_logpdf(void)
 {
     enum { N = GK_TILE + 45, FAR_ROW = 3, NAN_ROW = 70, INFINITE_ROW = N - 1 };
-    const unsigned char all[N_KERNELS] = {1, 1, 1, 1, 1, 1};
     double *x = filled(N * d, -2, 2), shares[N_KERNELS];
     float by_column[MAX_D * N];
 
@@ -154,9 +153,56 @@ static void check_logpdf(void)
         double *out = filled(N, 0, 0);
         table->logpdf(&mixture, layouts + layout, N, out, scratch(3 * d * GK_TILE));
         FOR(i, N) {
-            const double bits = share_out(&mixture, all, INFINITY, x + i * d, shares);
-            const double wanted = bits * log(2) + mixture.log_scale;
+            FOR(k, N_KERNELS) shares[k] = exponent(&mixture, k, x + i * d);
+            const double wanted = share_out(INFINITY, shares) * log(2) + mixture.log_scale;
             check("logpdf", out[i], i == NAN_ROW ? NAN : i == INFINITE_ROW ? -INFINITY : wanted);
+        }
+    }
+}
+
+/* Kernels with their own W, with a shared one, and split in part, each with and without codes. */
+static void check_single_logpdf(void)
+{
+    enum { N = GK_TILE + 45, FAR_ROW = 3, NAN_ROW = 70, FEW = 3, MANY = 20 };
+    static const ptrdiff_t n_levels[2] = {FEW, MANY};
+
+    FOR(form, 3) FOR(with_codes, 2) {
+        const gk_mixture exact = random_mixture(form == 1);
+        const int own = form == 1 ? 1 + d : kernel_length(), width = d + 2 * with_codes;
+        const int length = own + (form == 2) * d + with_codes * (FEW + MANY + 2);
+        float *packed = (float *)scratch((N_KERNELS * length + GK_SINGLE_PADDING + 1) / 2);
+        float shared[MAX_MONOMIALS];
+        double *origin = filled(d, -1e6, 1e6), *scale = filled(d, 10, 20), *out = scratch(N);
+        double *x = filled(N * width, -2, 2), *given = scratch(N * width), shares[N_KERNELS];
+
+        FOR(k, N_KERNELS) {
+            const double *from = exact.packed + k * own;
+            float *kernel = packed + k * length;
+            FOR(m, length) kernel[m] = (float)(m < own ? from[m] : uniform(-3, 0));
+            if (form == 2) FOR(j, d) kernel[own + j] = (float)(from[1 + j] - kernel[1 + j]);
+        }
+        if (form == 1) FOR(m, kernel_length() - 1) shared[m] = (float)exact.shared[m];
+        x[FAR_ROW * width] = -3000, x[NAN_ROW * width] = NAN;
+        if (form == 2) FOR(j, d) x[j] = exact.packed[2 * own + 1 + j] + 0.1; /* needs the split */
+        FOR(i, N) FOR(j, width) {
+            double *cell = x + i * width + j;
+            if (j >= d) *cell = floor(uniform(0, n_levels[j - d] + 1));
+            given[i * width + j] = j < d ? origin[j] + *cell / scale[j]
+                                         : *cell < n_levels[j - d] ? *cell : NAN;
+        }
+        const gk_single mixture = {N_KERNELS, d, packed, form == 1 ? shared : NULL, exact.log_scale,
+                                   form == 2 ? 3 : 0, origin, scale, length, width - d, n_levels};
+        const gk_rows rows = {(const char *)given, width * sizeof(double), sizeof(double), 0};
+        table->single_logpdf(&mixture, &rows, N, out, scratch(3 * width * GK_TILE));
+        FOR(i, N) {
+            const double *row = x + i * width;
+            FOR(k, N_KERNELS) {
+                const float *logs = packed + (k + 1) * length - (FEW + MANY + 2) * with_codes;
+                shares[k] = exponent(&exact, k, row);
+                if (with_codes) shares[k] += logs[(int)row[d]] + logs[FEW + 1 + (int)row[d + 1]];
+            }
+            const double wanted = share_out(INFINITY, shares) * log(2) + exact.log_scale;
+            check_to(2e-5, "single_logpdf", out[i], i == NAN_ROW ? NAN : wanted);
         }
     }
 }
@@ -256,43 +302,7 @@ static void check_moments(void)
     FOR(m, monomials.count) check("moments", sums[m], wanted[m]);
 }
 
-static void check_expect_and_survey(void)
-{
-    const gk_monomials monomials = quadratic_monomials();
-    const gk_mixture mixture = random_mixture(0);
-    const int count = monomials.count, room = (N_KERNELS + d + monomials.n_stored + 2) * GK_TILE;
-    const double cutoff = 6, *tile = random_tiles();
-    double *sums = filled(N_KERNELS * count, 1, 1), *wanted_sums = filled(N_KERNELS * count, 1, 1);
-    double *losses = filled(N_KERNELS, 1, 1), *wanted_losses = filled(N_KERNELS, 1, 1);
-    double *draws = filled(GK_TILE, 0, 1), *owners = scratch(GK_TILE), likelihood = 0;
-    unsigned char marks[N_KERNELS], survey_marks[N_KERNELS], wanted_marks[N_KERNELS] = {0};
-
-    FOR(k, N_KERNELS) marks[k] = survey_marks[k] = k != 1;
-    FOR(row, GK_TILE) {
-        const double w = AT(tile, row, d);
-        double x[MAX_D], shares[N_KERNELS], before = 0;
-        read_row(tile, row, x);
-        likelihood += w * share_out(&mixture, marks, cutoff, x, shares);
-        FOR(k, N_KERNELS) {
-            const double *center = mixture.packed + k * kernel_length() + 1;
-            add_quadratic(x, center, w * shares[k], wanted_sums + k * count);
-            wanted_losses[k] -= w * log2(fmax(1 - shares[k], exp2(-cutoff)));
-            wanted_marks[k] |= shares[k] > 0;
-            if (shares[k] > 0 && before < 1 - draws[row]) owners[row] = k;
-            before += shares[k];
-        }
-    }
-
-    check("expect", table->expect(&mixture, tile, marks, cutoff, &monomials, sums, scratch(room)),
-          likelihood);
-    FOR(m, N_KERNELS * count) check("expect's sums", sums[m], wanted_sums[m]);
-    FOR(k, N_KERNELS) check("expect's marks", marks[k], wanted_marks[k]);
-
-    table->assign(&mixture, tile, survey_marks, cutoff, draws, losses, scratch(room));
-    FOR(row, GK_TILE) check("assign's draws", draws[row], owners[row]);
-    FOR(k, N_KERNELS) check("assign's losses", losses[k], wanted_losses[k]);
-    FOR(k, N_KERNELS) check("assign's marks", survey_marks[k], wanted_marks[k]);
-}
+#include "check_cells.h"
 
 static void check_exponents(void)
 {
@@ -318,8 +328,9 @@ static void check_subnormals(void)
 int main(void)
 {
     void (*const checks[])(void) = {
-        check_logpdf, check_exp2_sum, check_profiles, check_binned_sums, check_pair_sums,
-        check_moments, check_expect_and_survey, check_exponents, check_subnormals};
+        check_logpdf, check_single_logpdf, check_exp2_sum, check_profiles, check_binned_sums,
+        check_pair_sums, check_moments, check_marginals, check_expect_and_assign, check_exponents,
+        check_whitener_and_gram, check_tridiagonal, check_subnormals};
 
     for (int index = 0; (table = gk_supported(index)); index++) {
         for (d = 1; d <= MAX_D; d++)

@@ -103,13 +103,11 @@ def aarch64(space):
     """Cross-compile the kernels, which must use NEON and agree with plain C under qemu."""
     compiler = program("aarch64-linux-gnu-gcc")
     checker, kernels = _kernel_checker(space, compiler, wide=False)
-    listing = run(program("aarch64-linux-gnu-objdump"), "--disassemble", kernels)
-    functions = dict(re.findall(r"<([\w.]+)>:\n(.*?)(?:\n\n|\Z)", listing, re.DOTALL))
-    header = (space.source / "src/kernels/kernels.h").read_text()
-    for name in re.findall(r"\(\*(\w+)\)\(", header):
-        count = len(re.findall(r"\bfml[as]\s+v\d+\.2d", functions[name]))
-        print(f"{name}: {count} NEON multiply-adds")
-        require(count, f"{name} does not use NEON")
+    listing = run(program("aarch64-linux-gnu-objdump"), "--disassemble", *kernels)
+    for precision, lanes in [("double", "2d"), ("single", "4s")]:
+        count = len(re.findall(rf"\bfml[as]\s+v\d+\.{lanes}", listing))
+        print(f"{precision} precision: {count} NEON multiply-adds")
+        require(count, f"{precision} precision does not use NEON")
     _check_kernels(checker, ["neon"], program("qemu-aarch64"))
 
 
@@ -135,8 +133,12 @@ def msvc(space):
     (folder / "math.h").write_text(
         '#define HUGE_VAL __builtin_huge_val()\n#define NAN __builtin_nanf("")\n'
         "#define isnan __builtin_isnan\n"
+        "double sqrt(double), log2(double), copysign(double, double);\n"
     )
-    (folder / "string.h").write_text("#include <stddef.h>\nvoid *memset(void *, int, size_t);\n")
+    (folder / "string.h").write_text(
+        "#include <stddef.h>\n"
+        "void *memset(void *, int, size_t), *memcpy(void *, const void *, size_t);\n"
+    )
     strict = ["gcc", "-std=c11", "-pedantic", "-Wall", "-Wextra", "-Wvla", "-Werror"]
     cl = [program("clang"), "--driver-mode=cl", "--target=x86_64-pc-windows-msvc", "/W4", "/WX"]
     cl += ["/clang:-ffreestanding", f"/I{folder}"]
@@ -215,13 +217,14 @@ def _translation_units(space, family, *, wide):
     }
     common = ast.literal_eval(constants["COMMON_FLAGS"])[family]
     x86 = ast.literal_eval(constants["X86_FLAGS"]) if wide else {}
-    kernels = space.source / "src/kernels/kernels.c"
-    units = [(kernels, common), (kernels.with_name("dispatch.c"), common)]
-    return units + [(kernels, [*common, f"-D{name}", *x86[name][family]]) for name in x86]
+    kernels = [space.source / name for name in ast.literal_eval(constants["KERNELS"])]
+    builds = [common, *([*common, f"-D{name}", *x86[name][family]] for name in x86)]
+    units = [(source, flags) for flags in builds for source in kernels]
+    return [*units, (space.source / "src/kernels/dispatch.c", common)]
 
 
 def _kernel_checker(space, compiler, *, wide):
-    """Build check_kernels.c. Return the program, and the object with the baseline kernels."""
+    """Build check_kernels.c. Return the program, and the objects with the baseline kernels."""
     folder = emptied(space.root / "kernels")
     objects = []
     for source, flags in _translation_units(space, "unix", wide=wide):
@@ -229,7 +232,7 @@ def _kernel_checker(space, compiler, *, wide):
         run(compiler, *flags, "-c", source, "-o", objects[-1])
     inputs = ["-Isrc/kernels", "tools/check_kernels.c", *objects, "-lm"]
     run(compiler, "-O1", "-static", *inputs, "-o", folder / "check", cwd=space.source)
-    return folder / "check", objects[0]
+    return folder / "check", objects[:2]
 
 
 def _check_kernels(checker, tables, *emulator):
