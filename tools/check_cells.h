@@ -1,4 +1,4 @@
-/* The part of check_kernels.c that checks the kernels for gaps, categories and EM. */
+/* The part of check_kernels.c that checks the kernels for gaps, categories, EM and queries. */
 
 enum { N_CATEGORIES = 2, N_LEVELS = 5, MAX_SUMS = MAX_MONOMIALS + N_LEVELS + 1 };
 
@@ -139,6 +139,53 @@ static void check_marginals(void)
             }
             check("marginal_logpdf", scores[row], seen ? log(total) : 0);
         }
+    }
+}
+
+static void check_conditionals(void)
+{
+    enum { N = GK_TILE - 5 };
+    const gk_mixture mixture = mixed_mixture(1, N_CATEGORIES);
+    const int slot = d / 2, room = (int)gk_em_scratch(&mixture) + GK_MAX_LANES * GK_TILE;
+    double *tile = mixed_tile(&mixture), *logs = scratch(N * N_KERNELS);
+    double *means = scratch(N * N_KERNELS), *deviations = scratch(N * N_KERNELS);
+    const gk_rows rows = {(const char *)tile, sizeof(double), GK_TILE * sizeof(double), 0};
+
+    FOR(row, N) tile[slot * GK_TILE + row] = NAN;
+    table->conditionals(&mixture, &rows, N, slot, logs, means, deviations, scratch(room));
+    FOR(row, N) FOR(k, N_KERNELS) {
+        const verdict v = judge(&mixture, k, tile, row);
+        const int at = row * N_KERNELS + k;
+        check("conditionals' logs", logs[at], M_LN2 * v.exponent);
+        check("conditionals' means", means[at], v.means[slot]);
+        check("conditionals' deviations", deviations[at], sqrt(v.covariance[slot][slot]));
+    }
+}
+
+static void check_univariate(void)
+{
+    const int k = 3 * d - 2;
+    const double *logs = filled(k, -3, 0), *means = filled(k, -1, 1), *deviations = filled(k, 1, 2);
+    double *room = scratch((int)gk_univariate_scratch(k)), got;
+
+#define ASK(question, count, value) \
+    (table->univariate(question, logs, means, deviations, count, &(value), 1, &got, room), got)
+    for (double x = -20.5; x < 21; x += 2) {
+        double total = 0, below = 0, above = 0, density = 0;
+        FOR(i, k) {
+            const double z = (x - means[i]) / deviations[i], share = exp(logs[i]);
+            total += share, density += share * exp(-z * z / 2) / sqrt(2 * M_PI) / deviations[i];
+            below += share * erfc(-z / M_SQRT2) / 2, above += share * erfc(z / M_SQRT2) / 2;
+        }
+        const double tail = x < 0 ? log(below / total) : -log(above / total);
+        check("the mass below", ASK(GK_LOG_BELOW, k, x), log(below / total));
+        check("the mass above", ASK(GK_LOG_ABOVE, k, x), log(above / total));
+        check("the density on a line", ASK(GK_LOG_DENSITY, k, x), log(density / total));
+        check("a quantile", ASK(GK_QUANTILE, k, tail), x);
+        /* Only one kernel's capped mass has a closed form. */
+        const double z = fabs(x - means[0]) / deviations[0];
+        check("the capped mass", ASK(GK_LOG_CAPPED_MASS, 1, x),
+              log(z * sqrt(2 / M_PI) * exp(-z * z / 2) + erfc(z / M_SQRT2)));
     }
 }
 

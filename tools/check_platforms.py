@@ -133,7 +133,8 @@ def msvc(space):
     (folder / "math.h").write_text(
         '#define HUGE_VAL __builtin_huge_val()\n#define NAN __builtin_nanf("")\n'
         "#define isnan __builtin_isnan\n"
-        "double sqrt(double), log2(double), copysign(double, double);\n"
+        "double sqrt(double), exp(double), log(double), log2(double), fabs(double);\n"
+        "double copysign(double, double), fmin(double, double), fmax(double, double);\n"
     )
     (folder / "string.h").write_text(
         "#include <stddef.h>\n"

@@ -277,7 +277,9 @@ def _new_series(name: str, values: NDArray[Any], backend: Any) -> "nw.Series[Any
     given = values.tolist() if values.dtype.kind == "O" else values
     series = nw.new_series(name, given, backend=backend)
     has_nan = values.dtype.kind == "f" and np.isnan(values).any()
-    return series.fill_nan(None) if has_nan and not series.implementation.is_pandas() else series
+    if not has_nan or series.implementation.is_pandas():
+        return series
+    return series.to_frame().select(nw.when(~nw.nth(0).is_nan()).then(nw.nth(0))).get_column(name)
 
 
 def _in_type_of(old: "nw.Series[Any]", values: Any) -> "nw.Series[Any]":
