@@ -4,7 +4,6 @@
 # of each level, and of the gaps among its categories.
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport log2
 from libc.string cimport memset
 
 from kernels cimport TILE, Mixture, em_scratch
@@ -76,54 +75,6 @@ cdef class Parameters:
                 scratch.of(threadid()), scratch.of(threadid()) + room,
             )
         return likelihoods
-
-    def merged_entropies(self, Py_ssize_t k, const Py_ssize_t[::1] others, int n_threads):
-        """Return the entropy, but for a constant, of kernel k merged with each of the others."""
-        cdef Py_ssize_t i, d = self.layout.d
-        cdef Scratch scratch = Scratch(2 * d * d + self.layout.n_levels, n_threads)
-        entropies = np.empty(others.shape[0])
-        cdef double[::1] out = entropies
-        for i in prange(others.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
-            out[i] = self.merged_entropy(k, others[i], scratch.of(threadid()))
-        return entropies
-
-    def merge(self, Py_ssize_t k, Py_ssize_t other):
-        """Make kernel k stand for both."""
-        cdef Py_ssize_t i
-        cdef double share = self.blend(k, other, &self.covariances[k, 0, 0], &self.chances[k, 0])
-        for i in range(self.layout.d):
-            self.centers[k, i] += share * (self.centers[other, i] - self.centers[k, i])
-        self.weights[k] += self.weights[other]
-
-    cdef double merged_entropy(
-        self, Py_ssize_t k, Py_ssize_t other, double *covariance
-    ) noexcept nogil:
-        cdef Py_ssize_t i, d = self.layout.d
-        cdef double *chances = covariance + 2 * d * d
-        self.blend(k, other, covariance, chances)
-        cdef double bits = -vector.whitener(covariance, d, covariance + d * d)
-        for i in range(self.layout.n_levels):
-            bits -= chances[i] * log2(chances[i] + 1e-300)
-        return LN2 * bits
-
-    cdef double blend(
-        self, Py_ssize_t k, Py_ssize_t other, double *covariance, double *chances
-    ) noexcept nogil:
-        """Write the covariance and the chances of two kernels as one. Return the other's share."""
-        cdef Py_ssize_t i, j, d = self.layout.d
-        cdef double total = self.weights[k] + self.weights[other], step
-        cdef double own = self.weights[k] / total, share = self.weights[other] / total
-        for i in range(d):
-            step = own * share * (self.centers[other, i] - self.centers[k, i])
-            for j in range(i + 1):
-                covariance[i * d + j] = covariance[j * d + i] = (
-                    own * self.covariances[k, i, j] + share * self.covariances[other, i, j]
-                    + step * (self.centers[other, j] - self.centers[k, j])
-                )
-            covariance[i * (d + 1)] *= 1 + RIDGE
-        for i in range(self.layout.n_levels):
-            chances[i] = own * self.chances[k, i] + share * self.chances[other, i]
-        return share
 
     cdef double fit_pair(
         self, Py_ssize_t first, const double[:, :, ::1] tiles, Py_ssize_t start, Py_ssize_t end,

@@ -27,6 +27,7 @@ class ColumnMeasures:
 
     location: Floats
     scale: Floats
+    step: Floats  # the usual gap between distinct values
     rounding_variance: Floats  # the variance of rounding, step² / 12, in standard units
     constant: "np.ndarray[tuple[int, ...], np.dtype[np.bool_]]"
 
@@ -51,7 +52,7 @@ def measure_columns(values: Floats, names: Names | None, *, warn: bool = True) -
     rounding_variance = np.where(
         constant, CONSTANT_WIDTH**2, np.maximum(step / scale, 1e-30) ** 2 / 12
     )
-    columns = ColumnMeasures(location, scale, rounding_variance, constant)
+    columns = ColumnMeasures(location, scale, step, rounding_variance, constant)
     if warn and (problems := _redundancies(values, columns, names)):
         warn_caller(
             f"X is flat in some direction: {'; '.join(problems)}. Any row off the flat will "

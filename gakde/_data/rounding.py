@@ -15,9 +15,11 @@ HEAVY_SHARE = 0.1
 USUAL_LEAK = 0.0416
 # A step from a heavy value is trusted once so many rows, or this share, have taken it.
 WITNESSES, WITNESS_SHARE = 20, 0.01
+# These steps are those of counts and codes, and need no witnesses.
+SMALL_STEPS = (1, 2, 3, 4, 5)
 # A heap has this many times its neighbours' mass. Heaps count as a coarser rounding if there are
 # this many, on a grid this many times the column's own.
-HEAP_HEIGHT, FEWEST_HEAPS, COARSER = 5, 4, 15
+HEAP_HEIGHT, FEWEST_HEAPS, COARSER = 5, 4, 30
 # A point of mass has this many times its neighbours' mass, among this many values or more.
 POINT_HEIGHT, FEWEST_VALUES = 20, 20
 
@@ -48,7 +50,7 @@ def read_rounding(column: Floats, weights: Floats, step: float) -> Rounding:
     masses = np.bincount(places, weights[observed]).astype(float)
     if len(values) < 2:
         return Rounding(step**2 / 12)
-    variance = (step * _narrowing(masses)) ** 2 / 12
+    variance = (step * _narrowing(masses, step in SMALL_STEPS)) ** 2 / 12
     if len(values) < FEWEST_VALUES:
         return Rounding(variance)
 
@@ -71,7 +73,7 @@ def read_rounding(column: Floats, weights: Floats, step: float) -> Rounding:
     )
 
 
-def _narrowing(masses: Floats) -> float:
+def _narrowing(masses: Floats, trusted: bool) -> float:
     """Return the factor on the step that keeps a heavy value from swamping rare ones beside it."""
     from scipy.special import ndtri
 
@@ -84,5 +86,7 @@ def _narrowing(masses: Floats) -> float:
         return 1.0
     leak = USUAL_LEAK * (share / USUAL_LEAK) ** 1.25
     others = masses.sum() - masses.max()  # the witnesses
-    trust = min(1, max(others / WITNESSES, others / masses.sum() / WITNESS_SHARE, 0.03)) ** 2
+    trust = (
+        min(1, max(others / WITNESSES, others / masses.sum() / WITNESS_SHARE, 0.03, trusted)) ** 2
+    )
     return float(trust * ndtri(USUAL_LEAK) / ndtri(leak))

@@ -7,6 +7,7 @@ import numpy as np
 
 from gakde._em.components import Components, join
 from gakde._em.proposals import propose_pairs
+from gakde._em.reduction import merge_closest
 from gakde._em.training import CUTOFF, TrainingRows
 from gakde._engine import _core
 from gakde._engine.scorer import CALL_WORK, kernel_work
@@ -28,12 +29,12 @@ STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = 4, 6
 def mutate(
     training: TrainingRows, kernels: Components, size: int, rng: "Generator", retune: bool = True
 ) -> Components:
-    """Return a child of `size` kernels: split more than it has room for, and drop the worst."""
-    if size < kernels.size:
-        kernels = training.improve(drop(training, kernels, size), 3, retune=retune and size == 1)
-    if size == 1:
-        return kernels
-    surplus = math.ceil(TURNOVER * min(size, kernels.size))
+    """Return a child of `size` kernels: merge some, or split too many and drop the worst."""
+    if size < kernels.size or size == 1:
+        kernels = merge_closest(kernels, size, training.levels, training.n_threads)
+        n_steps = STEPS_AFTER_SPLIT + STEPS_AFTER_DROP if size > 1 else 2
+        return training.improve(kernels, n_steps, retune=retune)
+    surplus = math.ceil(TURNOVER * kernels.size)
     kernels = split(training, kernels, size + surplus - kernels.size, rng)
     kernels = training.improve(kernels, STEPS_AFTER_SPLIT, retune=retune)
     return training.improve(drop(training, kernels, size), STEPS_AFTER_DROP)

@@ -24,29 +24,9 @@ def merge_closest(
     merger keeps the pair's weight, mean, covariance and chances.
     """
     kernels, d = kernels.copy(), kernels.centers.shape[1]
-    parameters = _core.Parameters(_core.Layout(np.zeros(d), levels), kernels)
-    n_threads = threads_for(kernels.size * (d + 100) * kernel_work(d) * 4, n_threads)
-    weights, alive = kernels.weights, np.arange(kernels.size)
-    entropies = np.array(
-        [parameters.merged_entropies(k, alive[k : k + 1], 1)[0] for k in alive.tolist()]
-    )
-    # Each kernel's best partner when it was last looked at. A merger seldom makes a pair cheaper.
-    costs, partners = np.full(kernels.size, -np.inf), np.full(kernels.size, -1)
-    while len(alive) > size:
-        k = int(costs.argmin())
-        if (other := partners[k]) >= 0:
-            parameters.merge(k, other)
-            entropies[k] = parameters.merged_entropies(k, np.array([k]), 1)[0]
-            alive, costs[other] = alive[alive != other], np.inf
-            partners[(partners == k) | (partners == other)] = -1
-        if len(others := alive[alive != k]):
-            merged = parameters.merged_entropies(k, others, n_threads)
-            losses = weights[k] * (merged - entropies[k]) + weights[others] * (
-                merged - entropies[others]
-            )
-            losses = np.nan_to_num(losses, nan=1e300)
-            partners[k], costs[k] = others[losses.argmin()], losses.min()
-    return kernels.take(alive)
+    work = kernels.size * (d + 100) * kernel_work(d) * 4
+    merger = _core.Merger(_core.Layout(np.zeros(d), levels), kernels)
+    return kernels.take(merger.reduce(size, threads_for(work, n_threads)))
 
 
 def draw_rows(
@@ -57,16 +37,24 @@ def draw_rows(
     # Light kernels make up the tails, so they get more than their part.
     wanted = n_rows * (0.75 * shares + 0.25 / kernels.size) / 2
     counts = (d + 1) * 2 ** np.maximum(np.log2(wanted / (d + 1)).round(), 0).astype(np.intp)
-    factors, parts, weights = np.linalg.cholesky(kernels.covariances), [], []
-    normals = {count: _mirrored_normals(count, d, rng) for count in np.unique(counts)}
-    for k in np.argsort(kernels.centers[:, :1].sum(axis=1), kind="stable"):
-        turned = factors[k][:, rng.permutation(d)] * rng.choice([-1, 1], d)
-        numbers = kernels.centers[k] + np.einsum("nj,ij->ni", normals[counts[k]], turned)
+    # Each kernel turns the same draws its own way, so that their errors do not add up.
+    turns = rng.permuted(np.tile(np.arange(d), (kernels.size, 1, 1)), axis=2)
+    factors = np.take_along_axis(np.linalg.cholesky(kernels.covariances), turns, axis=2)
+    factors *= rng.choice([-1, 1], turns.shape)
+    parts, weights = [], []
+    for count in np.unique(counts).tolist():
+        alike = np.flatnonzero(counts == count)
+        numbers = np.einsum("nj,kij->kni", _mirrored_normals(count, d, rng), factors[alike])
+        codes = _codes(kernels.chances[alike], levels, 2 * count, rng)
         parts.append(
-            np.column_stack([numbers, *_codes(kernels.chances[k], levels, len(numbers), rng)])
+            np.dstack([numbers + kernels.centers[alike, None], *codes]).reshape(-1, d + len(levels))
         )
-        weights.append(np.full(len(numbers), n_rows * shares[k] / len(numbers)))
-    return TrainingRows(np.vstack(parts), np.concatenate(weights), np.zeros(d), levels, n_threads)
+        weights.append((n_rows * shares[alike] / (2 * count)).repeat(2 * count))
+    values = np.vstack(parts)
+    order = _core.neighbours_together(values, d, n_threads)
+    return TrainingRows(
+        values[order], np.concatenate(weights)[order], np.zeros(d), levels, n_threads
+    )
 
 
 def _mirrored_normals(count: int, d: int, rng: "Generator") -> Floats:
@@ -89,7 +77,9 @@ def _mirrored_normals(count: int, d: int, rng: "Generator") -> Floats:
 def _codes(chances: Floats, levels: tuple[int, ...], n_rows: int, rng: "Generator") -> list[Floats]:
     """Draw each category's codes, in nearly their exact proportions."""
     columns = []
-    for own in np.split(chances, np.cumsum(levels))[: len(levels)]:
-        uniforms = (rng.permutation(n_rows) + rng.random()) / n_rows
-        columns.append(np.searchsorted(np.cumsum(own[:-1]), uniforms).astype(float))
+    for own in np.split(chances, np.cumsum(levels), axis=1)[: len(levels)]:
+        ranks = rng.permuted(np.tile(np.arange(n_rows), (len(own), 1)), axis=1)
+        uniforms = (ranks + rng.random((len(own), 1))) / n_rows
+        edges = np.cumsum(own[:, :-1], axis=1)
+        columns.append(np.array(list(map(np.searchsorted, edges, uniforms)), float))
     return columns

@@ -3,11 +3,12 @@
 import math
 import os
 import re
+from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import product
 from numbers import Integral
 from pathlib import Path
-from typing import TypedDict
+from typing import TypedDict, TypeVar
 
 from gakde._engine import _core
 from gakde._engine.places import bound_processors
@@ -16,6 +17,8 @@ from gakde._version import __version__
 # Waking threads costs about as much as this many kernel evaluations.
 SMALL_WORK = 20_000
 
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 _PID_AT_IMPORT = os.getpid()
 _N_BOUND = len(bound_processors())
 
@@ -72,6 +75,25 @@ def thread_count(n_threads: int | None) -> int:
 def threads_for(work: float, n_threads: int) -> int:
     """Keep a small call on one thread. `work` counts kernel evaluations."""
     return n_threads if work > SMALL_WORK else 1
+
+
+def in_parallel(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], n_threads: int
+) -> list[_Result]:
+    """Map short, independent pieces of NumPy work over threads, and keep their order."""
+    pieces = list(items)
+    if n_threads == 1 or len(pieces) < 2:
+        return [function(piece) for piece in pieces]
+    from concurrent.futures import ThreadPoolExecutor
+    from contextvars import copy_context
+
+    pool = ThreadPoolExecutor(min(n_threads, len(pieces)))
+    try:
+        # NumPy's error state lives in the caller's context.
+        futures = [pool.submit(copy_context().run, function, piece) for piece in pieces]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @cache

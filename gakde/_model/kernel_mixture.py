@@ -29,6 +29,7 @@ from gakde._model.queries import (
     quantiles,
     sampling,
     shares,
+    shrinking,
     surprise,
 )
 from gakde._model.queries.numeric_table import NumericTable
@@ -341,6 +342,16 @@ class KernelMixture:
         n_samples = check_integer(n_samples, "n_samples", 0)
         parts = self._centers, self._weights, self._covariances
         return sampling.sample(*parts, n_samples, check_random_state(random_state))
+
+    def compress(self, n_kernels: int) -> "KernelMixture":
+        """Return the nearest mixture that can be found with at most `n_kernels`, without any data.
+
+        It has the same mean and covariance, and is the same at every call. Its centres are no
+        longer rows, and it has no `threshold`, which held only for this density.
+        """
+        small = shrinking.shrink(self._kernels, check_integer(n_kernels, "n_kernels", 1))
+        every_column = list(range(self.n_features))
+        return self._derive(small.centers, small.weights, small.covariances, every_column)
 
     def ise(self, other: "KernelMixture") -> float:
         """Return the integral of the squared difference from another mixture, in closed form."""

@@ -1,5 +1,6 @@
 """The compiled steps of EM and the scorer of gaps and categories, against dense NumPy."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -339,14 +340,23 @@ def test_the_evidence_for_a_prior_matches_numpy(instruction_set, rng, d):
 
 
 @pytest.mark.parametrize("shape", [PLAIN[-1], *MIXED[1:4]], ids=str)
-def test_a_merger_keeps_the_moments_and_has_the_entropy_foretold(instruction_set, rng, shape):
-    case = problem(rng, 1, *shape, 2)
-    kernels, (mean, covariance) = case.kernels, case.kernels.moments()
-    chances, parameters = kernels.weights @ kernels.chances, _core.Parameters(case.layout, kernels)
-    entropy = np.linalg.slogdet(covariance)[1] / 2 - (chances * np.log(chances)).sum()
-    assert_allclose(parameters.merged_entropies(0, np.array([1]), 1), entropy, atol=1e-9)
-    parameters.merge(0, 1)
-    assert_same_kernels([field[0] for field in kernels[:4]], (1, mean, covariance, chances), 1e-10)
+def test_the_pair_that_gains_least_entropy_is_merged_with_its_moments(instruction_set, rng, shape):
+    case = problem(rng, 1, *shape, 7)
+
+    def merged(*places):
+        some = case.kernels.take(np.array(places))
+        return some.weights.sum(), *some.moments(), some.normalized().weights @ some.chances
+
+    def entropy(*places):
+        weight, _, covariance, chances = merged(*places)
+        return weight * (np.linalg.slogdet(covariance)[1] / 2 - chances @ np.log(chances))
+
+    pair = min(combinations(range(7), 2), key=lambda p: entropy(*p) - entropy(p[0]) - entropy(p[1]))
+    for size, expected in [(6, merged(*pair)), (1, merged(*range(7)))]:
+        kernels = case.kernels.copy()
+        alive = _core.Merger(case.layout, kernels).reduce(size, 2)
+        (kept,) = alive if size == 1 else set(alive) & set(pair)
+        assert_same_kernels([field[kept] for field in kernels[:4]], expected, 1e-10)
 
 
 @pytest.mark.parametrize("n_rows", [1, TILE, 37 * TILE + 5])

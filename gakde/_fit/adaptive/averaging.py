@@ -11,50 +11,50 @@ from gakde._fit.adaptive.size_search import GROWTH, SizeSearch
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# How many sizes above the chosen one each fold's mixture is taken from, if there are more than
-# two. Averaging removes some of the noise that held the size down, and hedges the choice.
-STEPS_UP = (1, 0, 2, 0, 1)
 # Steps of EM on all rows, and on draws from the average.
-REFIT_STEPS, DISTIL_STEPS = 10, 8
-# The average is made smaller while it diverges by no more than this.
-TOLERANCE = 0.004
+REFIT_STEPS, DISTIL_STEPS = 12, 8
+# The average is cut to at most this many times the chosen size, and further while a kernel earns
+# less than this share of the search's price. The average is smoother than held-out rows are.
+MOST_GROWTH, PRICE_SHARE = 3, 0.07
 
 
 def average(
-    search: SizeSearch, training: TrainingRows, background: Components | None
+    search: SizeSearch,
+    training: TrainingRows,
+    background: Components | None,
+    budget: int,
+    whole: bool,
+    rng: "Generator",
 ) -> Components:
-    """Refit each fold's mixture on all rows, and average them."""
-    size = search.chosen_size()
-    mixtures = search.sizes[size].mixtures[: 1 if size == 1 else None]
-    if len(mixtures) > 2:
-        larger = [search.sizes[other] for other in sorted(search.sizes) if other >= size]
-        mixtures = [
-            larger[min(step, len(larger) - 1)].mixtures[fold]
-            for fold, step in enumerate(STEPS_UP[: len(mixtures)])
-        ]
-    refitted = [
-        training.improve(one, REFIT_STEPS, retune=True, background=background) for one in mixtures
-    ]
-    return join(refitted).normalized()
-
-
-def distil(
-    pool: Components, least: int, most: int, training: TrainingRows, rng: "Generator"
-) -> Components:
-    """Return the smallest mixture, of `least` to `most` kernels, that is close to the pool."""
-    if pool.size <= least:
+    """Refit the folds' mixtures on all rows, average them, and distil that unless `whole`."""
+    sizes = search.best_blend()
+    blend = [search.sizes[size].mixtures for size in sizes]
+    count = 1 if sizes == [1] else max(len(blend[0]), len(blend))
+    mixtures = [blend[i % len(blend)][i % len(blend[0])] for i in range(count)]
+    pool = join(
+        [training.improve(one, REFIT_STEPS, retune=True, background=background) for one in mixtures]
+    ).normalized()
+    if count == 1 or (whole and pool.size <= budget):
         return pool
+    most = budget if whole else min(budget, MOST_GROWTH * sizes[0], pool.size - 1)
+    return _distil(pool, most, 0 if whole else PRICE_SHARE * search.price, training, rng)
+
+
+def _distil(
+    pool: Components, most: int, price: float, training: TrainingRows, rng: "Generator"
+) -> Components:
+    """Return at most `most` kernels, trading divergence from the pool against their `price`."""
     levels, n_threads = training.levels, training.n_threads
     draws = draw_rows(pool, max(4096, 64 * pool.size), levels, rng, n_threads)
-    mark, kept, size = draws.mean_score(pool) - TOLERANCE, pool, min(most, 3 * least, pool.size)
-    while size >= least:
+    kept, best, size = pool, -math.inf, most
+    while size >= 1:
         kernels = merge_closest(kept, size, levels, n_threads)
         # Each kernel is its own prior, which keeps it from fitting the noise of a few draws.
         kernels.prior_rows[:] = 1 + training.n_features**2
         kernels.prior_scatter[:] = kernels.prior_rows[:, None, None] * kernels.covariances
         kernels.prior_counts[:] = 10 * kernels.chances
         kernels = draws.improve(kernels, DISTIL_STEPS)
-        if draws.mean_score(kernels) < mark:
-            return kernels if kept is pool else kept
-        kept, size = kernels, math.floor(size / GROWTH)
+        if (worth := draws.mean_score(kernels) - price * size) < best:
+            break
+        kept, best, size = kernels, worth, math.floor(size / GROWTH)
     return kept

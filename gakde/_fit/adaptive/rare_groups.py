@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 WORST_ROWS, N_SEEDS = 512, 8
 # A group has at least this many rows, each of which gains this much log-density beyond chance.
 FEWEST_ROWS, LEAST_GAIN = 5, 3.0
-MOST_ROUNDS = 6
+MOST_GROUPS = 12
 
 
 def add_rare_groups(
@@ -29,21 +29,20 @@ def add_rare_groups(
     rng: "Generator",
 ) -> Components:
     """Return at most `budget` kernels, with new ones where the likelihood gains much by them."""
-    for _ in range(MOST_ROUNDS):
-        born = _find_groups(join([kernels, background]), training, rng)
-        if born.size == 0:
+    for _ in range(MOST_GROUPS):
+        if (born := _find_group(join([kernels, background]), training, rng)) is None:
             break
         kernels = drop(training, join([kernels, born]).normalized(), budget)
-        kernels = training.improve(kernels, 2, retune=True, background=background)
+        kernels = training.improve(kernels, 1, retune=True, background=background)
     return kernels
 
 
-def _find_groups(mixture: Components, training: TrainingRows, rng: "Generator") -> Components:
-    """Fit new kernels to the worst rows beside the mixture, and keep those that earn a place."""
-    d, before = training.n_features, training.assign(mixture).scores
-    count = min(WORST_ROWS, len(before) // 10)
+def _find_group(mixture: Components, training: TrainingRows, rng: "Generator") -> Components | None:
+    """Fit new kernels to the worst rows beside the mixture, and return the best if it pays."""
+    d, count = training.n_features, min(WORST_ROWS, len(training.values) // 10)
     if count < FEWEST_ROWS:
-        return mixture.take(np.empty(0, np.intp))
+        return None
+    before = training.assign(mixture).scores
     worst = np.argpartition(before, count)[:count]
     worst = worst[np.lexsort((worst, before[worst]))]
     rows = training.like(training.values[worst], training.weights[worst])
@@ -53,19 +52,18 @@ def _find_groups(mixture: Components, training: TrainingRows, rng: "Generator") 
     seeds = mixture.take(np.full(len(ranks), mixture.weights.argmax()))
     centers = np.where(np.isnan(rows.values[ranks, :d]), seeds.centers, rows.values[ranks, :d])
     chances = np.tile(training.frequencies, (len(ranks), 1))
-    seeds = Components.plain(seeds.weights, centers, seeds.covariances, chances).normalized()
-    seeds.prior_scatter[:] /= 4
-    mass = 2 * FEWEST_ROWS / training.total
-    for _ in range(3):
-        seeds = rows.improve(seeds, 2, background=mixture._replace(weights=mixture.weights / mass))
-        owners = rows.assign(join([seeds.normalized(mass), mixture])).owners
-        mass = max(rows.weights[owners < seeds.size].sum(), 1) / training.total
-
-    seeds = seeds.normalized(mass)
-    owners, after, _ = rows.assign(join([seeds, mixture]), rng)
-    counts = np.bincount(owners, rows.weights, seeds.size)[: seeds.size]
-    gains = np.bincount(owners, rows.weights * (after - before[worst] - 1 - LEAST_GAIN), seeds.size)
+    seeds = Components.plain(seeds.weights, centers, seeds.covariances, chances)
+    seeds.prior_scatter[:] /= 2
+    n_rows = float(FEWEST_ROWS * seeds.size)
+    # The weaker seeds give way in turn, or several would share one group.
+    for n_kept in (N_SEEDS // 2, 1, 1):
+        mass = max(n_rows, 1) / training.total
+        others = mixture._replace(weights=mixture.weights / mass)
+        seeds = rows.improve(seeds.normalized(), 2, background=others).normalized(mass)
+        owners, after, _ = rows.assign(join([seeds, mixture]))
+        surplus = after - before[worst] - 1 - LEAST_GAIN
+        gains = np.bincount(owners, rows.weights * surplus, seeds.size)[: seeds.size]
+        kept = np.argsort(-gains, kind="stable")[:n_kept]
+        seeds, n_rows = seeds.take(kept), float(rows.weights[np.isin(owners, kept)].sum())
     n_parameters = d * (d + 3) / 2 + len(training.levels)
-    return seeds.take(
-        np.flatnonzero((counts >= FEWEST_ROWS) & (gains[: seeds.size] > n_parameters))
-    )
+    return seeds if n_rows >= FEWEST_ROWS and gains.max() > n_parameters else None

@@ -21,10 +21,18 @@ HOPELESS = 1.0
 # A kernel must earn this much mean log-density to be worth its time in scoring, and this much in
 # total on the held-out rows, so that it is not kept by luck.
 PRICE_PER_ROW, PRICE_IN_TOTAL = 3e-5, 0.5
-# The smallest size within this many standard errors of the best is as good.
-TIE = 0.7
-# If the best size is the user's budget, this many more generations are spent there.
-GENERATIONS_AT_BUDGET = 12
+# Sizes up to this are close together and cheap, so the way down tries each.
+SMALL_SIZE = 20
+# In standard errors: a gain that is slight, one that counts, and one that is clear.
+SLIGHT, REAL, CLEAR = 0.5, 1.0, 2.0
+# Chance moves the held-out total by about this much at most. Sizes that differ wildly on a few rows
+# must not all tie.
+LARGEST_ERROR = 3.0
+# At most this many larger sizes are averaged with the chosen one.
+MOST_BLENDED = 4
+# Where the ceiling holds the size down, up to this many more generations are spent there, while
+# three in a row gain this much.
+MOST_AT_CEILING, LEAST_PROGRESS = 16, 0.01
 # A held-out row that scores this far below the median, for each column, is lost to every size.
 LOST = 50.0
 
@@ -62,70 +70,84 @@ class SizeSearch:
         weights = np.concatenate([fold.held_out.weights for fold in folds])
         self._shares = weights / weights.sum()
         self._n_judges = min(weights.sum(), 1 / (self._shares**2).sum())
-        self._price = PRICE_PER_ROW + PRICE_IN_TOTAL / self._n_judges
+        self.price = PRICE_PER_ROW + PRICE_IN_TOTAL / self._n_judges
         self._floor = -np.inf
 
-    def run(self, start: Components, ceiling: int, is_budget: bool) -> None:
-        """Go up from `start` while it pays, and then down."""
-        self._total = math.ceil(math.log(ceiling, GROWTH)) + 1 + is_budget * GENERATIONS_AT_BUDGET
+    def run(self, start: Components, ceiling: int) -> None:
+        """Go up from `start` while it pays, down from the best while it pays, and then refine."""
+        self._total = math.ceil(math.log(ceiling, GROWTH)) + 1
         training = self._folds[0].training
         affordable = max(1, int(training.total / (2 * training.values.shape[1])))
-        size = first = min(start.size, ceiling, affordable)
-        self._record(first, [self._settle(fold.training, start, first) for fold in self._folds])
-        self._climb(first, ceiling)
-        while size > max(1, self._best_size() / PATIENCE - 2) and not self._monitor.stopped:
-            parent, size = size, min(size - 1, round(size / GROWTH))
-            self._breed(self.sizes[parent].mixtures, size)
-        if is_budget and self._best_size() < first:
-            # The smaller mixtures may have won only because they have had more generations.
-            self._climb(self._best_size(), ceiling)
-        if is_budget and self._best_size() * GROWTH >= ceiling > 1 and ceiling in self.sizes:
-            mixtures = self.sizes[ceiling].mixtures
-            for _ in range(GENERATIONS_AT_BUDGET):
-                if not self._monitor.stopped:
-                    mixtures = self._breed(mixtures, ceiling)
+        size = min(start.size, ceiling, affordable)
+        self._record(size, [self._settle(fold.training, start, size) for fold in self._folds])
+        while size < ceiling and self._may_gain_above(size):
+            size = self._breed(size, min(ceiling, max(size + 1, round(size * GROWTH))))
+        size = self.best_size()
+        while size > 1 and self._may_gain_below(size):
+            size = self._breed(size, size - 1 if size <= SMALL_SIZE else round(size / GROWTH))
+        scores: list[float] = []
+        while (size := self.best_size()) * GROWTH > ceiling > 1 and not self._monitor.stopped:
+            scores.append(self.sizes[size].score)
+            stalled = len(scores) > 3 and scores[-1] - scores[-4] < LEAST_PROGRESS
+            if stalled or len(scores) > MOST_AT_CEILING:
+                break
+            self._breed(size, ceiling)
 
-    def chosen_size(self) -> int:
-        """Return the smallest size that ties with the best."""
-        best = self._best_size()
+    def best_size(self) -> int:
+        """Return the size whose score is best, once its kernels are paid for."""
+        return max(self.sizes, key=self._worth)
 
-        def ties(size: int) -> bool:
-            gaps = self.sizes[best].row_scores - self.sizes[size].row_scores
-            variance = (self._shares * (gaps - (self._shares * gaps).sum()) ** 2).sum()
-            # One far row, on which the sizes differ wildly, must not make all of them tie.
-            error = min(math.sqrt(variance / self._n_judges), 4 * math.sqrt(best) * self._price)
-            return self._worth(size) >= self._worth(best) - TIE * error
+    def best_blend(self) -> list[int]:
+        """Return the smallest size that ties with the best, and larger ones to average with it."""
+        blend = [min(n for n in self.sizes if self._ties(n, REAL if n == 1 else SLIGHT))]
+        scores = self.sizes[blend[0]].row_scores
+        # Several folds are averaged anyway, so other sizes cost nothing unless they do harm.
+        needed = -CLEAR if len(self._folds) > 2 else REAL
+        for size in sorted(self.sizes):
+            if size >= blend[-1] * math.sqrt(GROWTH) and blend[0] > 1:
+                total = np.logaddexp(scores + math.log(len(blend)), self.sizes[size].row_scores)
+                trial = total - math.log(len(blend) + 1)
+                if len(blend) <= MOST_BLENDED and self._beats(trial, scores, needed):
+                    blend, scores = [*blend, size], trial
+        return blend
 
-        return min(filter(ties, self.sizes), default=best)
+    def _ties(self, size: int, n_errors: float) -> bool:
+        best = self.best_size()
+        mark = self.sizes[best].row_scores - self.price * (best - size)
+        return not self._beats(mark, self.sizes[size].row_scores, n_errors)
 
-    def _climb(self, size: int, ceiling: int) -> None:
-        while size < ceiling and self._may_gain_above(size) and not self._monitor.stopped:
-            parent, size = size, min(ceiling, max(size + 1, round(size * GROWTH)))
-            self._breed(self.sizes[parent].mixtures, size)
+    def _beats(self, scores: Floats, others: Floats, n_errors: float) -> bool:
+        """Say whether the held-out rows' mean score is higher by so many standard errors."""
+        gain = float((self._shares * (scores - others)).sum())
+        error = math.sqrt((self._shares * (scores - others - gain) ** 2).sum() / self._n_judges)
+        return gain > n_errors * min(error, LARGEST_ERROR / self._n_judges)
+
+    def _may_gain_below(self, size: int) -> bool:
+        best = self.best_size()
+        cheap = size <= SMALL_SIZE / 2 and self._worth(size) > self._worth(best) - HOPELESS
+        promising = self._ties(size, CLEAR if size <= SMALL_SIZE else 0)
+        return (promising or (cheap and size > best / PATIENCE - 2)) and not self._monitor.stopped
 
     def _may_gain_above(self, size: int) -> bool:
-        best = self._best_size()
+        best = self.best_size()
         hopeless = size > best + 2 and self._worth(size) < self._worth(best) - HOPELESS
-        return size < PATIENCE * best + 4 and not hopeless
+        return size < PATIENCE * best + 4 and not hopeless and not self._monitor.stopped
 
     def _worth(self, size: int) -> float:
-        return float(self.sizes[size].score - self._price * size)
-
-    def _best_size(self) -> int:
-        return max(self.sizes, key=self._worth)
+        return float(self.sizes[size].score - self.price * size)
 
     def _settle(self, training: TrainingRows, kernels: Components, size: int) -> Components:
         for n_steps in (3, 12):
             kernels = drop(training, training.improve(kernels, n_steps, retune=True), size)
         return kernels
 
-    def _breed(self, parents: list[Components], size: int) -> list[Components]:
+    def _breed(self, parent: int, size: int) -> int:
         children = [
             mutate(fold.training, kernels, size, self._rng)
-            for fold, kernels in zip(self._folds, parents, strict=True)
+            for fold, kernels in zip(self._folds, self.sizes[parent].mixtures, strict=True)
         ]
         self._record(size, children)
-        return children
+        return size
 
     def _record(self, size: int, mixtures: list[Components]) -> None:
         parts = [

@@ -9,7 +9,7 @@ from gakde._data.measures import measure_columns
 from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._em.components import Components, by_category, join
-from gakde._fit.adaptive.averaging import average, distil
+from gakde._fit.adaptive.averaging import average
 from gakde._fit.adaptive.rare_groups import add_rare_groups
 from gakde._fit.adaptive.row_centers import refit_on_rows
 from gakde._fit.adaptive.size_search import SizeSearch
@@ -131,11 +131,9 @@ def _evolve_kernels(
     ceiling = max(1, min(budget, int(data.n_rows / 4), len(data.rows)))
     log_unit = float(np.log(data.columns.scale).sum())
     search = SizeSearch(data.folds(rng), data.background, log_unit, rng, monitor)
-    search.run(start, ceiling, is_budget=n_kernels is not None)
+    search.run(start, ceiling)
 
-    kernels = average(search, data.everything, background)
-    least = budget if keep_average else search.chosen_size()
-    kernels = distil(kernels, least, budget, data.everything, rng)
+    kernels = average(search, data.everything, background, budget, keep_average, rng)
     if background is not None:
         kernels = add_rare_groups(kernels, data.everything, background, budget, rng)
     scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
@@ -152,8 +150,7 @@ def _in_table_units(kernels: Components, data: StandardTable) -> Components:
 
 def _warn_of_points(data: StandardTable, names: Names | None) -> None:
     points = [
-        f"{describe_column(j, names)} is often exactly "
-        f"{data.columns.location[j] + data.columns.scale[j] * rounding.point:.6g}"
+        f"{describe_column(j, names)} is often exactly {rounding.point:g}"
         for j, rounding in enumerate(data.roundings)
         if rounding.point is not None
     ]

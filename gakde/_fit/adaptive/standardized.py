@@ -58,14 +58,17 @@ class StandardTable:
         self.rows = Rows(values[order], unit * rows.weights[order], rows.numbers[order])
         self._remote = remote[order]
 
-        steps = np.sqrt(12 * columns.rounding_variance)
+        given = np.full(d, np.nan) if rounding_variance is None else rounding_variance
         self.roundings = [
-            read_rounding(column, self.rows.weights, step)
-            if rounding_variance is None or np.isnan(rounding_variance[j])
-            else Rounding(max(rounding_variance[j] / columns.scale[j] ** 2, 1e-60))
-            for j, (column, step) in enumerate(zip(self.rows.values.T, steps, strict=False))
+            read_rounding(rows.values[order, j], self.rows.weights, columns.step[j])
+            if np.isnan(given[j])
+            else Rounding(given[j])
+            for j in range(d)
         ]
-        variances = np.array([rounding.variance for rounding in self.roundings])
+        variances = np.array([one.variance for one in self.roundings]) / columns.scale**2
+        variances = np.where(
+            columns.constant, np.maximum(variances, columns.rounding_variance), variances + 1e-61
+        )
         self.real = TrainingRows(self.rows.values, self.rows.weights, variances, levels, n_threads)
 
         ranks = np.full(len(values), -1)
@@ -134,7 +137,7 @@ class StandardTable:
         values = self.rows.values[sources]
         for j, (_, in_heap, step, _) in heaps.items():
             moved = np.asarray(in_heap)[sources]
-            values[moved, j] += (rng.random(moved.sum()) - 0.5) * step
+            values[moved, j] += (rng.random(moved.sum()) - 0.5) * step / self.columns.scale[j]
         return self.real.like(values, self._weights)
 
 

@@ -1,0 +1,53 @@
+"""The nearest mixture of a given size, found from draws in place of data."""
+
+import numpy as np
+
+from gakde._em.components import Components
+from gakde._em.mutations import mutate
+from gakde._em.reduction import draw_rows, merge_closest
+from gakde._typing import Floats
+
+# Each kernel to be fitted gets this many draws, within these bounds on their total.
+DRAWS_PER_KERNEL, FEWEST_DRAWS, MOST_DRAWS = 1000, 16_000, 64_000
+N_STEPS = 20
+# The mutations end when this many in a row have gained less than this together.
+PATIENCE, LEAST_GAIN, MOST_GENERATIONS = 3, 0.002, 30
+
+
+def compress(kernels: Components, size: int, n_threads: int) -> Components:
+    """Return `size` kernels with the same mean and covariance, the same at every call.
+
+    Greedy mergers give a start, which EM and mutations improve. Other draws judge each result.
+    """
+    rng, moments = np.random.default_rng(0), kernels.moments()
+    best = merge_closest(kernels, size, (), n_threads)
+    if size == 1:
+        return best
+    n_draws = min(max(DRAWS_PER_KERNEL * size, FEWEST_DRAWS), MOST_DRAWS)
+    draws, judges = (draw_rows(kernels, n_draws, (), rng, n_threads) for _ in range(2))
+    parent = best = Components.plain(best.weights, best.centers, best.covariances)
+    scores = [judges.mean_score(best)]
+    for generation in range(MOST_GENERATIONS):
+        child = mutate(draws, parent, size, rng) if generation else parent
+        parent = draws.improve(child, N_STEPS, retune=True)
+        exact = _with_moments(parent, *moments)
+        score = -np.inf if exact is None else judges.mean_score(exact)
+        if exact is not None and score > scores[-1]:
+            best = exact
+        scores.append(max(score, scores[-1]))
+        if generation > PATIENCE and scores[-1] - scores[-1 - PATIENCE] < LEAST_GAIN:
+            break
+    return best
+
+
+def _with_moments(kernels: Components, mean: Floats, covariance: Floats) -> Components | None:
+    """Undo, by one linear map, what the priors did to the moments. None if they are too flat."""
+    own_mean, own_covariance = kernels.moments()
+    try:
+        wanted, own = np.linalg.cholesky(np.stack([covariance, own_covariance]))
+        change = np.linalg.solve(own.T, wanted.T).T
+        halves = change @ np.linalg.cholesky(kernels.covariances)
+    except np.linalg.LinAlgError:
+        return None
+    centers = mean + (kernels.centers - own_mean) @ change.T
+    return Components.plain(kernels.weights, centers, halves @ halves.swapaxes(1, 2))
