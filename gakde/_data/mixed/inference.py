@@ -73,7 +73,7 @@ def _find_points(tally: Tally) -> NDArray[np.bool_]:
 def _lies_far_out(tally: Tally, candidates: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Mark the candidates that lie beyond all other values, by more than those others' range."""
     far, values = np.zeros(len(tally), bool), tally.values
-    if len(tally) > FEW_VALUES:
+    if len(tally) > 8:
         # Fill values are few, so the middle ones mark out the body.
         low, high = values[[3, -4]]
         inside = values[(values >= low - (high - low)) & (values <= high + (high - low))]

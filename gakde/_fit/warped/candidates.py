@@ -24,6 +24,8 @@ N_BINS, N_GRID = 48, 2_048
 # The distance from one knot to the next, in standard deviations.
 KNOT_SPACING = 0.125
 MOST_HEAPS = 256
+# Beyond this many standard deviations the scale grows no further.
+TAIL = 2.0
 
 
 class Candidate(NamedTuple):
@@ -198,11 +200,10 @@ class _Body:
         knots, piles = np.repeat(knots, 2)[1:-1], np.repeat(piles, 2)
         heights = heaps.rest * np.interp(knots, grid, densities) + piles
         scales = np.exp(-(ndtri(cdf(knots)) ** 2) / 2) / math.sqrt(2 * math.pi) / heights
-        # The tails go on from the average scale of the last standard deviation, if that is less.
-        reaches = np.interp(ndtr(ndtri([outside, 1 - outside]) + [1, -1]), cdf(grid_too), grid_too)
-        averages = np.abs(reaches - knots[[0, -1]])
-        first, last = np.minimum(scales[[0, -1]], np.maximum(averages, self.spread))
-        knots, scales = np.r_[knots[0], knots, knots[-1]], np.r_[first, scales, last]
+        # Pulling the last few rows in would let any kernel near them reach as far as they lie.
+        marks = np.interp(ndtr(np.array([-TAIL, 0.5 - TAIL, TAIL - 0.5, TAIL])), cdf(grid_too), grid_too)
+        for tail, limit in ((knots < marks[0], marks[1] - marks[0]), (knots > marks[3], marks[3] - marks[2])):
+            scales[tail] = np.minimum(scales[tail], 3 * max(limit, self.tally.step))
         new = np.r_[True, (np.diff(knots) > 0) | (np.diff(scales) != 0)]
         warp = self._with_tails(knots[new], scales[new])
         return Candidate(warp, len(fit.coefficients) + len(heaps.shares)), heaps.gain

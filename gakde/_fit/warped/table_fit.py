@@ -149,7 +149,10 @@ def _choose_plan(
         monitor.report(Progress("warps", len(scores), len(fit.weights), max(scores)), 4)
         return scores[-1]
 
-    return choose_warps(options, observations.rows.values, n_rows, judge)
+    cells = observations.rows.values.copy()
+    for (codec, _), column in zip(columns, cells.T, strict=True):
+        column[np.isin(column, codec.points)] = np.nan
+    return choose_warps(options, cells, n_rows, judge)
 
 
 class Encoded(NamedTuple):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._fit.warped.candidates import Candidate, Candidates
 from gakde._typing import Floats
@@ -43,17 +44,36 @@ def choose_warps(
 
 
 def _tied_columns(options: Mapping[int, Candidates], cells: Floats) -> set[int]:
+    """Return the columns that others explain: as they are, as logarithms, or as normal scores."""
     from scipy.special import ndtri
-    from scipy.stats import rankdata
 
-    ranks = rankdata(cells[:, list(options)], axis=0, nan_policy="omit")
-    seen = ~np.isnan(ranks)
-    scores = np.nan_to_num(ndtri(ranks / (seen.sum(axis=0) + 1)))
+    columns = np.array(list(options))
+    values = cells[:, columns]
+    seen = ~np.isnan(values)
+    ranks = values.argsort(axis=0, kind="stable").argsort(axis=0)
+    scores = np.where(seen, ndtri((ranks + 1) / (seen.sum(axis=0) + 1)), 0)
     # Each pair is measured on the rows that have both.
     squares = np.einsum("ni,nj->ij", scores**2, seen)
-    correlations = np.einsum("ni,nj->ij", scores, scores) / (np.sqrt(squares * squares.T) + 1e-9)
+    products = np.einsum("ni,nj->ij", scores, scores)
+    tied = _is_explained(products / (np.sqrt(squares * squares.T) + 1e-9))
+
+    # That is too rough for a close relation, which shows on complete rows, less the few odd ones.
+    common = seen.mean(axis=0) > 0.5
+    plain = values[:, common][seen[:, common].all(axis=1)]
+    if common.sum() > 1 and len(plain) > 10 * common.sum():
+        warps = [options[column].log.warp for column in columns[common]]
+        logs = np.column_stack([warp.forward(x) for warp, x in zip(warps, plain.T, strict=True)])
+        for rows in (plain, logs):
+            for _ in range(3):
+                rows = rows - rows.mean(axis=0)
+                rows /= np.linalg.norm(rows, axis=0) + 1e-300
+                correlations = np.einsum("ni,nj->ij", rows, rows)
+                leverages = (np.linalg.qr(rows)[0] ** 2).sum(axis=1)
+                rows = rows[leverages <= np.quantile(leverages, 0.97)]
+            tied[common] |= _is_explained(correlations) & (np.diagonal(correlations) > 0.5)
+    return set(columns[tied].tolist())
+
+
+def _is_explained(correlations: Floats) -> NDArray[np.bool_]:
     values, vectors = np.linalg.eigh(correlations)
-    precisions = (vectors**2 / np.maximum(values, 1e-3)).sum(axis=1)
-    return {
-        c for c, precision in zip(options, precisions, strict=True) if precision > 1 / (1 - TIED)
-    }
+    return np.asarray((vectors**2 / np.maximum(values, 1e-6)).sum(axis=1) > 1 / (1 - TIED))
