@@ -1,4 +1,4 @@
-"""The paper's abalone study, then the default fit: compared, saved, reloaded and drawn."""
+"""The paper's abalone study, the default fit, and a table of mixed columns: saved and drawn."""
 
 import sys
 import time
@@ -36,6 +36,23 @@ def default_fit(train, test):
     return kde.mixture_
 
 
+def mixed_table(folder):
+    penguins = gakde.datasets.load_penguins()
+    kde = gakde.TableKDE(random_state=0).fit(penguins)
+    print("\nPalmer's penguins, with text, counts and gaps, as they are")
+    for name, kind in kde.columns_.items():
+        print(f"  {name:<18} {kind}")
+    kde.mixture_.save(folder / "penguins.json")
+    model = gakde.load(folder / "penguins.json")
+    bird = {"bill_length_mm": 49.0, "flipper_length_mm": 195}
+    filled = model.impute(bird)
+    print(f"  Given {bird}: a {filled['species']} of {filled['body_mass_g']:,.0f} g")
+    columns = ["bill_length_mm", "bill_depth_mm", "body_mass_g"]
+    figure = gakde.plot.real_and_drawn(model, penguins, columns=columns, by="species")
+    figure.savefig(folder / "penguins.png", dpi=110)
+    print(f"Drew {folder / 'penguins.png'}")
+
+
 def main(folder):
     X = gakde.datasets.load_abalone()
     papers_study(X)
@@ -56,6 +73,7 @@ def main(folder):
     gakde.plot.curve(model, train, column="diameter", ax=right)
     figure.savefig(folder / "abalone.png", dpi=110)
     print(f"Drew {folder / 'abalone.png'}")
+    mixed_table(folder)
 
 
 if __name__ == "__main__":

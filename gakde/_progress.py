@@ -16,6 +16,7 @@ class Progress(NamedTuple):
     ----------
     stage : str
         ``"genetic"`` in the paper's algorithm, then ``"adaptive"`` while kernels are fitted.
+        `TableKDE` has ``"warps"`` before the adaptive stage, and ``"averaging"`` after it.
     generation : int
         From 1. It starts again in each stage, and for each `n_genes` that is tried.
     n_genes : int

@@ -73,4 +73,6 @@ def test_the_demo_reports_saves_and_draws(empty_folder, capsys):
     assert 0.015 < float(re.search(r"(?m)^  h +(\S+)", output)[1]) < 0.035
     assert gakde.build_info()["instruction_set"] in output
     assert "same scores: True" in output
-    assert (empty_folder / "abalone.png").read_bytes().startswith(b"\x89PNG")
+    assert "a Chinstrap" in output
+    for picture in ("abalone.png", "penguins.png"):
+        assert (empty_folder / picture).read_bytes().startswith(b"\x89PNG")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -145,11 +146,16 @@ class TableMixture:
 
         A number gets its conditional mean, rounded only if x's column can hold no fraction. A
         category gets its likeliest level. With `draw`, a row's gaps get one joint draw instead.
+
+        If a column's gaps fell on special rows in the fit, a gap there is taken as evidence too.
         """
         if not isinstance(draw, bool | np.bool_):
             raise ValueError(f"draw must be True or False, not {draw!r:.60}.")
         rows, rng = self._rows(x), check_random_state(random_state)
         kernels, cells = self._kernels, rows.cells
+        if not rows.absent.isdisjoint(kernels.gap_rates):  # leaving a key out tells nothing
+            told = {c: rates for c, rates in kernels.gap_rates.items() if c not in rows.absent}
+            kernels = replace(kernels, gap_rates=told)
         return rows.filled(draw_gaps(kernels, cells, rng) if draw else guess_gaps(kernels, cells))
 
     def predictive(self, x: Any, column: Column) -> Predictive:

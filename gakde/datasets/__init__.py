@@ -1,15 +1,18 @@
-"""The paper's true densities and its abalone table."""
+"""The paper's true densities and its abalone table, and a small table of mixed columns."""
 
+import csv
 from importlib.resources import files
+from typing import Any, Literal
 
 import numpy as np
 
+from gakde._data.frames import build_frame
 from gakde._data.table import MAX_FEATURES
 from gakde._data.validation import check_integer
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats
 
-__all__ = ["ABALONE_COLUMNS", "load_abalone", "quadrimodal", "skewed"]
+__all__ = ["ABALONE_COLUMNS", "load_abalone", "load_penguins", "quadrimodal", "skewed"]
 
 ABALONE_COLUMNS = ("diameter", "viscera_weight", "shucked_weight")
 
@@ -23,6 +26,26 @@ def load_abalone() -> Floats:
     """
     with (files(__name__) / "abalone.csv").open(encoding="ascii") as file:
         return np.loadtxt(file, delimiter=",", skiprows=1)
+
+
+def load_penguins(*, as_frame: Literal["pandas", "polars", "pyarrow"] | None = None) -> Any:
+    """Return 344 penguins' species, island, four measurements, sex and year. Some cells are gaps.
+
+    The result is a dict of arrays, which `TableKDE` takes, or a data frame of the library named.
+
+    The data were collected by Kristen Gorman and Palmer Station Long Term Ecological Research, and
+    come through Horst, Hill and Gorman (2020), *palmerpenguins* (doi:10.5281/zenodo.3960218, CC0).
+    """
+    with (files(__name__) / "penguins.csv").open(encoding="ascii") as file:
+        lines = list(csv.reader(file))
+    columns = {}
+    for name, *cells in zip(*lines, strict=True):
+        if name in ("species", "island", "sex"):
+            columns[name] = np.array([cell or None for cell in cells], object)
+        else:
+            numbers = np.array([float(cell or "nan") for cell in cells])
+            columns[name] = numbers.astype(np.int64) if name == "year" else numbers
+    return columns if as_frame is None else build_frame(columns, as_frame)
 
 
 def skewed(n_features: int = 2) -> KernelMixture:

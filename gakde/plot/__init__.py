@@ -12,6 +12,7 @@ except ImportError as error:
 
 from gakde.plot._density import contours, curve, pairs, surface
 from gakde.plot._history import bandwidth, fitness, multiplicities
+from gakde.plot._likeness import real_and_drawn
 from gakde.plot._surprises import explanation
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "fitness",
     "multiplicities",
     "pairs",
+    "real_and_drawn",
     "surface",
 ]

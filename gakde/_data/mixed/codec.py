@@ -60,6 +60,11 @@ class Codec:
         lower, upper = getattr(self.kind, "lower", None), getattr(self.kind, "upper", None)
         return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
+    @property
+    def edges(self) -> tuple[float, float]:
+        """The bounds, widened to the outer edges of a whole number's cells."""
+        return self.bounds[0] - self.whole / 2, self.bounds[1] + self.whole / 2
+
     @cached_property
     def vocabulary(self) -> Vocabulary | None:
         """A category's levels."""

@@ -43,6 +43,7 @@ class MixedRows:
         else:
             self.shape, self._places = frame.shape[:-1], self._match(frame, ignored)
         self._frame = frame
+        self.absent = {column for column, place in enumerate(self._places) if place is None}
         # For each category, the holder's own way to write each level.
         self._spellings: dict[int, dict[float, Any]] = {}
         is_plain = self._array is not None and self._array.dtype.kind in "biuf" and not ignored

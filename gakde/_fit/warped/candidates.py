@@ -201,8 +201,13 @@ class _Body:
         heights = heaps.rest * np.interp(knots, grid, densities) + piles
         scales = np.exp(-(ndtri(cdf(knots)) ** 2) / 2) / math.sqrt(2 * math.pi) / heights
         # Pulling the last few rows in would let any kernel near them reach as far as they lie.
-        marks = np.interp(ndtr(np.array([-TAIL, 0.5 - TAIL, TAIL - 0.5, TAIL])), cdf(grid_too), grid_too)
-        for tail, limit in ((knots < marks[0], marks[1] - marks[0]), (knots > marks[3], marks[3] - marks[2])):
+        marks = np.interp(
+            ndtr(np.array([-TAIL, 0.5 - TAIL, TAIL - 0.5, TAIL])), cdf(grid_too), grid_too
+        )
+        for tail, limit in (
+            (knots < marks[0], marks[1] - marks[0]),
+            (knots > marks[3], marks[3] - marks[2]),
+        ):
             scales[tail] = np.minimum(scales[tail], 3 * max(limit, self.tally.step))
         new = np.r_[True, (np.diff(knots) > 0) | (np.diff(scales) != 0)]
         warp = self._with_tails(knots[new], scales[new])

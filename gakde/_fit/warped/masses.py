@@ -11,7 +11,7 @@ from gakde._typing import Floats
 
 # Masses that are this near to 1 on average are taken as 1, for dividing by them costs time.
 TOLERANCE = 5e-4
-LEAST_MASS = 1e-6
+LEAST_MASS = 1e-9
 # Whole numbers are summed one by one this far from a kernel's centre, and integrated beyond.
 REACH = 12
 # The side of a wrapped kernel that has less weight than this is left out.
@@ -39,8 +39,7 @@ def _allowed_mass(codec: Codec, centers: Floats, deviations: Floats) -> Floats:
     def between(starts: Floats, ends: Floats) -> Floats:
         return interval_mass(*((warp.forward(x) - centers) / deviations for x in (starts, ends)))
 
-    margin = 0.5 if codec.whole else 0
-    masses = between(np.array([lower - margin]), np.array([upper + margin]))[:, 0]
+    masses = between(*np.array(codec.edges)[:, None])[:, 0]
     if codec.whole:
         # A height stands for its cell's mass, unless the kernel is narrow or the warp turns there.
         near = codec.from_numbers(centers) + np.arange(-REACH, REACH + 1)

@@ -60,9 +60,10 @@ def encode_table(parts: TableParts) -> str:
     kernels = parts.kernels
     header = FORMAT, VERSION, parts.feature_names, parts.threshold, kernels.rare
     fields = [json.dumps(value) for value in header]
+    rates = {column: own.tolist() for column, own in kernels.gap_rates.items()}
     columns = [
-        {**_describe(codec), "chances": chances.tolist()}
-        for codec, chances in zip(kernels.codecs, kernels.chances, strict=True)
+        {**_describe(codec), "chances": chances.tolist(), "gap_rates": rates.get(column)}
+        for column, (codec, chances) in enumerate(zip(kernels.codecs, kernels.chances, strict=True))
     ]
     fields.append("[\n    " + ",\n    ".join(map(json.dumps, columns)) + "\n  ]")
     fields.append(json.dumps([relation._asdict() for relation in kernels.relations]))
@@ -115,7 +116,7 @@ def decode_table(pairs: Pairs) -> TableParts:
             raise inconsistent(f'in "columns"[{place}], {reason}') from None
     if not columns:
         raise inconsistent('"columns" is empty.')
-    codecs, chances = zip(*columns, strict=True)
+    codecs, chances, rates = zip(*columns, strict=True)
     relations = _read_relations(fields, codecs)
     k, d = len(weights), sum(codec.warp is not None for codec in codecs)
     centers, masses = _shaped(fields, "centers", (k, d)), _shaped(fields, "masses", (k, d))
@@ -129,7 +130,10 @@ def decode_table(pairs: Pairs) -> TableParts:
             pack(centers, weights, covariances)
     except ValueError as error:
         raise inconsistent(str(error)) from None
-    kernels = TableKernels(codecs, weights, centers, covariances, masses, chances, rare, relations)
+    gap_rates = {column: own for column, own in enumerate(rates) if len(own)}
+    kernels = TableKernels(
+        codecs, weights, centers, covariances, masses, chances, rare, relations, gap_rates
+    )
     return TableParts(kernels, names, threshold)
 
 
@@ -149,11 +153,11 @@ def _shaped(fields: dict[str, Any], key: str, shape: tuple[int, ...]) -> Floats:
     return array
 
 
-def _read_column(pairs: Pairs, n_kernels: int) -> tuple[Codec, Floats]:
+def _read_column(pairs: Pairs, n_kernels: int) -> tuple[Codec, Floats, Floats]:
     name = dict(pairs).get("kind")
     if type(name) is not str or name not in COLUMN_KEYS:
         raise ModelFileError(f'"kind" must be one of {", ".join(COLUMN_KEYS)}, not {show(name)}.')
-    fields = check_keys(pairs, ("kind", *COLUMN_KEYS[name], "chances"))
+    fields = check_keys(pairs, ("kind", *COLUMN_KEYS[name], "chances", "gap_rates"))
     for key, allowed in (("declared", bool), ("blank", bool), ("lower", float), ("upper", float)):
         value = fields.get(key, allowed())
         if type(value) is not allowed and (value is not None or allowed is bool):
@@ -176,7 +180,10 @@ def _read_column(pairs: Pairs, n_kernels: int) -> tuple[Codec, Floats]:
     in_range = ((chances > 0) & (chances <= 1)).all()
     if not in_range or np.abs(chances.sum(axis=1) - 1).max() > SUM_TOLERANCE:
         raise ModelFileError('each kernel\'s "chances" must be above zero, and sum to 1.')
-    return codec, chances
+    rates = _vector(fields, "gap_rates")
+    if len(rates) not in (0, n_kernels) or not ((rates > 1e-100) & (rates < 1)).all():
+        raise ModelFileError('"gap_rates" must be null, or a number in (0, 1) for each kernel.')
+    return codec, chances, rates
 
 
 def _vector(fields: dict[str, Any], key: str) -> Floats:

@@ -17,18 +17,21 @@ def guess_gaps(kernels: TableKernels, cells: Floats) -> Floats:
     incomplete = np.flatnonzero(np.isnan(cells).any(axis=1))
     for place, shares, posterior in kernels.posteriors(cells[incomplete]):
         rows = incomplete[place]
+        block = cells[rows]
         for column, codec in enumerate(kernels.codecs):
-            some = np.flatnonzero(np.isnan(cells[rows, column]))
+            some = np.flatnonzero(np.isnan(block[:, column]))
             if codec.is_blank or not len(some):
                 continue
-            chances = np.einsum("nk,kc->nc", shares[some], kernels.chances[column])
+            # A cell's own gap is no guide to it: the fit never saw what such gaps hide.
+            heeded = kernels.heed_gaps(shares[some], block[some], but=column)
+            chances = np.einsum("nk,kc->nc", heeded, kernels.chances[column])
             if codec.vocabulary is not None:
                 guesses = chances.argmax(axis=1).astype(float)
             elif codec.warp is None:
                 guesses = (chances * codec.points).sum(axis=1)
             else:
                 slot = kernels.slots[column]
-                own = shares[some] * kernels.chances[column][:, -1]
+                own = heeded * kernels.chances[column][:, -1]
                 gaussians = posterior.means[some, :, slot], posterior.variances[some, :, slot]
                 guesses = (chances[:, :-1] * codec.points).sum(axis=1)
                 guesses += chances[:, -1] * _mean_number(codec, own, *gaussians)
@@ -48,11 +51,9 @@ def _mean_number(codec: Codec, shares: Floats, means: Floats, variances: Floats)
     nodes, weights = np.polynomial.hermite_e.hermegauss(N_NODES)
     numbers = means[rows, kept, None] + np.sqrt(variances[rows, kept, None]) * nodes
     values = codec.warp.inverse(numbers)
-    margin = 0.5 if codec.whole else 0
-    lower, upper = codec.bounds
-    inside = (values >= lower - margin) & (values <= upper + margin)
+    inside = (values >= codec.edges[0]) & (values <= codec.edges[1])
     # Far out of bounds, all that is left of a kernel lies at the bound.
     weights = weights * np.where(inside, 1, 1e-30)
-    averages = (weights * np.clip(values, lower, upper)).sum(axis=1) / weights.sum(axis=1)
+    averages = (weights * np.clip(values, *codec.bounds)).sum(axis=1) / weights.sum(axis=1)
     own = shares[rows, kept] + 1e-300
     return np.asarray(np.bincount(rows, own * averages) / np.bincount(rows, own))

@@ -43,7 +43,7 @@ def draw_gaps(kernels: TableKernels, cells: Floats, rng: "Generator") -> Floats:
         owners, means = np.empty(len(block), np.intp), np.empty((len(block), len(kernels.slots)))
         gaps = np.empty(means.shape, bool)
         for place, shares, posterior in kernels.posteriors(block):
-            owners[place] = choose(shares, rng)
+            owners[place] = choose(kernels.heed_gaps(shares, block[place]), rng)
             chosen = np.arange(len(shares)), owners[place]
             means[place], gaps[place] = posterior.means[chosen], posterior.variances[chosen] > 0
         _fill(kernels, block, owners, means, gap_factors(kernels.covariances[owners], gaps), rng)

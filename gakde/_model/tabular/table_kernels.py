@@ -1,7 +1,7 @@
 """The kernels of a `TableMixture`, with the codecs that give them their meaning."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,8 @@ class TableKernels:
     chances: tuple[Floats, ...]  # for each column, (k, n_codes)
     rare: float
     relations: tuple[Relation, ...] = ()
+    # For each column whose gaps tell of their rows, each kernel's rate of them. Only `impute` asks.
+    gap_rates: Mapping[int, Floats] = field(default_factory=dict)
 
     @cached_property
     def slots(self) -> dict[int, int]:
@@ -82,6 +84,14 @@ class TableKernels:
                 shares = np.exp(logs - logs.max(axis=1, keepdims=True))
                 yield place, shares / shares.sum(axis=1, keepdims=True), posterior
 
+    def heed_gaps(self, shares: Floats, cells: Floats, but: int | None = None) -> Floats:
+        """Return the shares, given also which telling cells are gaps, other than one column's."""
+        for column, rates in self.gap_rates.items():
+            if column != but:
+                shares = shares * np.where(np.isnan(cells[:, [column]]), rates, 1 - rates)
+                shares /= shares.sum(axis=1, keepdims=True)
+        return shares
+
     def select(self, columns: Sequence[int]) -> "TableKernels":
         """Return the marginal of these columns, in this order."""
         slots = [self.slots[column] for column in columns if column in self.slots]
@@ -100,6 +110,7 @@ class TableKernels:
             masses=self.masses[:, slots],
             chances=tuple(self.chances[column] for column in columns),
             relations=relations,
+            gap_rates={columns.index(c): r for c, r in self.gap_rates.items() if c in columns},
         )
 
     def condition(self, cells: Floats, others: Sequence[int]) -> "TableKernels":
@@ -126,6 +137,7 @@ class TableKernels:
             masses=self.masses[kept],
             chances=tuple(chances[kept] for chances in self.chances),
             relations=tuple(relation.given(cells) for relation in self.relations),
+            gap_rates={column: rates[kept] for column, rates in self.gap_rates.items()},
         )
         return given.select(others)
 

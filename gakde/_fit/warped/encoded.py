@@ -1,0 +1,159 @@
+"""A table as the engine's rows, under one plan of warps, and the mixtures that are fitted to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gakde._data.distinct import Rows
+from gakde._data.measures import measure_columns
+from gakde._data.mixed.codec import Codec
+from gakde._data.mixed.encoding import Encoding
+from gakde._data.mixed.tally import Tally
+from gakde._data.observations import Observations
+from gakde._data.table import Table
+from gakde._em.components import Components, join
+from gakde._em.mutations import split
+from gakde._em.training import TrainingRows
+from gakde._fit.adaptive.stages import FreeFit, fit_mixture
+from gakde._fit.adaptive.standardized import StandardTable
+from gakde._fit.warped.warp_choice import Plan
+from gakde._progress import Monitor
+from gakde._typing import Floats
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# A periodic column is cut open at a place that varies from row to row, by this share of the period.
+SEAM_BLUR = 0.08
+# A mixture is grown by splitting this share of its kernels at a time, with steps of EM after each
+# round and at the end.
+SPLIT_SHARE, STEPS_EACH, STEPS_LAST = 0.8, 3, 6
+
+
+class Column(NamedTuple):
+    """A codec whose warp is yet to be chosen, and the values that the warp will get."""
+
+    codec: Codec
+    rest: Tally | None = None
+
+
+class EncodedTable:
+    """Each entry of the observations as a row, with a warped value moved to somewhere in its cell.
+
+    The engine allows for one step of rounding in each column, but a warp makes the cells unequal.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        plan: Plan,
+        observations: Observations,
+        rng: "Generator",
+        n_threads: int,
+    ) -> None:
+        codecs = tuple(
+            replace(column.codec, warp=plan[j].warp) if j in plan else column.codec
+            for j, column in enumerate(columns)
+        )
+        coded = tuple(j for j, codec in enumerate(codecs) if codec.n_codes > 1)
+        self.n_rows, self._rng, self._n_threads = observations.effective_rows, rng, n_threads
+        self.encoding = Encoding(codecs, coded, rare=0.5 / (max(self.n_rows, 10) + 1))
+        places, weights = observations.places, observations.weights
+        cells = observations.rows.values[places]
+        self.rows, logs = self.encoding.encode(cells, n_threads)
+        for slot, column in enumerate(self.encoding.warped):
+            codec, rest, seen = codecs[column], columns[column].rest, ~np.isnan(self.rows[:, slot])
+            assert codec.warp is not None
+            assert rest is not None
+            noise = rng.random(len(seen))[seen]
+            if codec.period:
+                angles = self.rows[seen, slot]
+                self.rows[seen, slot] = _unwrap(angles, weights[seen], codec.period, noise)
+            elif not codec.warp.is_linear and rest.is_rounded:
+                values = cells[seen, column]
+                which = np.searchsorted(rest.values, values)
+                starts, ends = (edges[which].clip(*codec.edges) for edges in rest.cells)
+                moved = starts + noise * (ends - starts)
+                self.rows[seen, slot] = codec.warp.forward(moved)
+                logs[seen] += np.log(codec.warp.scale(values) / codec.warp.scale(moved))
+        entries = Rows(self.rows, weights, observations.rows.numbers[places])
+        self._observations = replace(observations, rows=entries, places=np.arange(len(places)))
+        # What turns the engine's mean log-density into the table's.
+        self._log_unit = float((weights * logs).sum() / weights.sum())
+
+    def search(self, budget: int | None, monitor: Monitor) -> FreeFit:
+        """Run the adaptive fit, which chooses the size."""
+        if not self.rows.size:  # every column is constant
+            none = np.empty((1, 0))
+            return FreeFit(np.ones(1), none, np.empty((1, 0, 0)), none, {1: 0.0})
+        table = Table(self.rows, None, None, self.encoding.levels)
+        arguments = budget, self._rng, monitor, self._n_threads
+        fit = fit_mixture(table, self._observations, *arguments, keep_average=True)
+        scores = {size: score + self._log_unit for size, score in fit.size_scores.items()}
+        # The last kernel is the background, if there is one.
+        return self._prune(fit._replace(size_scores=scores), spared=[-1])
+
+    def grow(self, size: int) -> FreeFit:
+        """Fit a mixture of about this size, with no search."""
+        data = self._standardized()
+        kernels = self._grow(data.everything, data.background, size)
+        location, scale = data.columns.location, data.columns.scale
+        covariances = kernels.covariances * np.outer(scale, scale)
+        weights, centers = kernels.normalized().weights, location + scale * kernels.centers
+        return self._prune(FreeFit(weights, centers, covariances, kernels.chances, {}), spared=[])
+
+    def held_out_score(self, size: int, n_judges: int) -> float:
+        """Return the mean log-density that grown mixtures give to about so many other rows."""
+        data, scores, weights = self._standardized(), [], []
+        for training, held_out in data.folds(self._rng):
+            kernels = self._grow(training, data.background, size)
+            scores.append(held_out.assign(join([kernels, data.background]).normalized()).scores)
+            weights.append(held_out.weights)
+            if sum(map(len, scores)) >= n_judges:
+                break
+        # A lost row is lost under every plan, by a margin that means nothing.
+        every = np.concatenate(scores)
+        every = np.maximum(every, np.median(every) - 10 * (1 + self.rows.shape[1]))
+        score = np.average(every, weights=np.concatenate(weights))
+        return float(score - np.log(data.columns.scale).sum() + self._log_unit)
+
+    def _prune(self, fit: FreeFit, spared: list[int]) -> FreeFit:
+        """Drop the kernels that rest on one row, or have drifted off where their rows have gaps."""
+        numbers = self.rows[:, : fit.centers.shape[1]]
+        low, high = np.nanmin(numbers, axis=0), np.nanmax(numbers, axis=0)
+        rows, margin = fit.weights * self.n_rows, 0.1 * (high - low)
+        adrift = ((fit.centers < low - margin) | (fit.centers > high + margin)).any(axis=1)
+        kept = rows > np.where(adrift, 10, 1.5)
+        kept[[rows.argmax(), *spared]] = True
+        weights, parts = fit.weights[kept], (fit.centers, fit.covariances, fit.chances)
+        centers, covariances, chances = (part[kept] for part in parts)
+        return FreeFit(weights / weights.sum(), centers, covariances, chances, fit.size_scores)
+
+    def _standardized(self) -> StandardTable:
+        measures = measure_columns(self.rows[:, : len(self.encoding.warped)], None, warn=False)
+        levels = self.encoding.levels
+        return StandardTable(self._observations, measures, levels, self._rng, self._n_threads)
+
+    def _grow(self, training: TrainingRows, background: Components, size: int) -> Components:
+        parts = background.centers, background.covariances, background.chances
+        kernels = training.improve(Components.plain(np.ones(1), *parts), 1)
+        while (before := kernels.size) < size:
+            count = min(size - before, max(1, int(SPLIT_SHARE * before)))
+            kernels = split(training, kernels, count, self._rng)
+            kernels = training.improve(kernels, STEPS_EACH, retune=True)
+            if kernels.size == before:
+                break
+        return training.improve(kernels, STEPS_LAST, retune=True, background=background)
+
+
+def _unwrap(angles: Floats, weights: Floats, period: float, noise: Floats) -> Floats:
+    """Cut the circle where it is emptiest. A blurred cut leaves no edge, and wrapping undoes it."""
+    from scipy.special import ndtri
+
+    places = np.arange(48) * period / 48
+    counts = np.bincount((angles % period / period * 48).astype(np.intp) % 48, weights, 48)
+    nearness = np.exp(4 * np.cos(2 * np.pi * (places[:, None] - places) / period))
+    cuts = places[(nearness * counts).sum(axis=1).argmin()] + SEAM_BLUR * period * ndtri(noise)
+    return np.asarray(angles - period * np.floor((angles - cuts) / period))
