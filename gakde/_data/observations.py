@@ -84,7 +84,7 @@ class Observations:
         )
 
 
-class Records(NamedTuple):
+class Entries(NamedTuple):
     """The rows that count, in the table's order."""
 
     places: Indices
@@ -92,10 +92,10 @@ class Records(NamedTuple):
     counts: Floats
     groups: Indices | None
 
-    def where(self, chosen: NDArray[np.bool_] | Indices) -> "Records":
+    def where(self, chosen: NDArray[np.bool_] | Indices) -> "Entries":
         """Return some of them."""
         groups = None if self.groups is None else self.groups[chosen]
-        return Records(self.places[chosen], self.weights[chosen], self.counts[chosen], groups)
+        return Entries(self.places[chosen], self.weights[chosen], self.counts[chosen], groups)
 
     @property
     def totals(self) -> Floats:
@@ -124,16 +124,16 @@ def observe(table: Table, row_order: str = "auto") -> Observations:
     return Observations(rows, states, weights, max(1.0, worth), row_places, stretches)
 
 
-def _records(table: Table, row_places: Indices) -> Records:
+def _records(table: Table, row_places: Indices) -> Entries:
     counts = np.ones(len(row_places)) if table.counts is None else table.counts
     weights = np.ones(len(row_places)) if table.weights is None else table.weights
     if table.counts is not None:
         weights = weights / np.maximum(counts, 1)
-    records = Records(row_places, weights, counts, table.groups)
+    records = Entries(row_places, weights, counts, table.groups)
     return records if table.weights is None else records.where(row_places >= 0)
 
 
-def _merge_copies(rows: Rows, records: Records) -> Records:
+def _merge_copies(rows: Rows, records: Entries) -> Entries:
     """Let a row's copies count as one, where the first of them stands."""
     if len(records.places) == len(rows) and records.counts.max() == 1:
         return records
@@ -147,7 +147,7 @@ def _merge_copies(rows: Rows, records: Records) -> Records:
     is_copy, kept = copied[places], ~copied[places]
     kept[firsts] = True
     weights = np.where(is_copy, np.bincount(merged, records.totals)[merged], records.weights)
-    return Records(places, weights, np.where(is_copy, 1.0, records.counts), groups).where(kept)
+    return Entries(places, weights, np.where(is_copy, 1.0, records.counts), groups).where(kept)
 
 
 def _memory(values: Floats, order: Indices, row_order: str, cycles: bool) -> Memory | None:
@@ -162,7 +162,7 @@ def _stretches(length: int, memory: Memory) -> Indices:
     return np.arange(length) * count // length
 
 
-def _tally(records: Records) -> Records:
+def _tally(records: Entries) -> Entries:
     """Sort records by what they hold, and join those that hold the same."""
     keys: list[Floats | Indices] = [records.weights] if np.ptp(records.weights) else []
     keys += [records.places] if records.groups is None else [records.groups, records.places]
@@ -175,7 +175,7 @@ def _tally(records: Records) -> Records:
     return records.where(starts)._replace(counts=np.add.reduceat(records.counts, starts))
 
 
-def _observe_independent(rows: Rows, row_places: Indices, records: Records) -> Observations:
+def _observe_independent(rows: Rows, row_places: Indices, records: Entries) -> Observations:
     """Make each occurrence of a row an entry, or, if there are too many, each part of them."""
     if len(records.places) == len(rows) and records.counts.max() == 1:
         worth = effective_rows(rows.weights)
@@ -197,7 +197,7 @@ def _observe_independent(rows: Rows, row_places: Indices, records: Records) -> O
 
 
 def _observe_groups(
-    rows: Rows, row_places: Indices, records: Records, row_order: str
+    rows: Rows, row_places: Indices, records: Entries, row_order: str
 ) -> Observations:
     """Keep each group whole. If the groups follow each other as a series, keep stretches whole."""
     assert records.groups is not None

@@ -126,7 +126,7 @@ class EncodedTable:
         rows, margin = fit.weights * self.n_rows, 0.1 * (high - low)
         adrift = ((fit.centers < low - margin) | (fit.centers > high + margin)).any(axis=1)
         kept = rows > np.where(adrift, 10, 1.5)
-        kept[[rows.argmax(), *spared]] = True
+        kept[[int(rows.argmax()), *spared]] = True
         weights, parts = fit.weights[kept], (fit.centers, fit.covariances, fit.chances)
         centers, covariances, chances = (part[kept] for part in parts)
         return FreeFit(weights / weights.sum(), centers, covariances, chances, fit.size_scores)

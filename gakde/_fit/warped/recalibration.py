@@ -60,7 +60,7 @@ def _bend(kernels: TableKernels, column: int, tally: Tally) -> tuple[TableKernel
     chances = np.diff(np.interp(places, fine, curve))
     counts = np.histogram(tally.values, edges, weights=np.minimum(tally.counts, tally.repeats))[0]
 
-    # The evidence for a Dirichlet about the model's chances, over that for those chances themselves.
+    # The evidence for a Dirichlet about the model's chances, over that for those chances alone.
     priors, n = TRUSTS[:, None] * len(chances) * chances, counts.sum()
     evidence = (gammaln(priors + counts) - gammaln(priors) - counts * np.log(chances)).sum(axis=1)
     evidence -= gammaln(priors.sum(axis=1) + n) - gammaln(priors.sum(axis=1))

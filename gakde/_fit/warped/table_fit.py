@@ -31,7 +31,7 @@ from gakde.exceptions import DegenerateDataWarning
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# A plan of warps is tried on this many rows, with at most this many kernels, and judged on this many.
+# A plan of warps is tried on this many rows, with up to this many kernels, and judged on this many.
 TRIAL_ROWS, TRIAL_KERNELS, TRIAL_JUDGES = 4_000, 16, 500
 # A whole number with this share of its column gets a code, for a kernel would fit inside its cell.
 HEAVY_SHARE = 0.3
