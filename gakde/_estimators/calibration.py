@@ -1,66 +1,29 @@
-"""Sets rows aside that a density has not seen, and finds an outlier threshold from their scores."""
+"""Finds an outlier threshold from the scores of rows that a density has not seen."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gakde._data.copies import find_copied
-from gakde._data.distinct import distinct_rows
-from gakde._data.table import effective_rows
+from gakde._data.measures import SortedColumn
+from gakde._data.wild import FEWEST_IN_CLUSTER, LARGEST_SHARE, beyond_gaps
+from gakde._fit.detection.smoothing import weighted_quantiles
 from gakde._progress import warn_caller
-from gakde._typing import Floats, Indices
+from gakde._typing import Floats
 from gakde.exceptions import CalibrationWarning
 
-if TYPE_CHECKING:
-    from numpy.random import Generator
-
-# With this many held-out rows below the threshold, the share flagged is known to a twentieth.
-ENOUGH_OUTLIERS = 400
 # How many of the lowest scores give the slope of their tail.
 TAIL_SCORES = 10
 # A row so far out that its score overflows must still leave a finite threshold.
 LOWEST_SCORE = -1e300
+# A gap in the scores is great if it leads this many times further from the median, and more nats.
+GAP_RATIO, GAP_NATS = 3.0, 10.0
 
 
-def merge_copies(values: Floats, weights: Floats) -> Floats:
-    """Return weights that put each row's copies on the first of them, so no split parts them."""
-    rows, places = distinct_rows(values, weights)
-    counted = places >= 0
-    copied = find_copied(rows.values, np.bincount(places[counted]).astype(float))
-    merged = np.where(counted & copied[places], 0.0, weights)
-    merged[rows.numbers[copied]] = rows.weights[copied]
-    return merged
-
-
-def hold_out(values: Floats, rows: Indices, share: float, rng: "Generator") -> Indices:
-    """Choose a third of the rows: fewer if that is plenty, and up to half to reach `share`."""
-    wanted = max(min(len(rows) // 3, ENOUGH_OUTLIERS / share), min(len(rows) // 2, 1 / share))
-    order = rng.permutation(rows)
-    # The density keeps two values of each column, lest the split make a column constant.
-    kept = [0, *((column[order] != column[order[0]]).argmax() for column in values.T)]
-    spare = np.delete(order, kept)
-    if len(spare) == 0:
-        raise ValueError(
-            f"X has {len(rows)} rows that count, and the density needs them all. "
-            "Give more rows, so that some can be held out for the threshold."
-        )
-    return np.sort(spare[-math.ceil(wanted) :])
-
-
-def calibrate(scores: Floats, weights: Floats, share: float) -> float:
-    """Return the score below which `share` of new rows fall, from the scores of held-out rows."""
-    weights = weights / float(weights.max())
-    n_rows = effective_rows(weights)
-    if (n_rows + 1) * share < 1:
-        warn_caller(
-            f"contamination={share:g} needs about {2 * math.ceil(1 / share):,} rows, so that half "
-            f"can be held out, but only {n_rows:.0f} could be. The threshold is extrapolated "
-            "below their lowest score, and is rough. Use more rows, or a higher contamination.",
-            CalibrationWarning,
-        )
+def calibrate(scores: Floats, weights: Floats, share: float, n_rows: float) -> float:
+    """Return the score below which `share` of new rows fall, from scores worth `n_rows` rows."""
     levels, places = np.unique(np.maximum(scores, LOWEST_SCORE), return_inverse=True)
-    counts = np.bincount(places, weights) * (n_rows / weights.sum())
+    counts = np.bincount(places, weights / weights.sum()) * n_rows
     # A new score falls below the j-th lowest of n with chance j / (n + 1). Equal scores take their
     # middle rank, so they are all flagged if that comes nearer to `share` than flagging none.
     chances = (np.cumsum(counts) - counts / 2 + 0.5) / (n_rows + 1)
@@ -70,3 +33,34 @@ def calibrate(scores: Floats, weights: Floats, share: float) -> float:
     tail = levels[: TAIL_SCORES + 1]
     nats = max(1.0, float((tail[-1] - tail).sum()) / max(1, len(tail) - 1))
     return float(levels[0]) - nats * (math.log(chances[0]) - math.log(share))
+
+
+def warn_of_few_rows(n_rows: float, share: float, dependent: bool) -> None:
+    """Warn if not even one of so many independent rows would lie below the threshold."""
+    if (n_rows + 1) * share < 1:
+        cause = "the rows of X depend on each other, and are" if dependent else "X is"
+        warn_caller(
+            f"contamination={share:g} needs about {math.ceil(1 / share):,} independent rows, but "
+            f"{cause} worth only {n_rows:.0f}. The threshold is rough. Use more rows, or a higher "
+            "contamination.",
+            CalibrationWarning,
+        )
+
+
+def find_slips(scores: Floats, weights: Floats, values: Floats) -> NDArray[np.bool_]:
+    """Mark the rows that score beyond a great gap, and would put the threshold out of all reach.
+
+    They must be few, or else lie far out in some column, as fill values do.
+    """
+    order = np.argsort(scores, kind="stable")
+    depths = weighted_quantiles(scores, weights, [0.5]) - np.maximum(scores[order], LOWEST_SCORE)
+    shares = np.cumsum(weights[order]) / weights.sum()
+    is_gap = (depths[:-1] > GAP_RATIO * depths[1:] + GAP_NATS) & (shares[:-1] <= LARGEST_SHARE)
+    sizes, slips = 1 + np.flatnonzero(is_gap), np.zeros(len(scores), bool)
+    most = FEWEST_IN_CLUSTER - 1
+    if (sizes > most).any():
+        location, scale = np.array([SortedColumn(c).measure()[:2] for c in values.T]).T
+        remote = beyond_gaps((values - location) / scale, weights)[0]
+        most = int(np.count_nonzero(np.cumsum(~remote[order]) <= most))
+    slips[order[: sizes[sizes <= most].max(initial=0)]] = True
+    return slips

@@ -1,47 +1,60 @@
 """Outlier detection, with a threshold from rows that the density has not seen."""
 
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gakde._data.evidence import RowArguments
-from gakde._data.observations import observe
+from gakde._data.observations import Observations
+from gakde._data.table import effective_rows
 from gakde._data.validation import check_random_state, check_real
-from gakde._estimators.calibration import calibrate, hold_out, merge_copies
+from gakde._estimators.calibration import calibrate, find_slips, warn_of_few_rows
+from gakde._estimators.cross_fitting import CrossFit, HeldOut
+from gakde._estimators.density_estimator import DensityEstimator
 from gakde._estimators.kde import GAKDE
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.strict_scoring import score_matrix
+from gakde._estimators.table_kde import TableKDE
 from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.table_mixture import TableMixture
 from gakde._typing import Floats, RandomState
 from gakde.exceptions import NotFittedError
+
+# A series leaves its tail sooner than it forgets its level: for a quantile, it is worth more rows.
+TAIL_GAIN = 3.0
 
 
 class DensityOutlierDetector(Estimator):
     """Flags the rows whose density is unusually low.
 
-    `fit` holds some rows out, fits a `GAKDE` to the rest, and takes the threshold from the scores
-    of those held out. A density scores its own rows too well to be calibrated on them.
+    `fit` fits a density to all rows, and smooths it. A density scores its own rows too well to be
+    calibrated on them, so the threshold comes from up to five more fits, each with a fold held out.
 
     Parameters
     ----------
-    estimator : GAKDE, optional
-        The settings of the density; ``GAKDE()`` by default. A copy of it is fitted.
+    estimator : GAKDE or TableKDE, optional
+        The settings of the density; ``GAKDE(centers="free")`` by default. A copy of it is fitted.
     contamination : float
         The share of new rows to flag, if they are like the training rows. In (0, 0.5].
+    trim : float
+        The share of training rows that may be outliers, and must not shape the density. In
+        [0, 0.5]. They still count toward `contamination`.
     random_state : int, Generator or RandomState, optional
-        Chooses the held-out rows, and seeds the density unless `estimator` has its own seed.
+        Chooses the folds, and seeds the density unless `estimator` has its own seed.
 
     Attributes
     ----------
-    mixture_ : KernelMixture
-        The density with its `threshold`: all that a server needs.
+    mixture_ : KernelMixture or TableMixture
+        The smoothed density with its `threshold`: all that a server needs.
     offset_ : float
         That threshold. A row with a lower log-density is an outlier.
-    estimator_ : GAKDE
-        The fitted copy. Its row numbers are those of X.
+    estimator_ : GAKDE or TableKDE
+        The fitted copy, before smoothing. Its row numbers are those of X.
     held_out_ : ndarray
         The numbers of the rows that set the threshold.
+    effective_rows_ : float
+        How many independent rows X was worth.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if X was a data frame with named columns.
@@ -53,45 +66,55 @@ class DensityOutlierDetector(Estimator):
 
     def __init__(
         self,
-        estimator: GAKDE | None = None,
+        estimator: GAKDE | TableKDE | None = None,
         *,
         contamination: float = 0.01,
+        trim: float = 0.0,
         random_state: RandomState = None,
     ) -> None:
         self.estimator = estimator
         self.contamination = contamination
+        self.trim = trim
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> Self:
         """Fit the density and its threshold. A fit that fails leaves the detector as it was.
 
         Parameters
         ----------
         X : array_like of shape (N, d), or a data frame
         y : ignored
-        sample_weight : array_like of shape (N,), optional
-            They count in the density and in the threshold. Only their ratios matter.
+        sample_weight, groups, counts : array_like of shape (N,), optional
+            As for the estimator. They count in the density and in the threshold, which is set
+            for the rows of new groups.
         """
-        share = _check_contamination(self.contamination)
+        share, trim = (
+            _check_contamination(self.contamination),
+            check_real(self.trim, "trim", 0, 0.5),
+        )
         density, rng = _unfitted_copy(self.estimator), check_random_state(self.random_state)
-        table = density._read(X, RowArguments(sample_weight))
-        weights = np.ones(len(table.values)) if table.weights is None else table.weights
-        weights = merge_copies(table.values, weights)
-        held_out = hold_out(table.values, np.flatnonzero(weights), share, rng)
+        table, observations = density._observe(X, RowArguments(sample_weight, counts, groups))
         if density.random_state is None:
             density.random_state = int(rng.integers(2**32))
-        # Weights of zero hide the rows, and keep the others' numbers and the columns' names.
-        training_weights = weights.copy()
-        training_weights[held_out] = 0
-        training = table._replace(weights=training_weights / training_weights.max())
-        mixture = density._fit_observed(training, observe(training, density.row_order)).mixture_
-        scores = density._score_rows(mixture, table, held_out)
-        with np.errstate(under="ignore"):
-            threshold = calibrate(scores, weights[held_out], share)
+        with np.errstate(over="ignore", under="ignore"):
+            fits = CrossFit(density, table, observations, trim, rng)
+            mixture = fits.fit_all()
+            held_out = _without_slips(fits.score_folds(share), observations)
+            threshold = _threshold(held_out, observations, share)
+        warn_of_few_rows(observations.effective_rows, share, observations.dependent)
 
-        parts = mixture.centers, mixture.weights, mixture.covariances, mixture.feature_names
-        self.mixture_ = KernelMixture(*parts, threshold=threshold)
-        self.estimator_, self.held_out_ = density, held_out
+        self.mixture_, self.estimator_ = _with_threshold(mixture, threshold), density
+        places = observations.places[held_out.entries]
+        self.held_out_ = np.flatnonzero(np.isin(observations.row_places, places))
+        self.effective_rows_ = observations.effective_rows
         return self
 
     @property
@@ -102,17 +125,20 @@ class DensityOutlierDetector(Estimator):
             raise NotFittedError("This detector's mixture_ has no threshold. Call fit first.")
         return threshold
 
-    def score_samples(self, X: ArrayLike) -> Floats:
+    def score_samples(self, X: Any) -> Floats:
         """Return the log-density of each row: the lower, the more unusual."""
-        return score_matrix(self._fitted_mixture(), X, self.estimator_.n_threads)
+        mixture = self._fitted_mixture()
+        if isinstance(self.estimator_, TableKDE):  # its kernels are those of `mixture_`
+            return self.estimator_.score_samples(X)
+        return score_matrix(mixture, X, self.estimator_.n_threads)
 
-    def decision_function(self, X: ArrayLike) -> Floats:
+    def decision_function(self, X: Any) -> Floats:
         """Return ``score_samples(X) - offset_``, which is negative for outliers."""
         scores = self.score_samples(X)
         scores -= self.offset_
         return scores
 
-    def predict(self, X: ArrayLike) -> NDArray[np.int_]:
+    def predict(self, X: Any) -> NDArray[np.int_]:
         """Return -1 for each outlier and 1 for each other row."""
         return np.where(self.score_samples(X) < self.offset_, -1, 1)
 
@@ -125,6 +151,41 @@ class DensityOutlierDetector(Estimator):
             "which tends to flag fewer."
         )
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = isinstance(self.estimator, TableKDE)
+        return tags
+
+    def _upgrade_version_1(self) -> None:
+        super()._upgrade_version_1()
+        if self.__sklearn_is_fitted__():
+            self.effective_rows_ = self.estimator_.effective_rows_
+
+
+def _without_slips(held_out: HeldOut, observations: Observations) -> HeldOut:
+    entries, scores = held_out
+    values = observations.rows.values[observations.places[entries]]
+    kept = ~find_slips(scores, observations.weights[entries], values)
+    return HeldOut(entries[kept], scores[kept])
+
+
+def _threshold(held_out: HeldOut, observations: Observations, share: float) -> float:
+    weights, n_entries = (
+        observations.weights[held_out.entries],
+        effective_rows(observations.weights),
+    )
+    worth = observations.effective_rows
+    if observations.dependent:
+        worth = min(TAIL_GAIN * worth, max(worth, n_entries))
+    return calibrate(held_out.scores, weights, share, worth * effective_rows(weights) / n_entries)
+
+
+def _with_threshold(mixture: KernelMixture | TableMixture, threshold: float) -> Any:
+    if isinstance(mixture, TableMixture):
+        return TableMixture(mixture._kernels, mixture.feature_names, threshold)
+    parts = mixture.centers, mixture.weights, mixture._covariances, mixture.feature_names
+    return KernelMixture(*parts, threshold=threshold)
+
 
 def _check_contamination(contamination: object) -> float:
     try:
@@ -135,11 +196,13 @@ def _check_contamination(contamination: object) -> float:
     raise ValueError(f"contamination must be a number in (0, 0.5], not {contamination!r}.")
 
 
-def _unfitted_copy(estimator: object) -> GAKDE:
+def _unfitted_copy(estimator: object) -> DensityEstimator:
     """Copy shallowly, so that the user's own callback is the one that is called."""
     if estimator is None:
-        return GAKDE()
-    if not isinstance(estimator, GAKDE):
+        return GAKDE(centers="free")
+    if not isinstance(estimator, DensityEstimator):
         hint = " Give `contamination` by name." if isinstance(estimator, float) else ""
-        raise ValueError(f"estimator must be None or a GAKDE, not {estimator!r:.80}.{hint}")
+        raise ValueError(
+            f"estimator must be None or a GAKDE or a TableKDE, not {estimator!r:.80}.{hint}"
+        )
     return type(estimator)(**estimator.get_params(deep=False))

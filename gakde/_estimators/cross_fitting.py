@@ -1,0 +1,120 @@
+"""Fits a detector's density to all rows, and again to each fold, to score rows it has not seen."""
+
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._data.observations import Observations
+from gakde._data.table import Table, effective_rows
+from gakde._engine.runtime import thread_count
+from gakde._estimators.density_estimator import DensityEstimator
+from gakde._fit.detection.smoothing import smooth
+from gakde._fit.detection.trimming import typicality
+from gakde._model.kernel_mixture import KernelMixture
+from gakde._typing import Floats, Indices
+from gakde.columns import Category
+from gakde.exceptions import DegenerateDataWarning, GakdeWarning
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+N_FOLDS = 5
+# With this many held-out rows below the threshold, the share flagged is known to a tenth.
+ENOUGH_OUTLIERS = 100
+
+
+class HeldOut(NamedTuple):
+    """Entries of the observations, each with its score by a density that never saw it."""
+
+    entries: Indices
+    scores: Floats
+
+
+class CrossFit:
+    """The fits that one detector needs. `density` is fitted to the whole, and copies to folds."""
+
+    def __init__(
+        self,
+        density: DensityEstimator,
+        table: Table,
+        observations: Observations,
+        trim: float,
+        rng: "Generator",
+    ) -> None:
+        self._density, self._table, self._observations = density, table, observations
+        self._trim, self._rng = trim, rng
+        kinds = () if table.schema is None else table.schema.kinds
+        self._categories = [j for j, kind in enumerate(kinds) if isinstance(kind, Category)]
+
+    def fit_all(self) -> Any:
+        """Return the mixture for all rows."""
+        if not self._trim:
+            return self._fit(self._density, self._observations)
+        with warnings.catch_warnings():  # it would be the trimming that made X flat
+            warnings.simplefilter("ignore", DegenerateDataWarning)
+            return self._fit(self._density, self._observations)
+
+    def score_folds(self, share: float) -> HeldOut:
+        """Hold out one fold after another, until they are enough for a quantile at `share`."""
+        everything, parts = self._observations, []
+        folds = everything.deal(N_FOLDS, self._rng)
+        needed = np.ceil(N_FOLDS * ENOUGH_OUTLIERS / max(share * everything.effective_rows, 1))
+        for fold in range(int(min(N_FOLDS, needed))):
+            learnt = _with_two_values(everything, folds != fold, np.zeros(len(folds)))
+            if learnt.all():
+                continue
+            twin = type(self._density)(**self._density.get_params(deep=False))
+            with warnings.catch_warnings():  # the fit to all rows has said what there is to say
+                warnings.simplefilter("ignore", GakdeWarning)
+                mixture = self._fit(twin, everything.part(learnt))
+            entries = np.flatnonzero(~learnt)
+            rows = everything.rows.numbers[everything.places[entries]]
+            parts.append(HeldOut(entries, twin._score_rows(mixture, self._table, rows)))
+        if not parts:
+            raise ValueError(
+                f"X has {len(folds)} rows that count, and the density needs them all. "
+                "Give more rows, so that some can be held out for the threshold."
+            )
+        return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _fit(self, density: DensityEstimator, observations: Observations) -> Any:
+        """Trim the observations, fit them, and return the mixture smoothed."""
+        if self._trim:
+            n_threads, rows = thread_count(density.n_threads), observations.rows
+            scores = typicality(rows, self._categories, self._trim, self._rng, n_threads)
+            observations = observations.part(_untrimmed(observations, scores, self._trim))
+        table = self._table
+        if observations is not self._observations:
+            table = table.restricted(np.flatnonzero(observations.row_places >= 0))
+        mixture = density._fit_observed(table, observations).mixture_
+        if not isinstance(mixture, KernelMixture):
+            return mixture  # on warped columns, smoothing ranks outliers worse
+        # Dependent rows have made the fit smoother already.
+        n_rows = max(observations.effective_rows, effective_rows(observations.weights))
+        return smooth(mixture, observations.rows, n_rows)
+
+
+def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArray[np.bool_]:
+    """Mark the entries that are left when the lowest rows go, up to `trim` of the weight."""
+    order, weights = np.argsort(scores, kind="stable"), observations.rows.weights
+    kept = np.empty(len(scores), bool)
+    kept[order] = np.cumsum(weights[order]) > trim * weights.sum()
+    return _with_two_values(observations, kept[observations.places], scores[observations.places])
+
+
+def _with_two_values(
+    observations: Observations, chosen: NDArray[np.bool_], preference: Floats
+) -> NDArray[np.bool_]:
+    """Choose more entries where a column would otherwise lose all values but one."""
+    for column in observations.rows.values.T:
+        cells = column[observations.places]
+        for _ in range(2):
+            low = np.fmin.reduce(cells[chosen], initial=np.inf)
+            if low < np.fmax.reduce(cells[chosen], initial=-np.inf):
+                break
+            others = np.flatnonzero((cells != low) & ~np.isnan(cells))
+            if len(others):
+                chosen[others[preference[others].argmax()]] = True
+    return chosen

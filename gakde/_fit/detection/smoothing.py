@@ -1,0 +1,61 @@
+"""Turns the likeliest density into one that ranks outliers better. No label is used.
+
+The likeliest density has narrow kernels, beside which harmless rows look odd. And with many columns
+its kernels' peaks differ by tens of nats, so that a row's score tells which kernel it belongs to,
+and hardly whether it lies far from it.
+"""
+
+import numpy as np
+
+from gakde._data.distinct import Rows
+from gakde._model.kernel_mixture import KernelMixture
+from gakde._typing import Floats
+
+# Each covariance is shrunk toward the columns' variances, which count as this many rows of all.
+SHRINKAGE_ROWS = 40
+# In no direction does that add more than this share of the average kernel's variance, so clusters
+# stay apart and thin relations thin.
+MOST_WIDENING = 0.5
+# With this many columns, a kernel's peak no longer depends on its volume; with fewer, in part.
+LEVEL_COLUMNS = 20
+# The broadest kernels, with this share of the weight, do not gain from their volume.
+BROADEST = 0.02
+
+
+def smooth(mixture: KernelMixture, rows: Rows, n_rows: float) -> KernelMixture:
+    """Widen the kernels of a mixture that was fitted to `n_rows` rows, and level their peaks."""
+    weights, d = mixture.weights, mixture.n_features
+    share = SHRINKAGE_ROWS / (SHRINKAGE_ROWS + n_rows)
+    average = (weights[:, None, None] * mixture.covariances).sum(axis=0)
+    widening = _capped(share * _spreads(rows) ** 2, MOST_WIDENING * average)
+    covariances = (1 - share) * mixture._covariances + widening
+    if covariances.ndim == 3:
+        log_volumes = np.linalg.slogdet(covariances)[1] / 2
+        broad = weighted_quantiles(log_volumes, weights, [1 - BROADEST])
+        gains = min(1, d / LEVEL_COLUMNS) * np.clip(log_volumes - broad, -300, 0)
+        weights = weights * np.exp(gains)
+    return KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
+
+
+def weighted_quantiles(values: Floats, weights: Floats, shares: list[float]) -> Floats:
+    """Return the lowest value at which each share of the weight is reached."""
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order])
+    return np.asarray(values[order[np.searchsorted(totals, np.multiply(shares, totals[-1]))]])
+
+
+def _spreads(rows: Rows) -> Floats:
+    """Return what would be the standard deviations of normal columns. A rare flag has none."""
+    ends = [weighted_quantiles(column, rows.weights, [0.16, 0.84]) for column in rows.values.T]
+    return np.asarray(np.diff(ends)[:, 0] / 2)
+
+
+def _capped(variances: Floats, limit: Floats) -> Floats:
+    """Return the diagonal covariance, cut back wherever it exceeds the covariance `limit`."""
+    units = np.sqrt(np.diag(limit))
+    # A ridge lets the factor exist where the limit is flat to the last digit.
+    factor = np.linalg.cholesky(limit / np.outer(units, units) + 1e-13 * np.eye(len(units)))
+    whitened = np.linalg.solve(factor, np.diag(np.sqrt(variances) / units))
+    axes, lengths, _ = np.linalg.svd(whitened)
+    root = units[:, None] * (factor @ axes) * np.minimum(lengths, 1)
+    return np.asarray(root @ root.T)
