@@ -33,7 +33,7 @@ LONGEST_LAG = 1 / 12
 # A series must show itself within this share, over which a smooth curve is straight.
 SHORT_LAG = 1 / 150
 # Rows that are worth more than this share of their number pass for independent.
-NEARLY_INDEPENDENT = 2 / 3
+NEARLY_INDEPENDENT = 0.87
 
 
 class Memory(NamedTuple):
@@ -222,9 +222,12 @@ class Variogram:
         return _rising(near, far, SWEEPS * span / len(self._order))
 
     def _autocorrelation_times(self, lags: Indices) -> Floats:
-        """Return 1 + 2 Σ r(lag) for each column, with the variogram's highest level as its sill."""
+        """Return 1 + 2 Σ r(lag)² for each column: what dependence costs a variance (Bartlett).
+
+        The variogram's highest level is taken for its sill.
+        """
         levels = [mean_present(self._unsort(self.steps(lag)) ** 2) for lag in lags]
         highest = np.maximum.accumulate(levels)
-        correlations = 1 - highest / np.maximum(highest[-1], 1e-300)
-        between = np.diff(lags // lags[0]) @ (correlations[1:] + correlations[:-1])
-        return np.asarray(1 + correlations[0] + between)
+        squares = (1 - highest / np.maximum(highest[-1], 1e-300)) ** 2
+        between = np.diff(lags // lags[0]) @ (squares[1:] + squares[:-1])
+        return np.asarray(1 + squares[0] + between)

@@ -21,9 +21,6 @@ from gakde._model.table_mixture import TableMixture
 from gakde._typing import Floats, RandomState
 from gakde.exceptions import NotFittedError
 
-# A series leaves its tail sooner than it forgets its level: for a quantile, it is worth more rows.
-TAIL_GAIN = 3.0
-
 
 class DensityOutlierDetector(Estimator):
     """Flags the rows whose density is unusually low.
@@ -170,14 +167,9 @@ def _without_slips(held_out: HeldOut, observations: Observations) -> HeldOut:
 
 
 def _threshold(held_out: HeldOut, observations: Observations, share: float) -> float:
-    weights, n_entries = (
-        observations.weights[held_out.entries],
-        effective_rows(observations.weights),
-    )
-    worth = observations.effective_rows
-    if observations.dependent:
-        worth = min(TAIL_GAIN * worth, max(worth, n_entries))
-    return calibrate(held_out.scores, weights, share, worth * effective_rows(weights) / n_entries)
+    weights = observations.weights[held_out.entries]
+    part = effective_rows(weights) / effective_rows(observations.weights)
+    return calibrate(held_out.scores, weights, share, part * observations.effective_rows)
 
 
 def _with_threshold(mixture: KernelMixture | TableMixture, threshold: float) -> Any:

@@ -51,7 +51,7 @@ def typicality(
         # Priority sampling: a row that is chosen stands for the lighter ones that are not.
         centers, floor = kept[:N_KERNELS], priorities[kept[N_KERNELS:]].max(initial=0)
         masses = np.maximum(weights[centers], floor)
-        wide = Scorer(filled[centers], masses / masses.sum(), WIDTH * covariance)
+        wide = Scorer(filled[centers], masses / masses.sum(), WIDTH * covariance[None])
         filled = _fill_gaps(sample, gaussian, n_threads)
         scores = wide.logpdf(Batch(filled, d, None), n_threads)
         kept = np.flatnonzero(scores >= weighted_quantiles(scores, weights, [trim]))
