@@ -183,7 +183,7 @@ class Variogram:
         (period, width), n_rows = self._tracking, len(self._order)
         lags = period * 2 ** np.arange(int(np.log2(max(4, LONGEST_LAG * n_rows / period))) + 1)
         reaches = np.zeros((~self._keys).sum(), np.intp)
-        short = lags[lags <= max(LAG_RATIO * period, SHORT_LAG * n_rows)].tolist()
+        short = lags[lags <= max(LAG_RATIO * period, SHORT_LAG * n_rows - width)].tolist()
         for lag in short[2::3] + short[-1:] if len(reaches) else ():
             if not reaches.all():
                 reaches[self._wanders(lag) & (reaches == 0)] = lag

@@ -21,6 +21,9 @@ from gakde._model.table_mixture import TableMixture
 from gakde._typing import Floats, RandomState
 from gakde.exceptions import NotFittedError
 
+# A series leaves its tail sooner than it forgets its level: for a quantile, it is worth more rows.
+TAIL_GAIN = 1.5
+
 
 class DensityOutlierDetector(Estimator):
     """Flags the rows whose density is unusually low.
@@ -168,14 +171,15 @@ def _without_slips(held_out: HeldOut, observations: Observations) -> HeldOut:
 
 def _threshold(held_out: HeldOut, observations: Observations, share: float) -> float:
     weights = observations.weights[held_out.entries]
-    part = effective_rows(weights) / effective_rows(observations.weights)
-    return calibrate(held_out.scores, weights, share, part * observations.effective_rows)
+    worth, n_entries = observations.effective_rows, effective_rows(observations.weights)
+    worth = float(np.clip(n_entries, worth, TAIL_GAIN * worth))
+    return calibrate(held_out.scores, weights, share, worth * effective_rows(weights) / n_entries)
 
 
 def _with_threshold(mixture: KernelMixture | TableMixture, threshold: float) -> Any:
     if isinstance(mixture, TableMixture):
         return TableMixture(mixture._kernels, mixture.feature_names, threshold)
-    parts = mixture.centers, mixture.weights, mixture._covariances, mixture.feature_names
+    parts = mixture.centers, mixture.weights, mixture.covariances, mixture.feature_names
     return KernelMixture(*parts, threshold=threshold)
 
 

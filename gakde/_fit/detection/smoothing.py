@@ -28,12 +28,10 @@ def smooth(mixture: KernelMixture, rows: Rows, n_rows: float) -> KernelMixture:
     share = SHRINKAGE_ROWS / (SHRINKAGE_ROWS + n_rows)
     average = (weights[:, None, None] * mixture.covariances).sum(axis=0)
     widening = _capped(share * _spreads(rows) ** 2, MOST_WIDENING * average)
-    covariances = (1 - share) * mixture._covariances + widening
-    if covariances.ndim == 3:
-        log_volumes = np.linalg.slogdet(covariances)[1] / 2
-        broad = weighted_quantiles(log_volumes, weights, [1 - BROADEST])
-        gains = min(1, d / LEVEL_COLUMNS) * np.clip(log_volumes - broad, -300, 0)
-        weights = weights * np.exp(gains)
+    covariances = (1 - share) * mixture.covariances + widening
+    log_volumes = np.linalg.slogdet(covariances)[1] / 2
+    broad = weighted_quantiles(log_volumes, weights, [1 - BROADEST])
+    weights = weights * np.exp(min(1, d / LEVEL_COLUMNS) * np.clip(log_volumes - broad, -300, 0))
     return KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
 
 
