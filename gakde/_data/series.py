@@ -87,7 +87,7 @@ def _first_look(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
         if _rising(np.roll(ranks, lag, axis=1) - ranks, strangers, 1 / n_rows, lenient=True).any()
     ]
     origins = np.arange(0, n_rows - 3 * WIDTH, 1 + n_rows // 1024)
-    if len(origins) >= FEWEST_ROWS:
+    if len(origins) >= FEWEST_ROWS and len(ranks) > 1:  # on one axis, some row is always near
         near, far = (
             ranks[:, _nearest(scores[:, origins], lambda at: scores[:, at], origins + lag, WIDTH)]
             - ranks[:, origins]

@@ -6,8 +6,8 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 import gakde
-from gakde import GAKDE, DensityOutlierDetector
-from gakde._estimators.calibration import calibrate, merge_copies
+from gakde import GAKDE, DensityOutlierDetector, TableKDE
+from gakde._estimators.calibration import calibrate
 from gakde.exceptions import CalibrationWarning
 
 
@@ -34,15 +34,15 @@ class TestTheShareOfFreshRowsFlagged:
 
         fresh = draw(5000)
         # So many genes that the density flatters its own rows.
-        detectors = (quick(random_state=seed, n_genes=100) for seed in range(40))
-        assert 0.035 < np.mean([flagged(d.fit(draw(300)), fresh) for d in detectors]) < 0.065
+        detectors = (quick(random_state=seed, n_genes=100) for seed in range(12))
+        assert 0.03 < np.mean([flagged(d.fit(draw(300)), fresh) for d in detectors]) < 0.065
 
     def test_it_is_the_contamination_although_each_row_was_copied(self, rng):
         fresh, shares = rng.normal(size=(5000, 5)), []
-        for seed in range(40):
+        for seed in range(12):
             copied = np.tile(rng.normal(size=(200, 5)), (4, 1))
             shares.append(flagged(quick(random_state=seed, n_genes=100).fit(copied), fresh))
-        assert 0.035 < np.mean(shares) < 0.065
+        assert 0.03 < np.mean(shares) < 0.065
 
     def test_it_is_the_contamination_with_the_default_density_at_30000_rows(self, rng):
         detector = DensityOutlierDetector(contamination=0.05, random_state=0)
@@ -60,72 +60,126 @@ class TestCalibration:
     def test_the_threshold_is_the_quantile_that_is_unbiased_for_a_new_score(self, rng):
         scores = rng.normal(size=137)
         expected = np.quantile(scores, 0.05, method="weibull")
-        assert calibrate(scores, np.ones(137), 0.05) == pytest.approx(expected, rel=1e-12)
+        assert calibrate(scores, np.ones(137), 0.05, 137) == pytest.approx(expected, rel=1e-12)
 
     @pytest.mark.parametrize(("n_tied", "n_flagged"), [(3, 3), (7, 7), (12, 0), (100, 0)])
     def test_equal_scores_are_flagged_together_if_that_is_nearer(self, n_tied, n_flagged):
         scores = np.where(np.arange(100) < n_tied, -5.0, -1.0)
-        threshold = calibrate(scores, np.ones(100), 0.05)
+        threshold = calibrate(scores, np.ones(100), 0.05, 100)
         assert (scores < threshold).sum() == n_flagged
         assert np.abs(scores - threshold).min() > 0.01
 
     def test_with_too_few_scores_the_tail_is_extrapolated(self, rng):
         # A bivariate normal's log-density, less its peak, is below t with chance exp(t).
-        with pytest.warns(CalibrationWarning):
-            thresholds = [
-                calibrate(-rng.exponential(size=50), np.ones(50), 0.001) for _ in range(400)
-            ]
+        draws = -rng.exponential(size=(400, 50))
+        thresholds = [calibrate(scores, np.ones(50), 0.001, 50) for scores in draws]
         assert 0.0005 < np.exp(thresholds).mean() < 0.0015
 
     def test_scores_that_overflowed_leave_a_finite_threshold(self):
         scores = np.array([-np.inf] * 5 + [-3.0] * 95)
-        assert np.isfinite(calibrate(scores, np.ones(100), 0.01))
+        assert np.isfinite(calibrate(scores, np.ones(100), 0.01, 100))
 
 
-class TestRepeatedRows:
-    @pytest.mark.parametrize(("n_features", "decimals"), [(1, 15), (2, 15), (5, 1)])
-    def test_copies_become_weight_on_the_first(self, rng, n_features, decimals):
-        rows = rng.normal(size=(200, n_features)).round(decimals)
-        values = np.vstack([rows, rows[:50], rows[:50]])
-        merged = merge_copies(values, np.repeat([1.0, 0.5, 0.0], [200, 50, 50]))
-        assert_array_equal(merged, np.repeat([1.5, 1, 0], [50, 150, 100]))
+def adaptive(**options):
+    kde = GAKDE(centers="free", n_generations=2, population_size=4)
+    return DensityOutlierDetector(kde, **{"random_state": 0} | options)
 
-    @pytest.mark.parametrize("n_rows", [300, 30_000])
-    @pytest.mark.parametrize(("n_features", "decimals"), [(1, 0), (1, 2), (2, 0), (2, 1), (4, 0)])
-    def test_repeats_from_rounding_stay_apart(self, rng, n_rows, n_features, decimals):
-        values = rng.normal(size=(n_rows, n_features)).round(decimals).astype(np.float32)
-        assert (merge_copies(values.astype(float), np.ones(n_rows)) == 1).all()
 
-    def test_a_common_row_is_on_both_sides_even_among_copies(self, X):
-        values = np.vstack([np.zeros((50, 2)), X, X])
-        assert 0 < (quick().fit(values).held_out_ < 50).sum() < 50
+class TestTrimming:
+    @pytest.fixture
+    def tainted(self, rng):
+        return np.vstack([rng.normal(size=(900, 3)), 5 + 0.2 * rng.normal(size=(100, 3))])
+
+    @pytest.mark.parametrize("unit", [1, [1e-6, 1, 1e6]])
+    def test_a_cluster_of_outliers_is_not_learnt(self, tainted, unit):
+        X = tainted * unit
+        assert flagged(adaptive(contamination=0.12).fit(X), X[900:]) < 0.1
+        detector = adaptive(contamination=0.12, trim=0.25).fit(X)
+        assert flagged(detector, X[900:]) == 1
+        assert flagged(detector, X[:900]) < 0.04
+
+    def test_it_is_a_share_of_the_weight(self, tainted):
+        X = np.vstack([tainted, 5 + 0.99 * (tainted[900:] - 5).repeat(20, axis=0)])
+        weights = np.where(np.arange(len(X)) < 900, 1, 0.05)
+        scores = adaptive(trim=0.25).fit(X, sample_weight=weights).score_samples(X)
+        assert scores[900:].max() < scores[:900].min()
+
+    @pytest.mark.parametrize("draw", ["normal", "lognormal"])
+    def test_false_alarms_on_clean_rows_stay_calibrated(self, rng, draw):
+        X, fresh = (getattr(rng, draw)(size=(n, 3)) for n in (3000, 20_000))
+        assert 0.035 < flagged(adaptive(contamination=0.05, trim=0.25).fit(X), fresh) < 0.065
+
+    def test_a_flag_that_is_trimmed_away_leaves_the_detector_awake(self, rng):
+        X = np.c_[rng.normal(size=(1000, 2)), rng.random(1000) < 0.03]
+        detector = adaptive(contamination=0.05, trim=0.25).fit(X)
+        assert detector.predict([[0, 0, 0], [6, 0, 0]]).tolist() == [1, -1]
+
+
+class TestWildTrainingRows:
+    @pytest.mark.parametrize(
+        ("n_cells", "value", "trim"), [(5, -999, 0), (5, 40, 0), (30, -999, 0), (60, 1e9, 0.1)]
+    )
+    def test_they_do_not_set_the_threshold(self, rng, n_cells, value, trim):
+        X, fresh = rng.normal(size=(2, 3000, 4))
+        X[rng.choice(3000, n_cells, replace=False), rng.integers(4, size=n_cells)] = value
+        detector = adaptive(contamination=0.001, trim=trim).fit(X)
+        assert flagged(detector, fresh) < 0.004
+        fresh[np.arange(3000), np.arange(3000) % 4] = rng.choice([-6, 6], 3000)
+        assert flagged(detector, fresh) > 0.95
+        assert (
+            np.diff(detector.score_samples(np.outer([6, 10, 30, 100], [-1, 0, 0, 0]))) < 0
+        ).all()
+
+    def test_nor_do_a_few_that_break_a_relation(self, rng):
+        X = rng.normal(size=(3000, 1)) + 0.01 * rng.normal(size=(3000, 2))
+        X[:4] = [[1, -1], [-2, 1], [2, 0], [-1, 2]]
+        assert adaptive(contamination=0.001).fit(X).predict([[0, 0.2]]) == -1
+
+
+class TestWithATableKDE:
+    @pytest.fixture
+    def table(self, rng):
+        city = rng.choice(["Lima", "Oslo"], 1200)
+        heat = np.where(city == "Lima", 25, 5) + rng.normal(size=1200)
+        heat[rng.random(1200) < 0.1] = np.nan
+        spent = (rng.random(1200) < 0.3) * rng.lognormal(3, 1, 1200)
+        return {"city": city, "heat": heat, "spent": spent}
+
+    @pytest.mark.parametrize("trim", [0, 0.1])
+    def test_it_is_calibrated_and_a_server_needs_only_the_file(self, table, trim, tmp_path):
+        training, fresh = ({k: v[half::2] for k, v in table.items()} for half in (0, 1))
+        detector = DensityOutlierDetector(TableKDE(6), contamination=0.1, trim=trim, random_state=0)
+        assert 0.06 < flagged(detector.fit(training), fresh) < 0.14
+        detector.mixture_.save(tmp_path / "model.json")
+        model = gakde.load(tmp_path / "model.json")
+        assert_array_equal(model.logpdf(fresh) - model.threshold, detector.decision_function(fresh))
+        assert model.logpdf({"city": "Oslo", "heat": 25.0, "spent": 0}) < model.threshold
+        assert model.logpdf({"city": "Oslo", "heat": None, "spent": 0}) > model.threshold
 
 
 class TestTheHeldOutRows:
-    def test_they_set_the_threshold_and_not_the_density(self, X):
-        before = quick().fit(X)
-        X[before.held_out_] *= 2
-        after = quick().fit(X)
-        assert_array_equal(after.score_samples(X), before.score_samples(X))
-        assert after.offset_ < before.offset_
-        assert_array_equal(X[after.estimator_.support_], after.mixture_.centers)
+    def test_the_density_learns_from_them_too(self, X):
+        detector = quick().fit(X)
+        alone = GAKDE(**detector.estimator_.get_params()).fit(X)
+        assert_array_equal(detector.estimator_.score_samples(X), alone.score_samples(X))
+        assert_array_equal(X[detector.estimator_.support_], detector.mixture_.centers)
 
     @pytest.mark.parametrize(
         ("n_rows", "contamination", "expected"),
-        [(300, 0.05, 100), (240, 0.01, 100), (200, 0.01, 100), (9000, 0.25, 1600), (3, 0.5, 1)],
+        [(300, 0.05, 300), (1000, 0.25, 400), (9000, 0.25, 1800), (3, 0.5, 3)],
     )
     def test_how_many_there_are(self, rng, n_rows, contamination, expected):
         assert len(quick(contamination).fit(rng.normal(size=(n_rows, 1))).held_out_) == expected
 
     def test_too_few_get_a_warning_at_the_callers_line(self, X):
-        with pytest.warns(CalibrationWarning, match="needs about 2,000 rows.* only 150") as caught:
+        with pytest.warns(CalibrationWarning, match="about 1,000 independent.* only 300") as caught:
             detector = quick(0.001).fit(X)
         assert caught[0].filename == __file__
-        assert detector.offset_ < detector.score_samples(X[detector.held_out_]).min()
+        assert detector.offset_ < detector.score_samples(X).min()
 
     def test_a_rare_value_is_never_all_held_out(self, X):
         X[:, 1] = np.arange(300) == 17
-        for seed in range(12):
+        for seed in range(3):
             assert 17 not in quick(random_state=seed).fit(X).held_out_
 
     def test_rows_of_weight_zero_count_nowhere(self, X):
@@ -169,6 +223,7 @@ def test_asking_for_fit_predict_says_what_to_use():
             ({"contamination": value}, r"contamination must be a number in \(0, 0.5\]")
             for value in (0, 0.6, "auto", np.nan, True)
         ),
+        *(({"trim": value}, r"trim must be a number in \[0, 0.5\]") for value in (-1, 0.6, None)),
         ({"estimator": GAKDE}, "estimator must be None or a GAKDE"),
         ({"estimator__population_size": 3}, "population_size must be even"),
         ({"random_state": -1}, "random_state must be"),

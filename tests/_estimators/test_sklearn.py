@@ -122,13 +122,14 @@ class TestParameters:
         assert list(detector.get_params(deep=False)) == [
             "estimator",
             "contamination",
+            "trim",
             "random_state",
         ]
 
     @pytest.mark.parametrize(
         ("estimator", "name", "message"),
         [
-            (None, "contamnation", "'contamnation'.* estimator, contamination, random_state"),
+            (None, "contamnation", "'contamnation'.* estimator, contamination, trim, random_state"),
             (None, "estimator__n_genes", "Set estimator to an estimator first"),
             (GAKDE(), "estimator__bandwidth", "'bandwidth' for GAKDE.* bandwidth_type"),
         ],
@@ -218,6 +219,32 @@ class TestMetadataRouting:
         pipeline = make_pipeline(detector.set_fit_request(sample_weight="exposure"))
         routed = base.clone(pipeline).fit(X, exposure=weights)
         assert routed[-1].offset_ == detector.fit(X, sample_weight=weights).offset_
+
+    def test_groups_and_counts_are_routed(self, routing, X, weights):
+        given = {"groups": np.arange(120) // 4, "counts": weights}
+        kde = GAKDE(2, random_state=0, **SHORT).set_fit_request(groups=True, counts=True)
+        kde.set_score_request(counts=True)
+        splitter = model_selection.GroupKFold(2)
+        expected = [
+            base.clone(kde)
+            .fit(X[train], **{name: values[train] for name, values in given.items()})
+            .score(X[test], counts=weights[test])
+            for train, test in splitter.split(X, groups=given["groups"])
+        ]
+        found = model_selection.cross_val_score(kde, X, cv=splitter, params=given)
+        assert_array_equal(found, expected)
+        detector = DensityOutlierDetector(kde, contamination=0.1, random_state=0)
+        pipeline = make_pipeline(detector.set_fit_request(groups="user", counts=True))
+        routed = base.clone(pipeline).fit(X, user=given["groups"], counts=weights)
+        assert routed[-1].offset_ == detector.fit(X, **given).offset_
+
+    @pytest.mark.parametrize("bases", [(base.BaseEstimator, GAKDE), (GAKDE, base.BaseEstimator)])
+    def test_a_subclass_of_both_libraries_clones_with_its_requests(self, routing, X, bases):
+        kde = type("Mine", bases, {})(2, **SHORT)
+        assert base.clone(kde).fit(X).n_genes_ == 2
+        twin = base.clone(kde.set_fit_request(groups=True).set_score_request(counts="n"))
+        assert twin.get_metadata_routing().fit.requests["groups"] is True
+        assert twin.get_metadata_routing().score.requests["counts"] == "n"
 
     def test_weights_that_nobody_has_ruled_on_are_an_error(self, routing, X, weights):
         with pytest.raises(exceptions.UnsetMetadataPassedError, match=r"GAKDE\.fit"):
