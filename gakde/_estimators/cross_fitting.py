@@ -1,6 +1,10 @@
 """Fits a detector's density to all rows, and again to each fold, to score rows it has not seen."""
 
+import math
 import warnings
+from contextlib import nullcontext
+from copy import copy
+from itertools import count
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,6 +17,7 @@ from gakde._estimators.density_estimator import DensityEstimator
 from gakde._fit.detection.smoothing import smooth
 from gakde._fit.detection.trimming import typicality
 from gakde._model.kernel_mixture import KernelMixture
+from gakde._progress import Progress
 from gakde._typing import Floats, Indices
 from gakde.columns import Category
 from gakde.exceptions import DegenerateDataWarning, GakdeWarning
@@ -44,17 +49,26 @@ class CrossFit:
         rng: "Generator",
     ) -> None:
         self._density, self._table, self._observations = density, table, observations
-        self._trim, self._rng = trim, rng
+        self._trim, self._rng, self._most_reports = trim, rng, math.inf
         kinds = () if table.schema is None else table.schema.kinds
         self._categories = [j for j, kind in enumerate(kinds) if isinstance(kind, Category)]
 
     def fit_all(self) -> Any:
-        """Return the mixture for all rows."""
-        if not self._trim:
-            return self._fit(self._density, self._observations)
-        with warnings.catch_warnings():  # it would be the trimming that made X flat
-            warnings.simplefilter("ignore", DegenerateDataWarning)
-            return self._fit(self._density, self._observations)
+        """Return the mixture for all rows. This is the only fit that the user hears of."""
+        density, callback, reports = self._density, self._density.callback, count(1)
+
+        def listen(progress: Progress) -> bool:
+            n_reports, stop = next(reports), bool(callback and callback(progress))
+            self._most_reports = n_reports if stop else math.inf
+            return stop
+
+        density.callback = listen if callable(callback) else callback
+        with warnings.catch_warnings() if self._trim else nullcontext():
+            if self._trim:  # it would be the trimming that made X flat
+                warnings.simplefilter("ignore", DegenerateDataWarning)
+            mixture = self._fit(density, self._observations)
+        density.callback = callback
+        return mixture
 
     def score_folds(self, share: float) -> HeldOut:
         """Hold out one fold after another, until they are enough for a quantile at `share`."""
@@ -65,7 +79,7 @@ class CrossFit:
             learnt = _with_two_values(everything, folds != fold, np.zeros(len(folds)))
             if learnt.all():
                 continue
-            twin = type(self._density)(**self._density.get_params(deep=False))
+            twin = self._silent_twin()
             with warnings.catch_warnings():  # the fit to all rows has said what there is to say
                 warnings.simplefilter("ignore", GakdeWarning)
                 mixture = self._fit(twin, everything.part(learnt))
@@ -78,6 +92,12 @@ class CrossFit:
                 "Give more rows, so that some can be held out for the threshold."
             )
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _silent_twin(self) -> DensityEstimator:
+        """Return a copy that stops where the user's callback stopped the fit to all rows."""
+        twin, reports = copy(self._density), count(1)
+        twin.verbose, twin.callback = False, lambda _: next(reports) >= self._most_reports
+        return twin
 
     def _fit(self, density: DensityEstimator, observations: Observations) -> Any:
         """Trim the observations, fit them, and return the mixture smoothed."""

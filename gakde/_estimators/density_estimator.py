@@ -1,5 +1,6 @@
 """What the density estimators share: the way from the user's rows to a fit, and the score."""
 
+from collections.abc import Callable
 from types import MappingProxyType
 from typing import Any, Literal, Self
 
@@ -12,6 +13,7 @@ from gakde._data.table import Table
 from gakde._data.validation import check_weights
 from gakde._data.weight_warnings import warn_of_weights
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
+from gakde._progress import Progress
 from gakde._typing import Floats, Indices, RandomState
 
 RowOrder = Literal["auto", "series", "ignore"]
@@ -33,6 +35,8 @@ class DensityEstimator(Estimator):
     row_order: RowOrder
     n_threads: int | None
     random_state: RandomState
+    verbose: bool
+    callback: Callable[[Progress], object] | None
 
     def _read(self, X: Any, given: RowArguments) -> Table:
         """Convert and check X, with ``given.check(n_rows)``. This sets no attribute."""
