@@ -2,7 +2,9 @@
 
 import shutil
 import sys
+import threading
 
+import numpy as np
 import pytest
 from oracles import random_mixture
 from processes import run_python
@@ -145,3 +147,26 @@ def test_the_environment_can_choose_the_instruction_set(tmp_path):
     assert run_python(IMPORT, tmp_path, GAKDE_INSTRUCTION_SET="baseline") == [slowest]
     words = run_python(IMPORT, tmp_path, GAKDE_INSTRUCTION_SET="mmx")
     assert "GAKDE_INSTRUCTION_SET is 'mmx', but" in " ".join(words)
+
+
+def test_pieces_run_at_once_and_come_back_in_order():
+    second_done = threading.Event()
+
+    def piece(number):
+        if number == 0:
+            assert second_done.wait(30)
+        second_done.set()
+        return number
+
+    assert runtime.in_parallel(piece, iter(range(5)), 2) == [0, 1, 2, 3, 4]
+    assert (
+        runtime.in_parallel(lambda _: threading.get_ident(), "ab", 1) == [threading.get_ident()] * 2
+    )
+
+
+@pytest.mark.parametrize("n_threads", [1, 3])
+def test_pieces_keep_the_callers_error_state_and_leave_no_thread(n_threads):
+    before = threading.active_count()
+    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        runtime.in_parallel(np.log, [1.0, 0.0, 2.0], n_threads)
+    assert threading.active_count() == before
