@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from gakde._model.kernel_mixture import KernelMixture
 from gakde.exceptions import ModelFileError, NotFittedError
 
-# Pickles of version 1 must load for ever. Raise this when a parameter or a fitted attribute is
-# added, renamed or given a new meaning, and convert the older states in `__setstate__`.
+# Pickles of every version must load for ever. Raise this when a parameter or a fitted attribute
+# is added, renamed or given a new meaning, and convert the older states in `__setstate__`.
 STATE_VERSION = 2
 # scikit-learn's word for a metadata request that is to stay as it is.
 UNCHANGED = "$UNCHANGED$"

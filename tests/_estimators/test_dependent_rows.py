@@ -61,10 +61,8 @@ class TestSeries:
     def test_the_detector_stays_calibrated_and_says_that_it_has_little_to_go_on(self, rng):
         fresh, shares = rng.normal(size=(10_000, 8)), []
         for seed in range(3):
-            with pytest.warns(
-                CalibrationWarning, match=r"depend on each other.* worth only \d\d\."
-            ):
-                detector = DensityOutlierDetector(GAKDE(centers="free", **SHORT), random_state=seed)
+            detector = DensityOutlierDetector(GAKDE(4, centers="free", **SHORT), random_state=seed)
+            with pytest.warns(CalibrationWarning, match=r"depend on each other.* only \d\d\."):
                 detector.fit(series(rng, 5000, 8, 0.99))
             shares.append(np.mean(detector.predict(fresh) == -1))
         assert 0.001 < np.mean(shares) < 0.03

@@ -14,8 +14,8 @@ from gakde import GAKDE, DensityOutlierDetector
 from gakde._estimators import protocol
 from gakde.exceptions import ModelFileError, NotFittedError
 
-# A fitted detector, and so two GAKDEs, from version 1 of the state. It is never written again.
-VERSION_1 = Path(__file__).parents[1] / "data" / "detector_v1.pickle"
+# The pickles in here were written by the release of their version, and are never written again.
+DATA = Path(__file__).parents[1] / "data"
 X = np.random.default_rng(0).normal(size=(90, 2))
 
 
@@ -110,16 +110,39 @@ def test_a_parameter_that_an_older_state_lacks_takes_its_default():
     assert kde.get_params() == GAKDE(5).get_params()
 
 
+def stored(name):
+    return pickle.loads((DATA / f"{name}.pickle").read_bytes())
+
+
+def requests(estimator, method):
+    pytest.importorskip("sklearn")
+    return getattr(estimator.get_metadata_routing(), method).requests
+
+
 class TestVersion1:
     @pytest.fixture
     def old(self):
-        return pickle.loads(VERSION_1.read_bytes())
+        return stored("detector_v1")
 
     def test_it_scores_as_it_did(self, old):
         assert old.feature_names_in_.tolist() == ["a", "b"]
         assert old.offset_ == -4.221890199633902
         assert old.predict([[0, 0], [9, 9]]).tolist() == [1, -1]
         assert_allclose(old.score_samples(X), logpdf(old.mixture_, X), rtol=1e-12)
+
+    def test_new_parameters_take_their_defaults(self, old):
+        assert old.trim == 0
+        for kde in (old.estimator, old.estimator_, stored("kde_v1")):
+            assert (kde.centers, kde.row_order) == ("rows", "auto")
+        assert not hasattr(old.estimator, "effective_rows_")
+
+    def test_every_row_counted_as_one(self):
+        assert stored("kde_v1").effective_rows_ == 90
+
+    def test_requests_for_weights_are_kept(self, restore):
+        kde = restore(stored("kde_v1"))
+        assert requests(kde, "fit") == {"sample_weight": True, "groups": None, "counts": None}
+        assert requests(kde, "score") == {"sample_weight": "w", "counts": None}
 
     def test_it_has_all_that_a_fit_sets_today(self, old, detector):
         """If this fails, raise `STATE_VERSION` and convert the older state."""
@@ -130,3 +153,17 @@ class TestVersion1:
     def test_it_fits_again(self, old):
         assert (old.contamination, old.estimator.n_genes) == (0.1, 4)
         assert not hasattr(old.fit(X), "feature_names_in_")
+
+
+class TestVersion2:
+    def test_a_detector_comes_back_whole(self):
+        old = stored("detector_v2")
+        assert (old.trim, old.estimator.centers, old.estimator.row_order) == (0.2, "free", "ignore")
+        assert (old.offset_, old.effective_rows_) == (-4.813495729678968, 78.08755717439706)
+        assert_allclose(old.score_samples(X), logpdf(old.mixture_, X), rtol=1e-12)
+        assert requests(old, "fit")["groups"] is True
+
+    def test_it_has_all_that_a_fit_sets_today(self):
+        old, new = stored("detector_v2"), stored("detector_v2").fit(X)
+        assert vars(old).keys() == vars(new).keys()
+        assert vars(old.estimator_).keys() == vars(new.estimator_).keys()
