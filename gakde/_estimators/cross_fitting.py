@@ -113,7 +113,7 @@ class CrossFit:
             return mixture  # on warped columns, smoothing ranks outliers worse
         # Dependent rows have made the fit smoother already.
         n_rows = max(observations.effective_rows, effective_rows(observations.weights))
-        return smooth(mixture, observations.rows, n_rows)
+        return smooth(mixture, observations.rows, n_rows, self._trim)
 
 
 def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArray[np.bool_]:

@@ -20,9 +20,12 @@ MOST_WIDENING = 0.5
 LEVEL_COLUMNS = 20
 # The broadest kernels, with this share of the weight, do not gain from their volume.
 BROADEST = 0.02
+# Trimming cuts off the tails, and the kernels at the cut are narrow for that alone. For each share
+# that was trimmed, a kernel gains this many times its own covariance, and the average kernel's.
+OWN_TAILS, AVERAGE_TAILS = 8.0, 2.0
 
 
-def smooth(mixture: KernelMixture, rows: Rows, n_rows: float) -> KernelMixture:
+def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0) -> KernelMixture:
     """Widen the kernels of a mixture that was fitted to `n_rows` rows, and level their peaks."""
     weights, d = mixture.weights, mixture.n_features
     share = SHRINKAGE_ROWS / (SHRINKAGE_ROWS + n_rows)
@@ -32,6 +35,7 @@ def smooth(mixture: KernelMixture, rows: Rows, n_rows: float) -> KernelMixture:
     log_volumes = np.linalg.slogdet(covariances)[1] / 2
     broad = weighted_quantiles(log_volumes, weights, [1 - BROADEST])
     weights = weights * np.exp(min(1, d / LEVEL_COLUMNS) * np.clip(log_volumes - broad, -300, 0))
+    covariances += trim * (OWN_TAILS * covariances + AVERAGE_TAILS * average)
     return KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
 
 
