@@ -21,6 +21,8 @@ MANY_UNROUNDED = 50
 MANY_POINTS = 5
 # A repeat is a heap if independent columns would put this many of the other rows on it.
 HEAP_CHANCE = 0.1
+# Rows that fill this share of a grid have nowhere else to go, so new rows will repeat them.
+FULL_GRID = 0.25
 
 
 def find_copied(distinct: Floats, counts: Floats) -> NDArray[np.bool_]:
@@ -38,7 +40,7 @@ def find_copied(distinct: Floats, counts: Floats) -> NDArray[np.bool_]:
     times = float(np.gcd.reduce(counts.astype(np.int64))) if len(counts) >= MANY_ROWS else 1
     most = min(MOST_COPIES * times, max(2 * times, MOST_COPIES_SHARE * counts.sum()))
     copied = (counts > 1) & (counts <= most)
-    if not copied.any():
+    if not copied.any() or _fill_a_grid(distinct, n_levels):
         return none
     # By chance there would be half as many equal pairs as pairs of neighbours, give or take.
     lower, upper = neighbouring_rows(distinct, int(n_levels.argmax()))
@@ -79,6 +81,21 @@ def scramble(numbers: NDArray[np.uint64]) -> NDArray[np.uint64]:
     for _ in range(2):
         numbers = (numbers ^ (numbers >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
     return numbers ^ (numbers >> np.uint64(32))
+
+
+def _fill_a_grid(distinct: Floats, n_levels: Indices) -> bool:
+    """Say so of the columns that tell the rows apart. A total, or a city's country, adds none."""
+    if n_levels.max() > len(distinct) / 2:
+        return False
+    salts = scramble(np.arange(1, len(n_levels) + 1, dtype=np.uint64))
+    hashes = scramble(np.ascontiguousarray(distinct).view(np.uint64) ^ salts)
+    keys, cells = hashes.sum(axis=1), 1.0
+    for column in np.argsort(-n_levels, kind="stable"):
+        if len(np.unique(keys - hashes[:, column])) == len(keys):
+            keys -= hashes[:, column]
+        elif (cells := cells * n_levels[column]) > len(keys) / FULL_GRID:
+            return False
+    return True
 
 
 def _chance_repeats(distinct: Floats) -> Floats:
