@@ -14,9 +14,9 @@ from gakde._data.observations import Observations
 from gakde._data.table import Table, effective_rows
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator
-from gakde._fit.detection.smoothing import smooth
+from gakde._fit.detection.smoothing import smooth, thin_tails
 from gakde._fit.detection.trimming import typicality
-from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.table_mixture import TableMixture
 from gakde._progress import Progress
 from gakde._typing import Floats, Indices
 from gakde.columns import Category
@@ -109,8 +109,9 @@ class CrossFit:
         if observations is not self._observations:
             table = table.restricted(np.flatnonzero(observations.row_places >= 0))
         mixture = density._fit_observed(table, observations).mixture_
-        if not isinstance(mixture, KernelMixture):
-            return mixture  # on warped columns, smoothing ranks outliers worse
+        if isinstance(mixture, TableMixture):  # on warped columns, smoothing ranks outliers worse
+            kernels = thin_tails(mixture._kernels, observations.effective_rows)
+            return TableMixture(kernels, mixture.feature_names)
         # Dependent rows have made the fit smoother already.
         n_rows = max(observations.effective_rows, effective_rows(observations.weights))
         return smooth(mixture, observations.rows, n_rows, self._trim)

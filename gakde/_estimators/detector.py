@@ -15,7 +15,7 @@ from gakde._estimators.density_estimator import DensityEstimator
 from gakde._estimators.kde import GAKDE
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.strict_scoring import score_matrix
-from gakde._estimators.table_kde import TableKDE
+from gakde._estimators.table_kde import TableKDE, score_table
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.table_mixture import TableMixture
 from gakde._typing import Floats, RandomState
@@ -128,8 +128,8 @@ class DensityOutlierDetector(Estimator):
     def score_samples(self, X: Any) -> Floats:
         """Return the log-density of each row: the lower, the more unusual."""
         mixture = self._fitted_mixture()
-        if isinstance(self.estimator_, TableKDE):  # its kernels are those of `mixture_`
-            return self.estimator_.score_samples(X)
+        if isinstance(self.mixture_, TableMixture):
+            return score_table(self.mixture_, X, self.estimator_.n_threads)
         return score_matrix(mixture, X, self.estimator_.n_threads)
 
     def decision_function(self, X: Any) -> Floats:

@@ -96,11 +96,7 @@ class TableKDE(DensityEstimator):
 
         To score one row, such as a dict, use ``mixture_.logpdf``.
         """
-        mixture = self._table_mixture()
-        X = as_frame(X) or as_cell_array(X, "X")
-        check_matrix(X.shape)
-        rows = MixedRows(X, mixture._kernels.codecs, mixture.feature_names, "X")
-        return mixture._kernels.logpdf(rows.cells, thread_count(self.n_threads))
+        return score_table(self._table_mixture(), X, self.n_threads)
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Any:
         """Draw rows, as the kind of data frame that was fitted; else as ``mixture_.sample``."""
@@ -132,6 +128,14 @@ class TableKDE(DensityEstimator):
 
     def _score_rows(self, mixture: TableMixture, table: Table, rows: Indices) -> Floats:
         return mixture._kernels.logpdf(table.values[rows], thread_count(self.n_threads))
+
+
+def score_table(mixture: TableMixture, X: Any, n_threads: int | None) -> Floats:
+    """Score X, which must be a table and not one row."""
+    X = as_frame(X) or as_cell_array(X, "X")
+    check_matrix(X.shape)
+    rows = MixedRows(X, mixture._kernels.codecs, mixture.feature_names, "X")
+    return mixture._kernels.logpdf(rows.cells, thread_count(n_threads))
 
 
 def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[int, Kind]:

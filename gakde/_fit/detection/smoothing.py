@@ -5,10 +5,13 @@ its kernels' peaks differ by tens of nats, so that a row's score tells which ker
 and hardly whether it lies far from it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gakde._data.distinct import Rows
 from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.tabular.table_kernels import TableKernels
 from gakde._typing import Floats
 
 # Each covariance is shrunk toward the columns' variances, which count as this many rows of all.
@@ -23,6 +26,8 @@ BROADEST = 0.02
 # Trimming cuts off the tails, and the kernels at the cut are narrow for that alone. For each share
 # that was trimmed, a kernel gains this many times its own covariance, and the average kernel's.
 OWN_TAILS, AVERAGE_TAILS = 8.0, 2.0
+# The share of its weight that a table's background keeps.
+THIN_TAILS = 1e-4
 
 
 def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0) -> KernelMixture:
@@ -37,6 +42,18 @@ def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0)
     weights = weights * np.exp(min(1, d / LEVEL_COLUMNS) * np.clip(log_volumes - broad, -300, 0))
     covariances += trim * (OWN_TAILS * covariances + AVERAGE_TAILS * average)
     return KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
+
+
+def thin_tails(kernels: TableKernels, n_rows: float) -> TableKernels:
+    """Weaken a table's background, under which a far row on points of mass outscores usual rows.
+
+    It is the last kernel, or that kernel's sides, if it has less than a row's weight.
+    """
+    is_background = (kernels.covariances == kernels.covariances[-1]).all(axis=(1, 2))
+    if kernels.weights[is_background].sum() * n_rows >= 1:
+        return kernels
+    weights = kernels.weights * np.where(is_background, THIN_TAILS, 1)
+    return replace(kernels, weights=weights / weights.sum())
 
 
 def weighted_quantiles(values: Floats, weights: Floats, shares: list[float]) -> Floats:

@@ -166,6 +166,7 @@ def _average(
         monitor.report(Progress("averaging", len(members) - 1, size, top), count)
     # The search's kernels may be the average of several mixtures already.
     shares = [np.clip(len(found.weights) / best, 1, 2)] + [1] * (len(members) - 1)
+    members, shares = members[::-1], shares[::-1]  # the background stays last
     weights = np.concatenate([s * one.weights for s, one in zip(shares, members, strict=True)])
     return found._replace(
         weights=weights / weights.sum(),

@@ -37,18 +37,30 @@ def draw_rows(kernels: TableKernels, n_rows: int, rng: "Generator") -> Floats:
 def draw_gaps(kernels: TableKernels, cells: Floats, rng: "Generator") -> Floats:
     """Return the cells, with each row's gaps drawn together, given its other cells."""
     cells, size = kernels.encoding.solved(cells), _block_rows(kernels)
-    rows = np.flatnonzero(np.isnan(cells).any(axis=1))
-    for start in range(0, len(rows), size):
-        block = cells[rows[start : start + size]]
-        owners, means = np.empty(len(block), np.intp), np.empty((len(block), len(kernels.slots)))
-        gaps = np.empty(means.shape, bool)
-        for place, shares, posterior in kernels.posteriors(block):
-            owners[place] = choose(kernels.heed_gaps(shares, block[place]), rng)
-            chosen = np.arange(len(shares)), owners[place]
-            means[place], gaps[place] = posterior.means[chosen], posterior.variances[chosen] > 0
-        _fill(kernels, block, owners, means, gap_factors(kernels.covariances[owners], gaps), rng)
-        cells[rows[start : start + size]] = block
+    gaps = np.isnan(cells)
+    incomplete = np.flatnonzero(gaps.any(axis=1))
+    for start in range(0, len(incomplete), size):
+        rows = incomplete[start : start + size]
+        for _ in range(ATTEMPTS):  # a kernel may be unable to obey a relation that others can
+            block = np.where(gaps[rows], np.nan, cells[rows])
+            failed = _fill(kernels, block, *_choose_kernels(kernels, block, rng), rng)
+            cells[rows] = block
+            if not len(rows := rows[failed]):
+                break
     return cells
+
+
+def _choose_kernels(
+    kernels: TableKernels, cells: Floats, rng: "Generator"
+) -> tuple[Indices, Floats, Floats]:
+    """Draw each row's kernel. Return it, with the mean and the factor of the row's numbers."""
+    owners, means = np.empty(len(cells), np.intp), np.empty((len(cells), len(kernels.slots)))
+    gaps = np.empty(means.shape, bool)
+    for place, shares, posterior in kernels.posteriors(cells):
+        owners[place] = choose(kernels.heed_gaps(shares, cells[place]), rng)
+        chosen = np.arange(len(shares)), owners[place]
+        means[place], gaps[place] = posterior.means[chosen], posterior.variances[chosen] > 0
+    return owners, means, gap_factors(kernels.covariances[owners], gaps)
 
 
 def choose(chances: Floats, rng: "Generator") -> Indices:
@@ -69,8 +81,8 @@ def _fill(
     means: Floats,
     factors: Floats,
     rng: "Generator",
-) -> None:
-    """Fill the gaps in place. Each row has its kernel, and the Gaussian of its numbers."""
+) -> Indices:
+    """Fill the gaps in place, from each row's kernel. Return the rows that break a relation."""
     gaps, rows = np.isnan(cells), np.arange(len(cells))
     for _ in range(ATTEMPTS):
         block = np.where(gaps[rows], np.nan, cells[rows])
@@ -85,7 +97,8 @@ def _fill(
             for column in relation.columns:
                 failed |= gaps[rows, column] & ~kernels.codecs[column].possible(block[:, column])
         if not len(rows := rows[failed]):
-            return
+            break
+    return rows
 
 
 def _draw_points(kernels: TableKernels, cells: Floats, owners: Indices, rng: "Generator") -> None:

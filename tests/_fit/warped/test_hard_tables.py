@@ -208,3 +208,10 @@ class TestGaps:
         assert model.logpdf({"x": gap, "empty": gap, "label": gap}) == pytest.approx(0, abs=1e-12)
         assert model.logpdf({"x": 1, "empty": "anything"}) == model.logpdf({"x": 1})
         assert np.isnan(model.sample(3)["empty"]).all()
+
+
+def test_repeats_in_a_table_of_few_values_are_no_copies(rng):
+    city, parts = rng.integers(40, size=1000), rng.poisson((3, 5), (1000, 2))
+    places = {"city": city * 7 % 40, "country": city // 4, "plan": rng.integers(3, size=1000)}
+    for table in (places, np.c_[parts, parts.sum(axis=1)]):
+        assert TableKDE(1).fit(table).effective_rows_ == pytest.approx(1000)
