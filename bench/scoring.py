@@ -1,6 +1,7 @@
 """Scoring speed and memory, beside the quickest other ways to score the same mixture."""
 
 import math
+import sys
 import time
 from functools import partial
 
@@ -16,6 +17,7 @@ from sklearn.mixture import GaussianMixture
 import gakde
 from bench.armadillo import armadillo_scorer
 from bench.common import best_time, heading, peak_megabytes, table
+from bench.tables import main_table
 from gakde._engine import _core
 
 N_KERNELS = 64
@@ -174,8 +176,8 @@ def peer_rows():
         )
     exponents = np.linspace(-40, 0, 16 * _core.TILE_ROWS)
     repeats, n_threads = N_ROWS * N_KERNELS // len(exponents), gakde.build_info()["threads"]
-    limit = seconds(lambda _: _core.exp2_sums(exponents, repeats, n_threads), x, 1)
-    yield "Only the exponentials", f"{limit * 1e3:.2f}", f"{limit / batch:.2f}", "", "", ""
+    least = seconds(lambda _: _core.exp2_sums(exponents, repeats, n_threads), x, 1)
+    yield "Only the exponentials", f"{least * 1e3:.2f}", f"{least / batch:.2f}", "", "", ""
 
 
 def feature_rows():
@@ -207,9 +209,9 @@ def limit_rows(rate):
     for d in (3, 8, 16, 32, 64, 128):
         model = make_model(d, n_kernels=32)
         x = model.sample(3 * N_ROWS // d, 0)
-        limit = len(x) * model.n_kernels * d * (d + 3) / rate
+        least = len(x) * model.n_kernels * d * (d + 3) / rate
         double, single = (seconds(f, x, 0.3) for f in (model.logpdf, single_scorer(model)))
-        cells = [d, f"{limit / double:.0%}", f"{limit / single:.0%}", f"{double / single:.2f}"]
+        cells = [d, f"{least / double:.0%}", f"{least / single:.0%}", f"{double / single:.2f}"]
         cells.append(f"{np.abs(single_scorer(model)(x) - model.logpdf(x)).max():.0e}")
         for peer in (sklearn_scorer(model), armadillo_scorer(model)):
             if peer is None:
@@ -217,8 +219,27 @@ def limit_rows(rate):
                 continue
             np.testing.assert_allclose(peer(x[:100]), model.logpdf(x[:100]), rtol=1e-8, atol=1e-8)
             theirs = seconds(peer, x, 0.1)
-            cells += [f"{limit / theirs:.1%}", f"{theirs / double:.1f}"]
+            cells += [f"{least / theirs:.1%}", f"{theirs / double:.1f}"]
         yield cells
+
+
+def skipping_rows():
+    """Time real models beside their compiled cores, which give the same bits from all kernels."""
+    n_threads = gakde.build_info()["threads"]
+    for name in ("storms", "weather", "diamonds3", "diamonds7"):
+        train, test = main_table(name)
+        model = gakde.GAKDE(centers="free", random_state=0).fit(train).mixture_
+        x = test[np.random.default_rng(0).integers(len(test), size=N_ROWS)]
+
+        def dense(rows, core=model._scorer._core.core):
+            core.logpdf(rows, scores := np.empty(len(rows)), n_threads)
+            return scores
+
+        first = best_time(partial(model.logpdf, x), repeats=1)
+        assert (model.logpdf(x) == dense(x)).all()
+        ours, every, single = (seconds(f, x) for f in (model.logpdf, dense, single_scorer(model)))
+        ratios = every / ours, every / first, ours / single
+        yield name, model.n_kernels, f"{ours * 1e3:.1f}", *(f"{ratio:.1f}" for ratio in ratios)
 
 
 MIXED_TABLES = [
@@ -265,26 +286,52 @@ def memory_rows():
         yield dtype, f"{seconds(model.logpdf, x):.2f}", f"{8 * n / 1e6:.0f}", f"{extra:.1f}"
 
 
-def main():
+def equal_size():
     heading(f"Scoring {N_KERNELS} kernels with full covariances, 3 features")
     print("\nA ratio is that line's time over gakde's. Errors are relative to a dense logsumexp.")
     table(["Scorer", f"{N_ROWS:,} rows, ms", "Ratio", "One row, µs", "Ratio", "Error"], peer_rows())
+
+
+def features():
     heading(f"Scoring {N_KERNELS} kernels, by features")
     ratios = [f"{name}, ratio" for name in PEERS]
     ours = ["ns a row", "Single's gain", "One row, µs"]
     table(["Features", "Covariance", *ours, *ratios, "Error"], feature_rows())
+
+
+def limit():
     rate = matmul_rate()
     heading(f"Scoring 32 kernels, as a share of matmul's {rate / 1e9:.0f} GFLOPS in float64")
     print("\nA row and a kernel count as d(d + 3) operations. A ratio is to gakde's double.")
     ours = ["Double", "Single", "Single's gain", "Its error"]
     peers = ["GaussianMixture", "Ratio", "Armadillo", "Ratio"]
     table(["Features", *ours, *peers], limit_rows(rate))
+
+
+def skipping():
+    heading("Skipping the kernels of large models that add nothing to a row")
+    gains = ["Gain", "On the first call", "Single's further gain"]
+    table(["Table", "Kernels", f"{N_ROWS:,} rows, ms", *gains], skipping_rows())
+
+
+def frames():
     heading("Scoring a pandas frame of mixed columns, beside IsolationForest")
     batch = [f"{N_ROWS:,} rows, ms", "Forest, ratio", "Single's gain"]
     table(["Table", "Kernels", *batch, "One dict, µs", "Forest, ratio"], table_rows())
+
+
+def memory():
     heading("Scoring ten million rows")
     table(["Rows", "Seconds", "Output, MB", "Beyond the output, MB"], memory_rows())
 
 
+PARTS = {part.__name__: part for part in (equal_size, features, limit, skipping, frames, memory)}
+
+
+def main(parts=PARTS):
+    for part in parts:
+        PARTS[part]()
+
+
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or PARTS)

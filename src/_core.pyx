@@ -68,6 +68,7 @@ cdef class Scratch:
 
 include "pack.pxi"
 include "score.pxi"
+include "skipping.pxi"
 include "marginal.pxi"
 include "univariate.pxi"
 include "sums.pxi"

@@ -55,9 +55,10 @@ cdef extern from "kernels.h" nogil:
 
     ctypedef struct VectorTable "gk_kernels":
         const char *name
-        void (*logpdf)(const Mixture *, const Rows *, Py_ssize_t, double *, double *) noexcept nogil
+        void (*logpdf)(
+            const Mixture *, const Rows *, Py_ssize_t, double, double *, double *) noexcept nogil
         void (*single_logpdf)(
-            const Single *, const Rows *, Py_ssize_t, double *, double *) noexcept nogil
+            const Single *, const Rows *, Py_ssize_t, double, double *, double *) noexcept nogil
         double (*exp2_sum)(const double *, Py_ssize_t) noexcept nogil
         void (*profiles)(
             const double *, Py_ssize_t, const double *, Py_ssize_t, Py_ssize_t, const Ladder *,

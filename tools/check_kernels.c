@@ -150,8 +150,11 @@ static void check_logpdf(void)
                                 {(const char *)by_column, sizeof(float), N * sizeof(float), 1}};
     FOR(is_shared, 2) FOR(layout, 2) {
         const gk_mixture mixture = random_mixture(is_shared);
-        double *out = filled(N, 0, 0);
-        table->logpdf(&mixture, layouts + layout, N, out, scratch(3 * d * GK_TILE));
+        const double start = 1e-4, least = log(start / 2) + mixture.log_scale;
+        double *out = filled(N, 0, 0), *started = filled(N, 0, 0);
+        table->logpdf(&mixture, layouts + layout, N, 0, out, scratch(3 * d * GK_TILE));
+        table->logpdf(&mixture, layouts + layout, N, start, started, scratch(3 * d * GK_TILE));
+        FOR(i, N) check("logpdf from a start", started[i], fmax(out[i], least));
         FOR(i, N) {
             FOR(k, N_KERNELS) shares[k] = exponent(&mixture, k, x + i * d);
             const double wanted = share_out(INFINITY, shares) * log(2) + mixture.log_scale;
@@ -193,7 +196,7 @@ static void check_single_logpdf(void)
         const gk_single mixture = {N_KERNELS, d, packed, form == 1 ? shared : NULL, exact.log_scale,
                                    form == 2 ? 3 : 0, origin, scale, length, width - d, n_levels};
         const gk_rows rows = {(const char *)given, width * sizeof(double), sizeof(double), 0};
-        table->single_logpdf(&mixture, &rows, N, out, scratch(3 * width * GK_TILE));
+        table->single_logpdf(&mixture, &rows, N, 0, out, scratch(3 * width * GK_TILE));
         FOR(i, N) {
             const double *row = x + i * width;
             FOR(k, N_KERNELS) {

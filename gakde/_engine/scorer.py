@@ -12,6 +12,7 @@ from gakde._engine import _core
 from gakde._engine.normal_mixtures import NormalMixtures
 from gakde._engine.runtime import SMALL_WORK, thread_count, threads_for
 from gakde._engine.single import to_single
+from gakde._engine.skipping import DOUBLE, SINGLE, SkippingMixture
 from gakde._typing import Floats
 
 # Kernels with one covariance whiten each row once, not once each. That subtracts the centres after
@@ -93,19 +94,18 @@ class Scorer:
         if len(levels):
             _ = self._marginal  # packing checks the covariances
             return
-        shared = None
+        shared, used = None, weights > 0
         if len(covariances) > 1:
-            packed = pack(centers, weights, covariances)[weights > 0]
+            packed, covariances = pack(centers, weights, covariances)[used], covariances[used]
         else:
-            packed, shared = _pack_shared(centers[weights > 0], weights[weights > 0], covariances)
-        highest = packed[:, 0].max()
-        packed[:, 0] -= highest
+            packed, shared = _pack_shared(centers[used], weights[used], covariances)
+        peaks = packed[:, 0].copy()
+        packed[:, 0] -= peaks.max()
         few_rows = int(SMALL_WORK / self._row_work)
-        self._core = _core.PackedMixture(
-            packed, shared, highest * math.log(2), n_features, few_rows
-        )
+        core = _core.PackedMixture(packed, shared, peaks.max() * math.log(2), n_features, few_rows)
+        self._core = SkippingMixture(core, DOUBLE, peaks, centers[used], weights[used], covariances)
         self._is_shared = shared is not None
-        self.quick_logpdf = self._core.quick_logpdf
+        self.quick_logpdf = core.quick_logpdf
 
     def logpdf(
         self,
@@ -168,7 +168,7 @@ class Scorer:
         return NormalMixtures(*parts)
 
     @cached_property
-    def _single(self) -> _core.SingleMixture | None:
+    def _single(self) -> _core.SingleMixture | SkippingMixture | None:
         centers, weights, covariances, chances = self._parts
         if centers.shape[1] == 0:
             return None
@@ -179,7 +179,12 @@ class Scorer:
         if chances is not None and len(self._levels):
             tables = np.split(chances[used], np.cumsum(self._levels)[:-1], axis=1)
         packed = pack(centers, weights, covariances)[used]
-        return to_single(packed, deviations, not tables and self._is_shared, tables)
+        rounded = to_single(packed, deviations, not tables and self._is_shared, tables)
+        if rounded is None or tables:
+            return rounded and rounded[0]
+        core, order = rounded
+        kernels = (part[used][order] for part in (centers, weights, covariances))
+        return SkippingMixture(core, SINGLE, packed[order, 0], *kernels)
 
     @cached_property
     def _marginal(self) -> _core.MarginalMixture:
@@ -197,7 +202,7 @@ def _complete(numbers: NDArray[np.floating[Any]]) -> NDArray[np.bool_] | None:
 
 def _score_where(
     chosen: NDArray[np.bool_],
-    core: _core.PackedMixture | _core.MarginalMixture,
+    core: _core.PackedMixture | _core.MarginalMixture | SkippingMixture,
     rows: NDArray[np.floating[Any]],
     scores: Floats,
     n_threads: int,

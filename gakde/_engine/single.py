@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._engine import _core
 from gakde._typing import Floats
@@ -17,8 +18,8 @@ HIGHEST_PEAK = 100.0
 
 def to_single(
     packed: Floats, deviations: Floats, shared: bool, chances: Sequence[Floats]
-) -> _core.SingleMixture | None:
-    """Return the kernels in floats, or None if those would not be accurate enough.
+) -> tuple[_core.SingleMixture, NDArray[np.intp]] | None:
+    """Return the kernels in floats and their new order, or None if floats are too coarse.
 
     `packed` has every kernel with its own centre and whitener, even if that is `shared`, and
     `deviations` has their columns' standard deviations. `chances` has a table for each category.
@@ -61,9 +62,11 @@ def to_single(
             parts.append(centers - centers.astype(np.float32))
         floats = np.hstack([peaks - shift, *parts, *tables]).astype(np.float32)
     floats[np.abs(floats) < np.finfo(np.float32).tiny] = 0  # subnormal numbers are slow
-    floats, n_split = floats[np.argsort(whole, kind="stable")], int((~whole).sum())
+    order, n_split = np.argsort(whole, kind="stable"), int((~whole).sum())
     levels = [table.shape[1] for table in chances]
-    return _core.SingleMixture(floats, common, shift * math.log(2), n_split, origin, scale, levels)
+    log_scale = shift * math.log(2)
+    core = _core.SingleMixture(floats[order], common, log_scale, n_split, origin, scale, levels)
+    return core, order
 
 
 def _errors(peaks: Floats, depths: Floats, spread: Floats, offset: Floats, d: int) -> Floats:

@@ -1,4 +1,4 @@
-/* Base-2 exponential and logarithm of a vector,.
+/* Base-2 exponential and logarithm of a vector.
  *
  * Doubles are right to a unit or two in the last place, and floats to 4e-6. The coefficients
  * interpolate at the Chebyshev points of the stated intervals.

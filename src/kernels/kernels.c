@@ -10,7 +10,7 @@
 #include "expect.h"
 #include "matrices.h"
 
-void SINGLE_LOGPDF(const gk_single *, const gk_rows *, ptrdiff_t, double *, double *);
+void SINGLE_LOGPDF(const gk_single *, const gk_rows *, ptrdiff_t, double, double *, double *);
 
 const gk_kernels TABLE = {
     NAME, logpdf, SINGLE_LOGPDF, exp2_sum, profiles, binned_sums, pair_sums, moments, expect,

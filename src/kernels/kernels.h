@@ -128,14 +128,16 @@ typedef struct {
 typedef struct {
     const char *name;
 
-    /* Natural log-density of n rows. Scratch: 3 d GK_TILE. */
-    void (*logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
-                   double *scratch);
+    /* Natural log-density of n rows. Each sum of kernels begins at `start`, which is taken off again
+     * at the end, so terms far below that change no bit. If it is not 0, a sum under start / 2, or
+     * NaN, counts as start / 2. Scratch: 3 d GK_TILE. */
+    void (*logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double start,
+                   double *out, double *scratch);
 
     /* The same in single precision, where a row that is far enough to overflow gives -infinity.
      * In the scratch's size, d counts the categories too. */
-    void (*single_logpdf)(const gk_single *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
-                          double *scratch);
+    void (*single_logpdf)(const gk_single *mixture, const gk_rows *rows, ptrdiff_t n, double start,
+                          double *out, double *scratch);
 
     /* Sum of 2^x over whole tiles' worth of x: the ceiling on scoring speed. */
     double (*exp2_sum)(const double *x, ptrdiff_t n);

@@ -126,21 +126,22 @@ INLINE void far_log_sums(const scored *mixture, const real *x, ptrdiff_t d, int 
 }
 
 /* Writes the base-2 logs of the sums, and returns whether any of the rows was far. */
-INLINE int score_vectors(const scored *mixture, real *x, ptrdiff_t d, int width, real *out,
-                         vec *scratch)
+INLINE int score_vectors(const scored *mixture, real *x, ptrdiff_t d, int width, real start,
+                         real *out, vec *scratch)
 {
     const ptrdiff_t n = mixture->n_kernels, n_split = BY_PRECISION(0, mixture->n_split);
     const vec smallest = v_set(SMALLEST_SUM);
     vec sums[UNROLL], logs[UNROLL];
     int any_far = 0;
 
-    EACH(u, width) sums[u] = v_set(0.0);
+    EACH(u, width) sums[u] = v_set(start);
     if (mixture->shared) whiten_rows(mixture->shared, x, d, width, scratch);
     if (BY_PRECISION(1, d <= ALWAYS_FAR)) {
         if (mixture->shared) add_kernels(mixture, SHARED, 0, n, x, d, width, sums, scratch);
         else if (n_split < n) add_kernels(mixture, OWN, n_split, n, x, d, width, sums, scratch);
         if (n_split) add_kernels(mixture, SPLIT, 0, n_split, x, d, width, sums, scratch);
     }
+    if (start > 0) EACH(u, width) sums[u] = v_max(v_sub(sums[u], v_set(start)), v_set(start / 2));
     EACH(u, width) logs[u] = v_log2(sums[u]), any_far |= v_any_gt(smallest, sums[u]);
     if (any_far) {
         vec far_logs[UNROLL];
@@ -151,19 +152,20 @@ INLINE int score_vectors(const scored *mixture, real *x, ptrdiff_t d, int width,
     return any_far;
 }
 
-INLINE int score_tile(const scored *mixture, real *x, ptrdiff_t n, ptrdiff_t d, real *out,
-                      vec *scratch)
+INLINE int score_tile(const scored *mixture, real *x, ptrdiff_t n, ptrdiff_t d, real start,
+                      real *out, vec *scratch)
 {
     ptrdiff_t i = 0;
     int any_far = 0;
     for (; i + BLOCK <= n; i += BLOCK)
-        any_far |= score_vectors(mixture, x + i, d, UNROLL, out + i, scratch);
-    for (; i < n; i += LANES) any_far |= score_vectors(mixture, x + i, d, 1, out + i, scratch);
+        any_far |= score_vectors(mixture, x + i, d, UNROLL, start, out + i, scratch);
+    for (; i < n; i += LANES)
+        any_far |= score_vectors(mixture, x + i, d, 1, start, out + i, scratch);
     return any_far;
 }
 
-static void logpdf(const scored *mixture, const gk_rows *rows, ptrdiff_t n, double *out,
-                   double *scratch)
+static void logpdf(const scored *mixture, const gk_rows *rows, ptrdiff_t n, double start,
+                   double *out, double *scratch)
 {
     const ptrdiff_t d = mixture->n_features;
     const double log_scale = mixture->log_scale;
@@ -175,7 +177,7 @@ static void logpdf(const scored *mixture, const gk_rows *rows, ptrdiff_t n, doub
         const ptrdiff_t count = n - first < GK_TILE ? n - first : GK_TILE;
         int any_far;
         gather(mixture, rows, first, count, x);
-        WITH_CONSTANT_D(d, any_far = score_tile(mixture, x, count, D, logs, rest))
+        WITH_CONSTANT_D(d, any_far = score_tile(mixture, x, count, D, (real)start, logs, rest))
         for (ptrdiff_t i = 0; i < count; i++) out[first + i] = logs[i] * LN2 + log_scale;
         for (ptrdiff_t i = 0; any_far && i < count; i++)
             for (ptrdiff_t j = 0; logs[i] == -HUGE_VAL && j < d; j++)
