@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 ROW_ORDERS = ("auto", "series", "ignore")
 # A stretch is this many times as long as the series' memory reaches, unless that leaves too few.
 STRETCH_REACHES, FEWEST_STRETCHES = 2, 10
+# Measured on held-out stretches of real series: this power of the rows in an observation.
+LOCAL_GAIN = 0.3
 # Rows that repeat get an entry for each time, up to about this many in all. Beyond that each row
 # gets a multiple of `PARTS`, which are dealt in turn.
 MOST_ENTRIES, PARTS = 100_000, 5
@@ -51,6 +53,14 @@ class Observations:
     def dependent(self) -> bool:
         """Whether there are stretches or groups."""
         return self.units is not None and self.turns is None
+
+    @property
+    def local_rows(self) -> float:
+        """What the rows are worth to one kernel, which a series leaves sooner than it forgets."""
+        if not self.dependent:
+            return self.effective_rows
+        rows_each = max(1.0, effective_rows(self.weights) / self.effective_rows)
+        return float(self.effective_rows * rows_each**LOCAL_GAIN)
 
     def deal(self, n_folds: int, rng: "Generator") -> Indices:
         """Return each entry's fold. Entries that depend on each other share one.

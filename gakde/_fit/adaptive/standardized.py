@@ -47,7 +47,7 @@ class StandardTable:
         n_threads: int,
         rounding_variance: Floats | None = None,
     ) -> None:
-        self.columns, self.n_rows = columns, observations.effective_rows
+        self.columns, self.n_rows = columns, observations.local_rows
         self._observations, rows, d = observations, observations.rows, len(columns.scale)
         unit = self.n_rows / rows.weights.sum()
         values = rows.values.copy()
