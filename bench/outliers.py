@@ -1,107 +1,162 @@
-"""`DensityOutlierDetector` beside `IsolationForest` and `KernelDensity`, on labelled tables.
+"""`DensityOutlierDetector` beside nearest neighbours and `IsolationForest`, on labelled tables.
 
-The tables are from the UCI repository, through R's mlbench: Shuttle (Jason Catlett, University of
-Sydney) and Satellite (Ashwin Srinivasan, University of Strathclyde). Their small classes are taken
-as the outliers. Half of the rows train, either without their outliers or with them unlabelled.
+The folder holds .npz files with `X`, and `y`, which is 1 for an outlier. ADBench has such files, in
+adbench/datasets/Classical of github.com/Minqi824/ADBench. Clean: train on half of the normal rows,
+and rank all others. Mixed: train on all rows, shuffled, and rank them.
 """
 
-import shutil
-import subprocess
-from functools import partial
+import argparse
+import pickle
+import re
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from sklearn.ensemble import IsolationForest
+from sklearn.metrics import roc_auc_score
+from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import StandardScaler
 
 import gakde
-from bench.common import best_time, heading, table
+from bench.common import heading, table
 
-CONTAMINATION = 0.05
-# KernelDensity takes about a millisecond a row.
-TEST_ROWS = 4_000
-# Each table's label, its normal classes, and any class that is too large to count as outliers.
-TABLES = {
-    "Shuttle": ("Class", "'Rad.Flow'", "'High'"),
-    "Satellite": ("classes", "'red soil', 'grey soil', 'very damp grey soil'", ""),
-}
-EXPORT = """
-data({name}, package = 'mlbench'); rows <- {name}; label <- rows${label}
-rows${label} <- as.integer(!label %in% c({normal}))
-write.table(rows[!label %in% c({dropped}), ], row.names = FALSE, col.names = FALSE)
-"""
+MOST_ROWS, MOST_COLUMNS, FEWEST_OUTLIERS = 10_000, 30, 2
+CONTAMINATION, TRIM = 0.05, 0.25
+PROTOCOLS = ("clean", "mixed")
 
 
-def has_mlbench():
-    if shutil.which("Rscript") is None:
-        return False
-    command = ["Rscript", "-e", "library(mlbench)"]
-    return subprocess.run(command, capture_output=True, check=False).returncode == 0
+class Result(NamedTuple):
+    auc: float
+    false_alarms: float
+    fit_seconds: float
+    score_seconds: float  # for one row
+    size: int
 
 
-def load(name):
-    """Return a table's rows in random order, and which of them are outliers."""
-    label, normal, dropped = TABLES[name]
-    script = EXPORT.format(name=name, label=label, normal=normal, dropped=dropped).strip()
-    command = ["Rscript", "-e", "; ".join(script.splitlines())]
-    text = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    rows = np.random.default_rng(0).permutation(np.loadtxt(text.splitlines()))
-    return rows[:, :-1], rows[:, -1] == 1
+class Neighbours:
+    """The distance to the fifth other row, on standardised columns."""
+
+    def __init__(self, scores_own_rows):
+        self.rank = 5 + scores_own_rows
+
+    def fit(self, X):
+        self.scaler = StandardScaler().fit(X)
+        self.index = NearestNeighbors(n_neighbors=self.rank, n_jobs=-1)
+        self.index.fit(self.scaler.transform(X))
+        return self
+
+    def score_samples(self, X):
+        return -self.index.kneighbors(self.scaler.transform(X))[0][:, -1]
 
 
-def detectors():
-    from sklearn.ensemble import IsolationForest
-    from sklearn.neighbors import KernelDensity
-    from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import StandardScaler
-
-    yield "gakde", gakde.DensityOutlierDetector(contamination=CONTAMINATION, random_state=0)
-    yield "IsolationForest", IsolationForest(contamination=CONTAMINATION, n_jobs=-1, random_state=0)
-    kde = KernelDensity(bandwidth="scott", rtol=1e-4)
-    yield "KernelDensity", make_pipeline(StandardScaler(), kde)
-
-
-def timed(function):
-    """Return a call's result and its seconds: the best of three, unless it is slow."""
-    results = []
-    seconds = best_time(lambda: results.append(function()), 1)
-    return results[0], seconds if seconds > 2 else min(seconds, best_time(function, 2))
+def read_tables(folder):
+    """Return each table's rows and which are outliers, in the order of their names."""
+    tables = {}
+    for path in folder.glob("*.npz"):
+        with np.load(path) as file:
+            X, is_outlier = file["X"].astype(float), file["y"] == 1
+        kept = np.sort(np.random.default_rng(0).permutation(len(X))[:MOST_ROWS])
+        if X.shape[1] <= MOST_COLUMNS and is_outlier[kept].sum() >= FEWEST_OUTLIERS:
+            tables[re.sub(r"^\d+_", "", path.stem).lower()] = X[kept], is_outlier[kept]
+    return dict(sorted(tables.items()))
 
 
-def compare(X, is_outlier):
-    from sklearn.metrics import roc_auc_score
+def split(X, is_outlier, protocol):
+    """Return the training rows, the test rows, and which of those are outliers."""
+    rng = np.random.default_rng(0)
+    if protocol == "mixed":
+        training = test = rng.permutation(len(X))
+    else:
+        normal = rng.permutation(np.flatnonzero(~is_outlier))
+        training = normal[: len(normal) // 2]
+        test = np.setdiff1d(np.arange(len(X)), training)
+    return X[training], X[test], is_outlier[test]
 
-    half = len(X) // 2
-    test, truth = X[half:][:TEST_ROWS], is_outlier[half:][:TEST_ROWS]
-    trainings = {"normal only": X[:half][~is_outlier[:half]], "with outliers": X[:half]}
-    for kind, training in trainings.items():
-        for name, detector in detectors():
-            _, fit_seconds = timed(partial(detector.fit, training))
-            scores, score_seconds = timed(partial(detector.score_samples, test))
-            shares = ["", ""]  # KernelDensity has no threshold
-            if hasattr(detector, "predict"):
-                flagged = detector.predict(test) == -1
-                shares = [f"{flagged[~truth].mean():.1%}", f"{flagged[truth].mean():.1%}"]
-            yield (
-                f"{len(training):,}, {kind}",
-                name,
-                f"{roc_auc_score(truth, -scores):.4f}",
-                *shares,
-                f"{fit_seconds:.2f}",
-                f"{1e6 * score_seconds / len(test):,.2f}",
-            )
+
+def detectors(protocol, estimator, seed):
+    shared = {"contamination": CONTAMINATION, "random_state": seed}
+    trim = TRIM if protocol == "mixed" else 0.0
+    return {
+        "gakde": gakde.DensityOutlierDetector(estimator, trim=trim, **shared),
+        "kNN": Neighbours(scores_own_rows=protocol == "mixed"),
+        "IsolationForest": IsolationForest(n_jobs=-1, **shared),
+    }
+
+
+def model_bytes(detector):
+    """Return the size of what a server needs: gakde's model file, or a peer's pickle."""
+    if not isinstance(detector, gakde.DensityOutlierDetector):
+        return len(pickle.dumps(detector))
+    with tempfile.TemporaryDirectory() as folder:
+        detector.mixture_.save(path := Path(folder) / "model.json")
+        return path.stat().st_size
+
+
+def measure(detector, training, test, is_outlier):
+    start = time.perf_counter()
+    with warnings.catch_warnings():  # of constant columns and points of mass
+        warnings.simplefilter("ignore", gakde.exceptions.GakdeWarning)
+        detector.fit(training)
+    fitted = time.perf_counter()
+    scores = detector.score_samples(test)
+    seconds = fitted - start, (time.perf_counter() - fitted) / len(test)
+    threshold = getattr(detector, "offset_", None)
+    flagged = np.nan if threshold is None else np.mean(scores[~is_outlier] < threshold)
+    return Result(
+        100 * roc_auc_score(is_outlier, -scores), flagged, *seconds, model_bytes(detector)
+    )
+
+
+def table_row(name, shape, results):
+    aucs = {method: round(result.auc, 1) for method, result in results.items()}
+    winner = max(aucs, key=aucs.get)
+    return name, f"{shape[0]:,} × {shape[1]}", *aucs.values(), "" if winner == "gakde" else winner
+
+
+def summary_row(method, results):
+    """Half A is the first table, the third, and so on. Costs are medians over the tables."""
+    aucs, flagged, fit, score, size = np.array(results).T
+    halves = (f"{part.mean():.1f}" if len(part) else "" for part in (aucs[::2], aucs[1::2], aucs))
+    alarms = "" if np.isnan(flagged).any() else f"{flagged.mean():.1%}"
+    costs = f"{np.median(fit):.3f}", f"{fit.max():.2f}", f"{1e6 * np.median(score):.2f}"
+    return method, *halves, alarms, *costs, f"{np.median(size) / 1000:,.0f}"
+
+
+def compare(tables, protocol, estimator, seed):
+    results = {method: [] for method in detectors(protocol, estimator, seed)}
+
+    def rows():
+        for name, (X, is_outlier) in tables.items():
+            parts = split(X, is_outlier, protocol)
+            for method, detector in detectors(protocol, estimator, seed).items():
+                results[method].append(measure(detector, *parts))
+            yield table_row(name, X.shape, {method: some[-1] for method, some in results.items()})
+
+    heading(f"Outliers, {protocol} training rows: ROC AUC × 100, contamination={CONTAMINATION}")
+    table(["Table", "Size", *results, "A peer wins"], rows())
+    columns = ["Method", "Half A", "Half B", "All", "Normal rows flagged"]
+    costs = ["Fit, s", "Slowest fit, s", "Score, µs a row", "Model, kB"]
+    table(columns + costs, (summary_row(*item) for item in results.items()))
 
 
 def main():
-    if not has_mlbench():
+    parser = argparse.ArgumentParser(prog="python -m bench.outliers", description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--protocol", choices=PROTOCOLS, help="both by default")
+    parser.add_argument("--table-kde", action="store_true", help="put a TableKDE in the detector")
+    parser.add_argument("--seed", type=int, default=0, help="of the detectors, not of the splits")
+    given = parser.parse_args()
+    if given.folder is None:
         heading("Outliers")
-        print("Skipped: this needs Rscript with the mlbench package (Debian: r-cran-mlbench).")
+        print("Skipped: this needs a folder of tables. See python -m bench.outliers --help.")
         return
-    columns = ["Training rows", "Method", "ROC AUC", "Normal rows flagged", "Outliers flagged"]
-    for name in TABLES:
-        X, is_outlier = load(name)
-        heading(
-            f"Outliers in {name}: {X.shape[1]} features, {is_outlier.mean():.0%} outliers, "
-            f"contamination={CONTAMINATION}"
-        )
-        table([*columns, "Fit, s", "Score, µs a row"], compare(X, is_outlier))
+    if not (tables := read_tables(given.folder)):
+        parser.error(f"{given.folder} has no .npz table of at most {MOST_COLUMNS} columns")
+    for protocol in [given.protocol] if given.protocol else PROTOCOLS:
+        compare(tables, protocol, gakde.TableKDE() if given.table_kde else None, given.seed)
 
 
 if __name__ == "__main__":
