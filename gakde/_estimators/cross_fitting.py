@@ -66,12 +66,16 @@ class CrossFit:
         with warnings.catch_warnings() if self._trim else nullcontext():
             if self._trim:  # it would be the trimming that made X flat
                 warnings.simplefilter("ignore", DegenerateDataWarning)
-            mixture = self._fit(density, self._observations)
+            mixture, self._kept = self._fit(density, self._observations)
         density.callback = callback
         return mixture
 
-    def score_folds(self, share: float) -> HeldOut:
-        """Hold out one fold after another, until they are enough for a quantile at `share`."""
+    def score_folds(self, whole: Any, share: float) -> HeldOut:
+        """Hold out one fold after another, until they are enough for a quantile at `share`.
+
+        `whole` is the mixture for all rows. It scores the independent rows that were trimmed from
+        it, since the tails of trimmed fits differ.
+        """
         everything, parts = self._observations, []
         folds = everything.deal(N_FOLDS, self._rng)
         needed = np.ceil(N_FOLDS * ENOUGH_OUTLIERS / max(share * everything.effective_rows, 1))
@@ -82,10 +86,13 @@ class CrossFit:
             twin = self._silent_twin()
             with warnings.catch_warnings():  # the fit to all rows has said what there is to say
                 warnings.simplefilter("ignore", GakdeWarning)
-                mixture = self._fit(twin, everything.part(learnt))
+                mixture, _ = self._fit(twin, everything.part(learnt))
             entries = np.flatnonzero(~learnt)
             rows = everything.rows.numbers[everything.places[entries]]
-            parts.append(HeldOut(entries, twin._score_rows(mixture, self._table, rows)))
+            scores = twin._score_rows(mixture, self._table, rows)
+            if (unseen := ~self._kept[entries]).any() and not everything.dependent:
+                scores[unseen] = twin._score_rows(whole, self._table, rows[unseen])
+            parts.append(HeldOut(entries, scores))
         if not parts:
             raise ValueError(
                 f"X has {len(folds)} rows that count, and the density needs them all. "
@@ -99,22 +106,26 @@ class CrossFit:
         twin.verbose, twin.callback = False, lambda _: next(reports) >= self._most_reports
         return twin
 
-    def _fit(self, density: DensityEstimator, observations: Observations) -> Any:
-        """Trim the observations, fit them, and return the mixture smoothed."""
+    def _fit(
+        self, density: DensityEstimator, observations: Observations
+    ) -> tuple[Any, NDArray[np.bool_]]:
+        """Trim, fit and smooth. Return the mixture, and which entries it has learnt from."""
+        kept = np.ones(len(observations.places), bool)
         if self._trim:
             n_threads, rows = thread_count(density.n_threads), observations.rows
             scores = typicality(rows, self._categories, self._trim, self._rng, n_threads)
-            observations = observations.part(_untrimmed(observations, scores, self._trim))
+            kept = _untrimmed(observations, scores, self._trim)
+            observations = observations.part(kept)
         table = self._table
         if observations is not self._observations:
             table = table.restricted(np.flatnonzero(observations.row_places >= 0))
         mixture = density._fit_observed(table, observations).mixture_
         if isinstance(mixture, TableMixture):  # on warped columns, smoothing ranks outliers worse
             kernels = thin_tails(mixture._kernels, observations.effective_rows)
-            return TableMixture(kernels, mixture.feature_names)
+            return TableMixture(kernels, mixture.feature_names), kept
         # Dependent rows have made the fit smoother already.
         n_rows = max(observations.effective_rows, effective_rows(observations.weights))
-        return smooth(mixture, observations.rows, n_rows, self._trim)
+        return smooth(mixture, observations.rows, n_rows, self._trim), kept
 
 
 def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArray[np.bool_]:

@@ -107,7 +107,7 @@ class DensityOutlierDetector(Estimator):
         with np.errstate(over="ignore", under="ignore"):
             fits = CrossFit(density, table, observations, trim, rng)
             mixture = fits.fit_all()
-            held_out = _without_slips(fits.score_folds(share), observations)
+            held_out = _without_slips(fits.score_folds(mixture, share), observations)
             threshold = _threshold(held_out, observations, share)
         warn_of_few_rows(observations.effective_rows, share, observations.dependent)
 

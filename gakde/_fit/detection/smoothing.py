@@ -34,7 +34,7 @@ def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0)
     """Widen the kernels of a mixture that was fitted to `n_rows` rows, and level their peaks."""
     weights, d = mixture.weights, mixture.n_features
     share = SHRINKAGE_ROWS / (SHRINKAGE_ROWS + n_rows)
-    average = (weights[:, None, None] * mixture.covariances).sum(axis=0)
+    average = _usual_covariance(mixture)
     widening = _capped(share * _spreads(rows) ** 2, MOST_WIDENING * average)
     covariances = (1 - share) * mixture.covariances + widening
     log_volumes = np.linalg.slogdet(covariances)[1] / 2
@@ -61,6 +61,14 @@ def weighted_quantiles(values: Floats, weights: Floats, shares: list[float]) -> 
     order = np.argsort(values)
     totals = np.cumsum(weights[order])
     return np.asarray(values[order[np.searchsorted(totals, np.multiply(shares, totals[-1]))]])
+
+
+def _usual_covariance(mixture: KernelMixture) -> Floats:
+    """Return the kernels' mean covariance, without the broadest, which a few odd rows may make."""
+    log_volumes = np.linalg.slogdet(mixture.covariances)[1]
+    broad = weighted_quantiles(log_volumes, mixture.weights, [1 - BROADEST])
+    weights = mixture.weights * (log_volumes <= broad)
+    return np.asarray((weights[:, None, None] * mixture.covariances).sum(axis=0) / weights.sum())
 
 
 def _spreads(rows: Rows) -> Floats:
