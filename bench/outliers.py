@@ -113,7 +113,7 @@ def measure(detector, training, test, is_outlier):
 def table_row(name, shape, results):
     aucs = {method: round(result.auc, 1) for method, result in results.items()}
     winner = max(aucs, key=aucs.get)
-    return name, f"{shape[0]:,} × {shape[1]}", *aucs.values(), "" if winner == "gakde" else winner
+    return name, f"{shape[0]:,}", shape[1], *aucs.values(), "" if winner == "gakde" else winner
 
 
 def summary_row(method, results):
@@ -135,8 +135,8 @@ def compare(tables, protocol, estimator, seed):
                 results[method].append(measure(detector, *parts))
             yield table_row(name, X.shape, {method: some[-1] for method, some in results.items()})
 
-    heading(f"Outliers, {protocol} training rows: ROC AUC × 100, contamination={CONTAMINATION}")
-    table(["Table", "Size", *results, "A peer wins"], rows())
+    heading(f"Outliers, {protocol} training rows: ROC AUC in %, contamination={CONTAMINATION}")
+    table(["Table", "Rows", "Columns", *results, "A peer wins"], rows())
     columns = ["Method", "Half A", "Half B", "All", "Normal rows flagged"]
     costs = ["Fit, s", "Slowest fit, s", "Score, µs a row", "Model, kB"]
     table(columns + costs, (summary_row(*item) for item in results.items()))
