@@ -8,8 +8,6 @@ from libc.string cimport memset
 
 from kernels cimport TILE, Mixture, em_scratch
 
-# Every kernel's weight counts this many rows more than it has, so that none reaches zero.
-cdef double PRIOR_WEIGHT = 0.5
 # Keeps a covariance positive definite in float64, however thin its rows lie.
 cdef double RIDGE = 1e-12
 
@@ -20,9 +18,13 @@ cdef inline Py_ssize_t count_pieces(Py_ssize_t n_tiles, Py_ssize_t length) noexc
 
 
 cdef class Parameters:
-    """The arrays of a `Components`, which the M-step writes to."""
+    """The arrays of a `Components`, which the M-step writes to.
+
+    Every kernel's weight counts `prior_weight` rows more than it has, so that none reaches zero.
+    """
 
     cdef Layout layout
+    cdef double prior_weight
     cdef double[::1] weights
     cdef double[:, ::1] centers, chances
     cdef double[:, :, ::1] covariances
@@ -30,7 +32,8 @@ cdef class Parameters:
     cdef const double[:, :, ::1] prior_scatter
     cdef const double[:, ::1] prior_counts
 
-    def __cinit__(self, Layout layout, kernels):
+    def __cinit__(self, Layout layout, kernels, double prior_weight=0.5):
+        self.prior_weight = prior_weight
         self.layout, self.weights, self.centers = layout, kernels.weights, kernels.centers
         self.covariances, self.chances = kernels.covariances, kernels.chances
         self.prior_rows, self.prior_scatter = kernels.prior_rows, kernels.prior_scatter
@@ -43,7 +46,7 @@ cdef class Parameters:
         packed = np.empty((n_kernels, self.layout.kernel_length))
         cdef double[:, ::1] out = packed
         for k in range(n_kernels):
-            total += sums[k, 0] + PRIOR_WEIGHT
+            total += sums[k, 0] + self.prior_weight
         for k in prange(n_kernels, nogil=True, num_threads=n_threads, schedule="static"):
             self.update(k, &sums[k, 0], total, fixed_centers)
             self.pack(k, &out[k, 0])
@@ -90,8 +93,8 @@ cdef class Parameters:
             for k in range(2):
                 if step > 0:
                     self.update(
-                        first + k, sums + k * length, sums[0] + sums[length] + 2 * PRIOR_WEIGHT,
-                        False,
+                        first + k, sums + k * length,
+                        sums[0] + sums[length] + 2 * self.prior_weight, False,
                     )
                 self.pack(first + k, packed + k * self.layout.kernel_length)
             memset(sums, 0, 2 * length * sizeof(double))
@@ -121,7 +124,7 @@ cdef class Parameters:
         cdef double *covariance = &self.covariances[k, 0, 0]
         cdef double value, pull = 0 if fixed_centers else 1 / (sums[0] + 1e-3)
         cdef double per_row = 1 / (sums[0] + self.prior_rows[k])
-        self.weights[k] = (sums[0] + PRIOR_WEIGHT) / total
+        self.weights[k] = (sums[0] + self.prior_weight) / total
         for i in range(d):
             self.centers[k, i] += pull * sums[1 + i]
             for j in range(i + 1):

@@ -31,6 +31,9 @@ class Assignment(NamedTuple):
 class TrainingRows:
     """Rows of numbers and then codes, with neighbours together. A weight of 1 is one row."""
 
+    # Every kernel's weight counts this many rows more than it has.
+    prior_weight = 0.5
+
     def __init__(
         self,
         values: Floats,
@@ -76,7 +79,7 @@ class TrainingRows:
         active = np.ones((len(self._tiles), len(packed)), np.uint8)
         parts, n_threads = self._plan(len(packed))
         matrix_threads = self._matrix_threads(kernels.size)
-        parameters = _core.Parameters(self.layout, kernels)
+        parameters = _core.Parameters(self.layout, kernels, self.prior_weight)
         for step in range(n_steps):
             sums, *others = (
                 _core.expect(self.layout, self._tiles[p], packed, active[p], CUTOFF, n_threads)[1]

@@ -45,6 +45,28 @@ def test_a_data_frame_is_scored_by_name_partition_by_partition(client, rng):
         model.logpdf(table)
 
 
+@pytest.mark.parametrize(
+    "truth",
+    [gakde.datasets.skewed(), gakde.datasets.quadrimodal(), gakde.datasets.skewed(3)],
+    ids=["C", "L", "trivariate C"],
+)
+@pytest.mark.parametrize("ordered", [False, True])
+def test_fits_to_unequal_shards_join_into_the_fit_to_all_rows(client, truth, ordered):
+    da = pytest.importorskip("dask.array")
+    X = truth.sample(20_000, 0)
+    if ordered:  # no shard then looks like the whole
+        X = X[X[:, 0].argsort()]
+    rows = da.from_array(X, chunks=((500, 12_000, 2_500, 5_000), -1))
+
+    def fit(shard):
+        return gakde.GAKDE(centers="free", n_generations=5, random_state=0).fit(shard).mixture_
+
+    shards = client.compute(list(rows.to_delayed().ravel()))
+    parts = [future.result(PATIENCE) for future in client.map(fit, shards)]
+    joined = gakde.merge(parts, weights=rows.chunks[0]).compress(8)
+    assert truth.kl(joined) < truth.kl(fit(X)) + 0.01
+
+
 def test_a_grid_search_on_the_cluster_equals_a_local_one(client, rng):
     joblib = pytest.importorskip("joblib")
     selection = pytest.importorskip("sklearn.model_selection")

@@ -12,10 +12,12 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # Steps of EM on all rows, and on draws from the average.
-REFIT_STEPS, DISTIL_STEPS = 12, 8
+REFIT_STEPS, DISTIL_STEPS = 12, 4
 # The average is cut to at most this many times the chosen size, and further while a kernel earns
-# less than this share of the search's price. The average is smoother than held-out rows are.
-MOST_GROWTH, PRICE_SHARE = 3, 0.07
+# less than this much on the whole table, within these bounds on what it earns a row.
+MOST_GROWTH, PRICE_IN_TOTAL, LEAST_PRICE, MOST_PRICE = 4, 1.0, 1e-4, 4e-4
+# A smaller size that loses less than this may have been unlucky, so the next is tried too.
+NOISE = 0.005
 
 
 def average(
@@ -37,7 +39,8 @@ def average(
     if count == 1 or (whole and pool.size <= budget):
         return pool
     most = budget if whole else min(budget, MOST_GROWTH * sizes[0], pool.size - 1)
-    return _distil(pool, most, 0 if whole else PRICE_SHARE * search.price, training, rng)
+    price = min(max(PRICE_IN_TOTAL / training.total, LEAST_PRICE), MOST_PRICE) * (not whole)
+    return _distil(pool, most, price, training, rng)
 
 
 def _distil(
@@ -45,16 +48,20 @@ def _distil(
 ) -> Components:
     """Return at most `most` kernels, trading divergence from the pool against their `price`."""
     levels, n_threads = training.levels, training.n_threads
-    draws = draw_rows(pool, max(4096, 64 * pool.size), levels, rng, n_threads)
-    kept, best, size = pool, -math.inf, most
-    while size >= 1:
-        kernels = merge_closest(kept, size, levels, n_threads)
+    n_draws = max(4096, 64 * pool.size)
+    draws, judges = (draw_rows(pool, n_draws, levels, rng, n_threads) for _ in range(2))
+    kept = kernels = pool
+    best, size, n_misses = -math.inf, most, 0
+    while size >= 1 and n_misses < 2:
+        kernels = merge_closest(kernels, size, levels, n_threads)
         # Each kernel is its own prior, which keeps it from fitting the noise of a few draws.
         kernels.prior_rows[:] = 1 + training.n_features**2
         kernels.prior_scatter[:] = kernels.prior_rows[:, None, None] * kernels.covariances
         kernels.prior_counts[:] = 10 * kernels.chances
         kernels = draws.improve(kernels, DISTIL_STEPS)
-        if (worth := draws.mean_score(kernels) - price * size) < best:
-            break
-        kept, best, size = kernels, worth, math.floor(size / GROWTH)
+        if (worth := judges.mean_score(kernels) - price * size) > best:
+            kept, best, n_misses = kernels, worth, 0
+        else:
+            n_misses += 1 if worth > best - NOISE else 2
+        size = math.floor(size / GROWTH)
     return kept

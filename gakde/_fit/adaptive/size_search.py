@@ -70,7 +70,7 @@ class SizeSearch:
         weights = np.concatenate([fold.held_out.weights for fold in folds])
         self._shares = weights / weights.sum()
         self._n_judges = min(weights.sum(), 1 / (self._shares**2).sum())
-        self.price = PRICE_PER_ROW + PRICE_IN_TOTAL / self._n_judges
+        self._price = PRICE_PER_ROW + PRICE_IN_TOTAL / self._n_judges
         self._floor = -np.inf
 
     def run(self, start: Components, ceiling: int) -> None:
@@ -101,8 +101,8 @@ class SizeSearch:
         """Return the smallest size that ties with the best, and larger ones to average with it."""
         blend = [min(n for n in self.sizes if self._ties(n, REAL if n == 1 else SLIGHT))]
         scores = self.sizes[blend[0]].row_scores
-        # Several folds are averaged anyway, so other sizes cost nothing unless they do harm.
-        needed = -CLEAR if len(self._folds) > 2 else REAL
+        # Averaging several folds mends much of the overfitting that each one's score shows.
+        needed = -2 * CLEAR if len(self._folds) > 2 else REAL
         for size in sorted(self.sizes):
             if size >= blend[-1] * math.sqrt(GROWTH) and blend[0] > 1:
                 total = np.logaddexp(scores + math.log(len(blend)), self.sizes[size].row_scores)
@@ -113,7 +113,7 @@ class SizeSearch:
 
     def _ties(self, size: int, n_errors: float) -> bool:
         best = self.best_size()
-        mark = self.sizes[best].row_scores - self.price * (best - size)
+        mark = self.sizes[best].row_scores - self._price * (best - size)
         return not self._beats(mark, self.sizes[size].row_scores, n_errors)
 
     def _beats(self, scores: Floats, others: Floats, n_errors: float) -> bool:
@@ -134,7 +134,7 @@ class SizeSearch:
         return size < PATIENCE * best + 4 and not hopeless and not self._monitor.stopped
 
     def _worth(self, size: int) -> float:
-        return float(self.sizes[size].score - self.price * size)
+        return float(self.sizes[size].score - self._price * size)
 
     def _settle(self, training: TrainingRows, kernels: Components, size: int) -> Components:
         for n_steps in (3, 12):

@@ -17,8 +17,9 @@ from gakde._typing import Floats, Indices
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# One more twin must be expected to gain this much mean log-density.
-TWIN_PRICE = 2e-4
+# One more twin must be expected to gain this much mean log-density. Once the rows cost little in
+# all, the price goes up.
+TWIN_PRICE, LITTLE_COST, HIGHER_PRICE = 2e-4, 0.06, 1e-3
 # Each kernel chooses among at least this many rows.
 N_CANDIDATES = 48
 # Twins are balanced by this many steps of EM on this many pairs of draws.
@@ -49,9 +50,10 @@ def snap(
     stakes = {k: kernels.weights[k] * np.log1p(squares[k, c[0]]) / 2 for k, c in choices.items()}
     gains = np.zeros(kernels.size)
     gains[list(stakes)] = np.array(list(stakes.values())) / 2
+    cost = sum(stakes.values())
     for _ in range(budget - len(choices)):
         k = int(gains.argmax())
-        if gains[k] < TWIN_PRICE:
+        if gains[k] < (HIGHER_PRICE if cost < LITTLE_COST else TWIN_PRICE):
             break
         misses = ((whitened[k] + whitened[k, choices[k]].sum(axis=0)) ** 2).sum(axis=1)
         misses[~free[nearest[k]] | (squares[k] > FARTHEST)] = np.inf
@@ -61,7 +63,7 @@ def snap(
         choices[k].append(int(misses.argmin()))
         free[nearest[k, choices[k][-1]]] = False
         m = len(choices[k])
-        gains[k] = stakes[k] / (m * (m + 1))
+        cost, gains[k] = cost - gains[k], stakes[k] / (m * (m + 1))
 
     sizes = np.array([len(choice) for choice in choices.values()])
     parent, choice = np.repeat(list(choices), sizes), np.concatenate(list(choices.values()))

@@ -203,6 +203,7 @@ def test_the_scalar_model_is_the_papers_density(X):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("n_genes", [1, 4, 5, 17, 130])
+@pytest.mark.filterwarnings("ignore::gakde.exceptions.RowCentersWarning")
 def test_an_integer_is_a_hard_budget_of_real_rows(rng, kind, n_genes):
     X = rng.normal(size=(100, 3)) + 20 * rng.integers(3, size=(100, 3))
     kde = quick(n_genes, kind, n_generations=3).fit(X)
