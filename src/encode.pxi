@@ -1,7 +1,9 @@
 # From a table's cells to the engine's rows, as `gakde._data.mixed.codec` describes it.
 
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, NAN, floor, isinf, isnan, log, rint
+from libc.math cimport INFINITY, NAN, floor, isinf, log, rint
+
+from kernels cimport TILE
 
 
 cdef struct ColumnCoding:
@@ -15,20 +17,26 @@ cdef struct ColumnCoding:
     double spacing  # the unit of the distance from a value to the nearest point
 
 
-cdef inline Py_ssize_t count_up_to(const double *rising, Py_ssize_t n, double x) noexcept nogil:
-    """Count the values that are at most x, with no branch to mispredict. n is at least 1."""
-    cdef Py_ssize_t first = 0, half
-    while n > 1:
-        half = n >> 1
-        first += half * (rising[first + half - 1] <= x)
-        n -= half
-    return first + (rising[first] <= x)
+cdef inline void count_up_to(
+    const double *rising, Py_ssize_t length, const double *x, Py_ssize_t n, Py_ssize_t *counts
+) noexcept nogil:
+    """Count the values that are at most each x. The searches go in step, and never branch."""
+    cdef Py_ssize_t i, half
+    for i in range(n):
+        counts[i] = 0
+    while length > 0:
+        half = (length + 1) >> 1
+        for i in range(n):
+            counts[i] += half * (rising[counts[i] + half - 1] <= x[i])
+        length -= half
 
 
-cdef inline double warp_cell(const ColumnCoding *column, double x, double *scale) noexcept nogil:
+cdef inline double warp_cell(
+    const ColumnCoding *column, double x, Py_ssize_t knots_below, double *scale
+) noexcept nogil:
     """Return z(x), and set the scale there."""
     cdef Py_ssize_t n = column.n_knots + 1
-    cdef const double *piece = column.pieces + count_up_to(column.pieces + 1, n - 1, x)
+    cdef const double *piece = column.pieces + knots_below
     cdef double run = (x - piece[0]) / piece[2 * n], growth = piece[3 * n], ratio
     scale[0] = piece[2 * n]
     if growth != 0:
@@ -38,6 +46,37 @@ cdef inline double warp_cell(const ColumnCoding *column, double x, double *scale
             run *= log(ratio) / (ratio - 1)
             scale[0] *= ratio
     return piece[n] + run
+
+
+cdef inline void warp_cells(
+    const ColumnCoding *column, const double *x, const Py_ssize_t *rows, Py_ssize_t n,
+    double *numbers, Py_ssize_t step, double *products, double *totals,
+) noexcept nogil:
+    """Write these rows' numbers, and gather their scales in the products."""
+    cdef Py_ssize_t below[TILE]
+    cdef Py_ssize_t i, row
+    cdef double scale
+    count_up_to(column.pieces + 1, column.n_knots, x, n, below)
+    for i in range(n):
+        row = rows[i]
+        numbers[row * step] = warp_cell(column, x[i], below[i], &scale)
+        # One logarithm serves the row, unless the product nears float64's limits.
+        if 1e-100 < products[row] * scale < 1e100:
+            products[row] *= scale
+        else:
+            totals[row] -= log(scale)
+
+
+cdef inline double tidy(const ColumnCoding *c, double x, double *total) noexcept nogil:
+    """Round or wrap a cell. An infinite one becomes a gap, and makes its row impossible."""
+    if isinf(x):
+        total[0] = -INFINITY
+        return NAN
+    if c.whole:
+        return rint(x)
+    if c.period and (x < c.lower or x >= c.upper):
+        return min(max(x - c.period * floor((x - c.lower) / c.period), c.lower), c.upper)
+    return x
 
 
 cdef inline double log_nearness(const ColumnCoding *column, double x, Py_ssize_t i) noexcept nogil:
@@ -80,46 +119,71 @@ cdef class CellEncoder:
 
     def encode(self, const double[:, :] cells, double[:, ::1] rows, double[::1] logs, int threads):
         """Fill in the engine's rows, and what must be added to the log-density of each."""
-        cdef Py_ssize_t i
-        for i in prange(cells.shape[0], nogil=True, num_threads=threads, schedule="static"):
-            logs[i] = self.encode_row(&cells[i, 0], cells.strides[1] // 8, &rows[i, 0])
+        cdef Py_ssize_t tile, n = cells.shape[0]
+        for tile in prange(
+            (n + TILE - 1) // TILE, nogil=True, num_threads=threads, schedule="dynamic"
+        ):
+            self.encode_tile(
+                &cells[tile * TILE, 0], cells.strides[0] // 8, cells.strides[1] // 8,
+                min(TILE, n - tile * TILE), &rows[tile * TILE, 0], rows.shape[1],
+                &logs[tile * TILE],
+            )
 
     def encode_one(self, const double[::1] cells, double[::1] row):
         """Do the same for one row, and return what must be added."""
-        return self.encode_row(&cells[0], 1, &row[0])
+        cdef double total
+        self.encode_tile(&cells[0], 0, 1, 1, &row[0], 0, &total)
+        return total
 
-    cdef double encode_row(self, const double *cells, Py_ssize_t step, double *row) noexcept nogil:
-        cdef double x, number, code, scale, total = 0, product = 1
+    cdef void encode_tile(
+        self, const double *cells, Py_ssize_t row_step, Py_ssize_t column_step, Py_ssize_t n,
+        double *rows, Py_ssize_t width, double *totals,
+    ) noexcept nogil:
+        """Go a column at a time, so that branches are predictable and cells overlap."""
+        cdef double x[TILE]
+        cdef double codes[TILE]
+        cdef double products[TILE]
+        cdef Py_ssize_t plain[TILE]
+        cdef Py_ssize_t i, j, n_plain
         cdef const ColumnCoding *c
-        cdef Py_ssize_t i, j
+        for i in range(n):
+            totals[i], products[i] = 0, 1
         for j in range(self.n_columns):
-            c, x, number, code, i = self.columns + j, cells[j * step], NAN, NAN, 0
-            if isinf(x):
-                total = -INFINITY
-            elif not isnan(x):
-                if c.whole:
-                    x = rint(x)
-                elif c.period and not c.lower <= x < c.upper:
-                    x = min(max(x - c.period * floor((x - c.lower) / c.period), c.lower), c.upper)
-                if c.n_points:
-                    i = count_up_to(c.points, c.n_points, x)
-                if i and c.points[i - 1] == x:
-                    code = i - 1
-                    total += self.log_seen if c.number < 0 else 0
-                else:
-                    if x < c.lower or x > c.upper:
-                        total += c.log_outside
-                    if c.number >= 0:
-                        code, number = c.n_points, warp_cell(c, x, &scale)
-                        # One logarithm serves the row, unless the product nears float64's limits.
-                        if 1e-100 < product * scale < 1e100:
-                            product *= scale
-                        else:
-                            total -= log(scale)
-                    elif c.n_points:
-                        total += self.log_unseen + log_nearness(c, x, i)
+            c = self.columns + j
+            for i in range(n):
+                x[i] = tidy(c, cells[i * row_step + j * column_step], totals + i)
+            n_plain = self.find_points(c, x, n, codes, plain, totals)
             if c.number >= 0:
-                row[c.number] = number
+                for i in range(n):
+                    rows[i * width + c.number] = NAN
+                warp_cells(c, x, plain, n_plain, rows + c.number, width, products, totals)
             if c.code >= 0:
-                row[c.code] = code
-        return total - log(product)
+                for i in range(n):
+                    rows[i * width + c.code] = codes[i]
+        for i in range(n):
+            totals[i] -= log(products[i])
+
+    cdef Py_ssize_t find_points(
+        self, const ColumnCoding *c, double *x, Py_ssize_t n, double *codes, Py_ssize_t *plain,
+        double *totals,
+    ) noexcept nogil:
+        """Write the codes. Move up the values on no point, list their rows, and count them."""
+        cdef Py_ssize_t below[TILE]
+        cdef Py_ssize_t i, row, count = 0
+        cdef double seen = self.log_seen if c.number < 0 else 0
+        cdef bint on_point
+        count_up_to(c.points, c.n_points, x, n, below)
+        for i in range(n):
+            on_point = c.n_points > 0 and c.points[below[i] - (below[i] > 0)] == x[i]
+            codes[i] = below[i] - 1 + 0 * x[i]  # NaN for a gap
+            totals[i] += on_point * seen
+            x[count], plain[count] = x[i], i
+            count += (1 - on_point) & (x[i] == x[i])
+        for i in range(count):
+            row = plain[i]
+            if x[i] < c.lower or x[i] > c.upper:
+                totals[row] += c.log_outside
+            codes[row] = c.n_points if c.number >= 0 else NAN
+            if c.number < 0 and c.n_points:
+                totals[row] += self.log_unseen + log_nearness(c, x[i], below[row])
+        return count

@@ -37,6 +37,16 @@ cdef extern from "kernels.h" nogil:
         Py_ssize_t kernel_length, n_categories
         const Py_ssize_t *n_levels
 
+    ctypedef struct Pattern "gk_pattern":
+        Py_ssize_t n_groups, n_features, n_present, n_categories
+        const Py_ssize_t *present
+        const Py_ssize_t *first_levels
+        const double *packed
+        const double *chances
+        double log_scale
+
+    Py_ssize_t pattern_scratch "gk_pattern_scratch"(const Pattern *)
+
     ctypedef int Question "gk_question"
     Py_ssize_t univariate_scratch "gk_univariate_scratch"(Py_ssize_t)
 
@@ -81,6 +91,9 @@ cdef extern from "kernels.h" nogil:
         double (*exponents)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
         void (*marginal_logpdf)(
             const Mixture *, const Rows *, Py_ssize_t, double *, double *) noexcept nogil
+        void (*pattern_logpdf)(
+            const Pattern *, const Rows *, const Py_ssize_t *, Py_ssize_t, double *,
+            double *) noexcept nogil
         void (*posterior)(
             const Mixture *, const Rows *, Py_ssize_t, double *, double *, double *,
             double *) noexcept nogil

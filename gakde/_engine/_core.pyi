@@ -42,6 +42,25 @@ class MarginalMixture:
         n_threads: int,
     ) -> None: ...
 
+GROUP_KERNELS: int
+
+class PatternMixture:
+    def __init__(
+        self,
+        layout: Layout,
+        present: NDArray[np.intp],
+        packed: Floats,
+        chances: Floats,
+        log_scale: float,
+    ) -> None: ...
+    def logpdf(self, x: Floats, places: NDArray[np.intp], out: Floats, n_threads: int) -> None: ...
+    def logpdf_one(self, row: Floats) -> float: ...
+
+class PatternIndex:
+    def __init__(self, patterns: NDArray[np.uint64], d: int) -> None: ...
+    def find(self, x: Floats, n_threads: int) -> NDArray[np.uint8]: ...
+    def find_one(self, row: Floats) -> int: ...
+
 class PackedMixture:
     def __init__(
         self, packed: Floats, shared: Floats | None, log_scale: float, d: int, few_rows: int

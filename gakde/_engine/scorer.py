@@ -1,7 +1,7 @@
 """Prepares a mixture for the compiled scorer, and runs batches through it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gakde._engine import _core
 from gakde._engine.normal_mixtures import NormalMixtures
+from gakde._engine.patterns import MOST_FEATURES, PatternScorer
 from gakde._engine.runtime import SMALL_WORK, thread_count, threads_for
 from gakde._engine.single import to_single
 from gakde._engine.skipping import DOUBLE, SINGLE, SkippingMixture
@@ -77,7 +78,8 @@ class Scorer:
     """The log-density of kernels whose `covariances` are (k, d, d), or (1, d, d) if shared.
 
     A row is d numbers, and then a code for each category, whose numbers of `levels` are given. A
-    kernel's `chances` are those of each category's levels in turn. NaN is a gap.
+    kernel's `chances` are those of each category's levels in turn. NaN is a gap. Given each
+    kernel's `gap_chances` for the numbers, likely patterns of gaps are scored more quickly.
     """
 
     def __init__(
@@ -87,9 +89,11 @@ class Scorer:
         covariances: Floats,
         chances: Floats | None = None,
         levels: Sequence[int] = (),
+        gap_chances: Floats | None = None,
     ) -> None:
         n_features = centers.shape[1]
         self._parts, self._levels = (centers, weights, covariances, chances), levels
+        self._gap_chances = gap_chances
         self._row_work = (len(weights) + 2) * kernel_work(n_features + len(levels) // 2)
         if len(levels):
             _ = self._marginal  # packing checks the covariances
@@ -122,7 +126,8 @@ class Scorer:
         """
         if not isinstance(precision, str) or precision not in ("double", "single"):
             raise ValueError(f"precision must be 'double' or 'single', not {precision!r:.60}.")
-        core = self._marginal if marginalize or len(self._levels) else self._core
+        marginalize = marginalize or len(self._levels) > 0
+        exact = self._observed_logpdf if marginalize else self._core.logpdf
         single = self._single if precision == "single" else None
         n_threads = threads_for(batch.n_rows * self._row_work, thread_count(n_threads))
         scores = np.empty(batch.n_rows)
@@ -131,24 +136,27 @@ class Scorer:
             most_rows if single is None else min(most_rows, SINGLE_ROWS)
         ):
             if single is None:
-                core.logpdf(rows, scores[place], n_threads)
+                exact(rows, scores[place], n_threads)
                 continue
             block, complete = scores[place], None
-            if isinstance(core, _core.MarginalMixture):  # gaps may be many, so look first
+            if marginalize:  # gaps may be many, so look first
                 complete = _complete(rows[:, : self._parts[0].shape[1]])
             if complete is None:
                 single.logpdf(rows, block, n_threads)
             else:
                 block[:] = np.nan
-                _score_where(complete, single, rows, block, n_threads)
+                _score_where(complete, single.logpdf, rows, block, n_threads)
             if not (finite := np.isfinite(block)).all():
-                _score_where(~finite, core, rows, block, n_threads)
+                _score_where(~finite, exact, rows, block, n_threads)
         return scores
 
     def marginal_logpdf(self, row: Sequence[float] | Floats) -> float:
         """Return the log-density of one row's observed cells, with the least overhead."""
+        row = np.ascontiguousarray(row, float)
+        if self._patterns and not math.isnan(quick := self._patterns.logpdf_one(row)):
+            return quick
         score = np.empty(1)
-        self._marginal.logpdf(np.asarray(row, float), score, 1)
+        self._marginal.logpdf(row, score, 1)
         return float(score[0])
 
     def posterior(self, rows: NDArray[np.floating[Any]], n_threads: int | None = None) -> Posterior:
@@ -166,6 +174,23 @@ class Scorer:
         n_threads = threads_for(len(rows) * self._row_work, thread_count(None))
         _core.conditionals(self._marginal, rows, -1 if slot is None else slot, parts, n_threads)
         return NormalMixtures(*parts)
+
+    def _observed_logpdf(self, x: NDArray[np.floating[Any]], out: Floats, n_threads: int) -> None:
+        if self._patterns is None:
+            self._marginal.logpdf(x, out, n_threads)
+        else:
+            self._patterns.logpdf(x, out, n_threads)
+            _score_where(np.isnan(out), self._marginal.logpdf, x, out, n_threads)
+
+    @cached_property
+    def _patterns(self) -> PatternScorer | None:
+        centers, weights, covariances, chances = self._parts
+        if self._gap_chances is None or centers.shape[1] > MOST_FEATURES:
+            return None
+        covariances = np.broadcast_to(covariances, (*centers.shape, centers.shape[1]))
+        chances = np.empty((len(weights), 0)) if chances is None else chances
+        parts = centers, weights, covariances, chances
+        return PatternScorer(*parts, self._levels, self._gap_chances)
 
     @cached_property
     def _single(self) -> _core.SingleMixture | SkippingMixture | None:
@@ -202,13 +227,13 @@ def _complete(numbers: NDArray[np.floating[Any]]) -> NDArray[np.bool_] | None:
 
 def _score_where(
     chosen: NDArray[np.bool_],
-    core: _core.PackedMixture | _core.MarginalMixture | SkippingMixture,
+    logpdf: Callable[[NDArray[np.floating[Any]], Floats, int], None],
     rows: NDArray[np.floating[Any]],
     scores: Floats,
     n_threads: int,
 ) -> None:
     if len(some := np.empty(np.count_nonzero(chosen))):
-        core.logpdf(rows[chosen], some, n_threads)
+        logpdf(rows[chosen], some, n_threads)
         scores[chosen] = some
 
 

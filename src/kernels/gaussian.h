@@ -63,35 +63,36 @@ INLINE void subtract_split_center(const real *center, const real *remainder, con
 }
 
 /* Hands coordinate i of W y to `use` as the vector z, for each i and u. Two rows of W go together,
- * so that each load of y feeds two multiplications. */
-#define WHITEN(triangle, y, d, width, use)                                          \
+ * so that each load of y feeds two multiplications. `fetch` makes a vector of an entry of W. */
+#define WHITEN_BY(entry, fetch, triangle, y, d, width, use)                         \
     {                                                                               \
-        const real *upper = (triangle);                                             \
+        const entry *upper = (triangle);                                            \
         if ((d) % 2) {                                                              \
-            EACH(u, width) use(0, u, v_mul(v_set(upper[0]), (y)[u]));               \
+            EACH(u, width) use(0, u, v_mul(fetch(upper[0]), (y)[u]));               \
             upper++;                                                                \
         }                                                                           \
         for (ptrdiff_t i = (d) % 2; i < (d); upper += 2 * i + 3, i += 2) {          \
-            const real *lower = upper + i + 1;                                      \
+            const entry *lower = upper + i + 1;                                     \
             vec a[UNROLL], b[UNROLL];                                               \
             EACH(u, width) {                                                        \
-                const vec last = v_mul(v_set(lower[i + 1]), (y)[(i + 1) * UNROLL + u]); \
+                const vec last = v_mul(fetch(lower[i + 1]), (y)[(i + 1) * UNROLL + u]); \
                 vec column = (y)[i * UNROLL + u];                                   \
                 if ((d) > SMALL_D) IN_REGISTER(column);                             \
-                a[u] = v_mul(v_set(upper[i]), column);                              \
-                b[u] = v_fma(v_set(lower[i]), column, last);                        \
+                a[u] = v_mul(fetch(upper[i]), column);                              \
+                b[u] = v_fma(fetch(lower[i]), column, last);                        \
             }                                                                       \
             for (ptrdiff_t j = 0; j < i; j++)                                       \
                 EACH(u, width) {                                                    \
                     vec column = (y)[j * UNROLL + u];                               \
                     if ((d) > SMALL_D) IN_REGISTER(column);                         \
-                    a[u] = v_fma(v_set(upper[j]), column, a[u]);                    \
-                    b[u] = v_fma(v_set(lower[j]), column, b[u]);                    \
+                    a[u] = v_fma(fetch(upper[j]), column, a[u]);                    \
+                    b[u] = v_fma(fetch(lower[j]), column, b[u]);                    \
                 }                                                                   \
             EACH(u, width) use(i, u, a[u]);                                         \
             EACH(u, width) use(i + 1, u, b[u]);                                     \
         }                                                                           \
     }
+#define WHITEN(triangle, y, d, width, use) WHITEN_BY(real, v_set, triangle, y, d, width, use)
 
 /* Scratch: d UNROLL vectors. */
 INLINE void kernel_exponent(const real *kernel, int form, const real *x, ptrdiff_t d, int width,

@@ -6,6 +6,7 @@
 #include "bins.h"    /* uses moments.h */
 #include "score.h"
 #include "marginal.h" /* uses score.h */
+#include "pattern.h"  /* uses score.h */
 #include "univariate.h" /* uses marginal.h */
 #include "expect.h"
 #include "matrices.h"
@@ -14,5 +15,5 @@ void SINGLE_LOGPDF(const gk_single *, const gk_rows *, ptrdiff_t, double, double
 
 const gk_kernels TABLE = {
     NAME, logpdf, SINGLE_LOGPDF, exp2_sum, profiles, binned_sums, pair_sums, moments, expect,
-    assign, exponents, marginal_logpdf, posterior, conditionals, univariate, whitener, gram,
-    tridiagonal};
+    assign, exponents, marginal_logpdf, pattern_logpdf, posterior, conditionals, univariate,
+    whitener, gram, tridiagonal};

@@ -92,6 +92,22 @@ typedef struct {
     const ptrdiff_t *n_levels;
 } gk_single;
 
+/* A mixture's marginal on the `present` ones of its n_features numbers, and on all its categories.
+ * Kernels come in groups of GK_MAX_LANES, with the same field of each side by side: in `packed`
+ * the Gaussian, and in `chances` the logs of the levels' chances and a zero. No exponent is above 0.
+ */
+typedef struct {
+    ptrdiff_t n_groups, n_features, n_present, n_categories;
+    const ptrdiff_t *present, *first_levels;
+    const double *packed, *chances;
+    double log_scale;
+} gk_pattern;
+
+static inline ptrdiff_t gk_pattern_scratch(const gk_pattern *pattern)
+{
+    return (2 * pattern->n_present + pattern->n_categories + 2 * GK_MAX_LANES + 1) * GK_TILE;
+}
+
 /* What can be asked of a mixture on a line, at a value x. The capped mass is the integral of
  * min(f, f(x)). For a quantile, x is the log of the mass below it, or minus the log of that above. */
 typedef enum { GK_LOG_BELOW, GK_LOG_ABOVE, GK_LOG_DENSITY, GK_LOG_CAPPED_MASS, GK_QUANTILE } gk_question;
@@ -184,6 +200,11 @@ typedef struct {
     /* Natural log-density of the observed cells of n rows. `log_scale` is not used. */
     void (*marginal_logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n,
                             double *out, double *scratch);
+
+    /* The same for up to GK_TILE rows of one pattern, whose `places` are in the rows and in `out`.
+     * A row that is too far for a plain sum gets NaN. */
+    void (*pattern_logpdf)(const gk_pattern *pattern, const gk_rows *rows, const ptrdiff_t *places,
+                           ptrdiff_t n, double *out, double *scratch);
 
     /* For up to GK_TILE rows, and each kernel: the natural log of its term in the density, and the
      * mean and variance of each of the d numbers given the observed cells. */

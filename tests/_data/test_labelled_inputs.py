@@ -13,6 +13,7 @@ from processes import run_python
 from gakde import GAKDE
 from gakde._data import arrays
 from gakde._data.frames import BACKENDS, as_frame, build_frame, is_frame
+from gakde._data.mixed.cells import factorize
 
 pd, pl, pa, xr = map(pytest.importorskip, ["pandas", "polars", "pyarrow", "xarray"])
 
@@ -218,3 +219,12 @@ def test_rows_without_a_frame_library_import_no_narwhals(tmp_path):
         print("narwhals" in sys.modules)
     """
     assert run_python(script, tmp_path) == ["False"]
+
+
+def test_a_long_column_of_objects_has_the_labels_that_pandas_finds(rng):
+    cells = ["ab", "".join("ab"[i] for i in (0, 1)), None, np.nan, pd.NA, 1, 1.0, "c"]
+    column = pd.Series(np.array(cells, object)[rng.integers(8, size=4000)], dtype=object)[::-2]
+    labels, codes = factorize(as_frame(column.to_frame("a")), 0, "a")
+    wanted_codes, wanted = column.factorize()
+    assert labels == wanted.tolist()
+    assert (codes == wanted_codes).all()

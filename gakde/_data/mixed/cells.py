@@ -90,8 +90,7 @@ def _factorize_series(frame: DataFrame, place: int) -> tuple[list[Any], Indices]
     series = frame.series(place)
     native = series.to_native()
     if frame.backend == "pandas":
-        codes, labels = native.factorize()
-        return labels.tolist(), codes
+        return _factorize_pandas(native)
     if series.dtype not in (nw.String, nw.Categorical, nw.Enum, nw.Boolean):
         return None
     if frame.backend == "pyarrow":
@@ -106,6 +105,20 @@ def _factorize_series(frame: DataFrame, place: int) -> tuple[list[Any], Indices]
         native = native.cast(polars.Enum(native.unique().drop_nulls().cast(polars.String)))
     codes = native.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
     return native.dtype.categories.to_list(), codes
+
+
+def _factorize_pandas(series: Any) -> tuple[list[Any], Indices]:
+    if series.dtype != object or len(series) < 1000:
+        codes, labels = series.factorize()
+        return labels.tolist(), codes
+    # A label is usually one object many times over, and addresses are quicker to tell apart.
+    objects, addresses = sys.modules["pandas"].factorize(
+        np.frombuffer(series.to_numpy().tobytes(), np.intp)
+    )
+    rows = np.empty(len(addresses), np.intp)
+    rows[objects] = np.arange(len(series))
+    codes, labels = series.iloc[rows].factorize()
+    return labels.tolist(), codes.take(objects)
 
 
 def _flat(column: NDArray[Any], subject: str) -> NDArray[Any]:

@@ -56,7 +56,12 @@ class TableKernels:
         """The compiled mixture. The code of a number carries its division by the mass."""
         factors = [self._factors(column) for column in self.encoding.coded]
         chances = np.hstack(factors) if factors else None
-        return Scorer(self.centers, self.weights, self.covariances, chances, self.encoding.levels)
+        # The engine lacks a number that is on a point, or that a relation settles.
+        gap_chances = np.ones_like(self.centers)
+        for column in self.slots.keys() - {r.columns[-1] for r in self.relations if r.columns}:
+            gap_chances[:, self.slots[column]] = 1 - self.chances[column][:, -1]
+        gaussians = self.centers, self.weights, self.covariances
+        return Scorer(*gaussians, chances, self.encoding.levels, gap_chances)
 
     def logpdf(self, cells: Floats, n_threads: int, precision: Precision = "double") -> Floats:
         """Return the log-density of each row's observed cells."""
