@@ -19,11 +19,16 @@ from workspace import CheckError, Workspace, emptied, program, require, run, uv
 KERNEL_TESTS = ("-k", "sse2 or avx2 or avx512 or test_build")
 SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-wrapv"
 MAIN_JOB = """
-import numpy as np, gakde
-X = gakde.datasets.load_abalone()
-kde = gakde.GAKDE(random_state=0).fit(X)
-assert len(kde.support_) < len(X) and np.isfinite(kde.score_samples(X)).all()
-print(kde, gakde.build_info())
+import pathlib, tempfile, numpy as np, gakde
+X, penguins = gakde.datasets.load_abalone(), gakde.datasets.load_penguins()
+for estimator, rows in [(gakde.GAKDE, X), (gakde.TableKDE, penguins)]:
+    kde = estimator(random_state=0).fit(rows)
+    with tempfile.TemporaryDirectory() as folder:
+        kde.mixture_.save(path := pathlib.Path(folder, "model.json"))
+        scores = gakde.load(path).logpdf(rows)
+    assert np.isfinite(scores).all() and (scores == kde.score_samples(rows)).all()
+    print(kde, scores.mean())
+print(gakde.__file__, gakde.build_info())
 """
 
 
@@ -39,6 +44,7 @@ def wheel(space):
     python = space.install("bare", repaired)
     maps = run(python, "-Ic", "import gakde; print(open('/proc/self/maps').read())")
     require("gakde.libs/libgomp" in maps, "the wheel does not load the OpenMP that it carries")
+    run(python, "-Ic", MAIN_JOB, show=True)
 
 
 def on_python(version, extras, space):
@@ -56,12 +62,14 @@ def oldest(space):
     space.test(space.install("oldest", space.repaired_wheel(), pins=pins))
 
 
+def sdist(space):
+    """Install the sdist into a new environment, and run the main job."""
+    _install_and_run(space, space.sdist())
+
+
 def git(space):
     """Install from a git URL into a new environment, and run the main job."""
-    python = emptied(space.root / "environments/git") / "bin/python"
-    run(sys.executable, "-m", "venv", python.parents[1])
-    run(python, "-m", "pip", "install", f"git+{space.source.as_uri()}")
-    run(python, "-Ic", MAIN_JOB, show=True)
+    _install_and_run(space, f"git+{space.source.as_uri()}")
 
 
 def clang(space):
@@ -197,6 +205,13 @@ def workflows(space):
     space.tool("check-jsonschema", "--builtin-schema=vendor.github-workflows", *files, show=True)
 
 
+def _install_and_run(space, requirement):
+    python = emptied(space.root / "environments/pip") / "bin/python"
+    run(sys.executable, "-m", "venv", python.parents[1])
+    run(python, "-m", "pip", "install", requirement, cwd=space.root)
+    run(python, "-Ic", MAIN_JOB, show=True)
+
+
 def _quick_gcc(space, name, *, prelude="", flags=""):
     """Wrap gcc in a script, since setup.py's -O3 would override a quicker -O1 in CFLAGS."""
     script = space.root / f"gcc-{name}"
@@ -252,6 +267,7 @@ STEPS = {
     "3.12": partial(on_python, "3.12", ""),  # as on musl, where optional packages are missing
     "3.13": partial(on_python, "3.13", "[test]"),
     "oldest": oldest,
+    "sdist": sdist,
     "git": git,
     "clang": clang,
     "no-openmp": no_openmp,
