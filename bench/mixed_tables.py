@@ -21,7 +21,7 @@ from sklearn.model_selection import cross_val_score
 
 import gakde
 from bench import common
-from bench.tables import MAIN_TABLES, main_table
+from bench.tables import ten_tables
 
 MIXED_TABLES = [
     "palmerpenguins/penguins",
@@ -203,8 +203,7 @@ def numeric_score(model, train, test):
 
 def numeric():
     def rows():
-        for name in MAIN_TABLES:
-            train, test = main_table(name)
+        for name, (train, test) in ten_tables():
             free = gakde.GAKDE(centers="free", random_state=0).fit(train).mixture_
             model = gakde.TableKDE(random_state=0).fit(train).mixture_
             scores = free.logpdf(test).mean(), numeric_score(model, train, test)

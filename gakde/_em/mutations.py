@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 # A split is tried with this many steps of EM, on about this many tiles of the parent's rows.
 TRIAL_STEPS = 6
 TRIAL_TILES = 3
+# Gaps and categories make a trial cost several times more. Such rows get this many ways to split
+# each kernel, chosen at random, and half the steps.
+MIXED_TRIES = 3
 # Each generation breeds this share of kernels more than it keeps.
 TURNOVER = 0.15
 # Steps of EM after the splits, and after the drops.
@@ -48,7 +51,13 @@ def drop(training: TrainingRows, kernels: Components, size: int) -> Components:
     return kernels.take(np.argsort(-losses, kind="stable")[:size]).normalized()
 
 
-def split(training: TrainingRows, kernels: Components, count: int, rng: "Generator") -> Components:
+def split(
+    training: TrainingRows,
+    kernels: Components,
+    count: int,
+    rng: "Generator",
+    n_tries: int | None = None,
+) -> Components:
     """Try several ways to split each kernel on its own rows, and make the `count` best splits."""
     owners = training.assign(kernels, rng).owners
     parents = np.flatnonzero(np.bincount(owners, minlength=kernels.size) >= 2)
@@ -57,9 +66,15 @@ def split(training: TrainingRows, kernels: Components, count: int, rng: "Generat
     tiles, spans, scales = _own_rows(training, owners, parents, rng)
     trials = propose_pairs(kernels.take(parents), tiles[spans[:, 0]], training, rng)
     n_trials, d = trials.size // (2 * len(parents)), training.n_features
+    n_tries, n_steps = n_tries or (MIXED_TRIES if training.is_mixed else None), TRIAL_STEPS
+    if n_tries is not None and n_tries < n_trials - 1:
+        lots = rng.random((len(parents), n_trials)) * (np.arange(n_trials) > 0)
+        tried = lots.argsort(axis=1)[:, : n_tries + 1] + n_trials * np.arange(len(lots))[:, None]
+        trials = trials.take((2 * tried[..., None] + [0, 1]).ravel())
+        n_trials, n_steps = n_tries + 1, TRIAL_STEPS // 2
 
     # The first trial is the parent twice over, which EM leaves whole: the mark to beat.
-    likelihoods = _fit_pairs(training, trials, tiles, spans.repeat(n_trials, axis=0), TRIAL_STEPS)
+    likelihoods = _fit_pairs(training, trials, tiles, spans.repeat(n_trials, axis=0), n_steps)
     likelihoods = likelihoods.reshape(-1, n_trials)
     gains = np.nan_to_num(likelihoods[:, 1:] - likelihoods[:, :1], nan=-np.inf)
     # A gain on some of a kernel's rows is scaled up to all of them, but for what is overfitting.

@@ -45,7 +45,9 @@ class TrainingRows:
         self.values, self.weights, self.total = values, weights, float(weights.sum())
         self.rounding_variance, self.levels, self.n_threads = rounding_variance, levels, n_threads
         self.n_features = d = len(rounding_variance)
-        self.layout = _core.Layout(rounding_variance, levels, bool(np.isnan(values[:, :d]).any()))
+        has_gaps = bool(np.isnan(values[:, :d]).any())
+        self.layout = _core.Layout(rounding_variance, levels, has_gaps)
+        self.is_mixed = has_gaps or bool(levels)
         self._tiles = to_tiles(values, weights)
 
     def like(self, values: Floats, weights: Floats) -> "TrainingRows":

@@ -1,6 +1,7 @@
 """Turns the search's best mixtures into one that is about as good as their average, and small."""
 
 import math
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 from gakde._em.components import Components, join
@@ -33,6 +34,9 @@ def average(
     blend = [search.sizes[size].mixtures for size in sizes]
     count = 1 if sizes == [1] else max(len(blend[0]), len(blend))
     mixtures = [blend[i % len(blend)][i % len(blend[0])] for i in range(count)]
+    if whole and training.is_mixed:  # fits from fresh starts make better use of the other half
+        totals = accumulate(one.size for one in mixtures)
+        mixtures = mixtures[: max(1, sum(total <= budget / 2 for total in totals))]
     pool = join(
         [training.improve(one, REFIT_STEPS, retune=True, background=background) for one in mixtures]
     ).normalized()

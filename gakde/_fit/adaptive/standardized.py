@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._data.distinct import Rows
 from gakde._data.measures import ColumnMeasures
@@ -25,6 +26,8 @@ SEARCH_ROWS = 160_000
 N_FOLDS = 5
 # Small tables use all the folds, large ones only one: about this many rows in all.
 FOLD_ROWS = 7_500
+# Gaps and categories make a fold cost more, and such a table is averaged over other fits anyway.
+MIXED_FOLD_ROWS, MIXED_FOLDS = 3_000, 3
 # The background is one kernel, this many times the table's covariance and with half a row's weight.
 # It keeps a row beyond all those seen from scoring absurdly low.
 BACKGROUND_WIDTH = 9.0
@@ -54,7 +57,7 @@ class StandardTable:
         values[:, :d] = columns.standardize(values[:, :d])
         remote, wild = beyond_gaps(values[:, :d], rows.weights)
         order = _core.neighbours_together(values, d, n_threads)
-        order = order[~wild[order]]
+        order = _like_gaps_together(order[~wild[order]], np.isnan(values[:, :d]))
         self.rows = Rows(values[order], unit * rows.weights[order], rows.numbers[order])
         self._remote = remote[order]
 
@@ -91,7 +94,9 @@ class StandardTable:
         places, labels = self._places[chosen], self._observations.deal(N_FOLDS, rng)
         labels, rows, folds = labels[self._entries[chosen]], self.everything, []
         present = np.flatnonzero(np.bincount(labels))
-        for fold in present[: max(1, round(FOLD_ROWS / min(len(places), self.n_rows)))]:
+        n_rows = min(len(places), self.n_rows)
+        wanted = min(MIXED_FOLD_ROWS / n_rows, MIXED_FOLDS) if rows.is_mixed else FOLD_ROWS / n_rows
+        for fold in present[: max(1, round(wanted))]:
             learnt = (labels != fold) | (len(present) == 1)
             totals = np.bincount(places, weights * learnt, len(rows.values)).astype(float)
             training = rows.like(rows.values[totals > 0], totals[totals > 0])
@@ -139,6 +144,14 @@ class StandardTable:
             moved = np.asarray(in_heap)[sources]
             values[moved, j] += (rng.random(moved.sum()) - 0.5) * step / self.columns.scale[j]
         return self.real.like(values, self._weights)
+
+
+def _like_gaps_together(order: Indices, gaps: NDArray[np.bool_]) -> Indices:
+    """Sort each tile by its rows' gaps, for the E-step shares work between equal neighbours."""
+    if not gaps.any():
+        return order
+    tiles = np.arange(len(order)) // _core.TILE_ROWS
+    return order[np.lexsort((*np.packbits(gaps[order], axis=1).T, tiles))]
 
 
 def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:

@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gakde._data.distinct import Rows
 from gakde._data.measures import measure_columns
-from gakde._data.mixed.codec import Codec
 from gakde._data.mixed.encoding import Encoding
-from gakde._data.mixed.tally import Tally
 from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._em.components import Components, join
@@ -18,6 +16,7 @@ from gakde._em.mutations import split
 from gakde._em.training import TrainingRows
 from gakde._fit.adaptive.stages import FreeFit, fit_mixture
 from gakde._fit.adaptive.standardized import StandardTable
+from gakde._fit.warped.coding import Column
 from gakde._fit.warped.warp_choice import Plan
 from gakde._progress import Monitor
 from gakde._typing import Floats
@@ -30,13 +29,8 @@ SEAM_BLUR = 0.08
 # A mixture is grown by splitting this share of its kernels at a time, with steps of EM after each
 # round and at the end.
 SPLIT_SHARE, STEPS_EACH, STEPS_LAST = 0.8, 3, 6
-
-
-class Column(NamedTuple):
-    """A codec whose warp is yet to be chosen, and the values that the warp will get."""
-
-    codec: Codec
-    rest: Tally | None = None
+# Each kernel tries this many ways to split. Few make the mixtures cheap, and unlike each other.
+N_TRIES = 2
 
 
 class EncodedTable:
@@ -141,7 +135,7 @@ class EncodedTable:
         kernels = training.improve(Components.plain(np.ones(1), *parts), 1)
         while (before := kernels.size) < size:
             count = min(size - before, max(1, int(SPLIT_SHARE * before)))
-            kernels = split(training, kernels, count, self._rng)
+            kernels = split(training, kernels, count, self._rng, N_TRIES)
             kernels = training.improve(kernels, STEPS_EACH, retune=True)
             if kernels.size == before:
                 break

@@ -16,6 +16,8 @@ from gakde._model.tabular.table_kernels import TableKernels
 from gakde._typing import Floats
 
 MOST_CELLS = 1_000
+# A marginal is computed at this many places at most, and is straight between them.
+MOST_KNOTS = 600
 # The model's own chances count as one of these numbers of rows for each cell.
 TRUSTS = np.geomspace(0.1, 1_000, 13)
 # The counts must be explained better by this many nats in all, and this many a row.
@@ -39,9 +41,22 @@ def recalibrate(
     return kernels
 
 
+def marginal_cdf(kernels: TableKernels, column: int, numbers: Floats) -> Floats:
+    """Return the share of a column's warped numbers that the kernels put below each of these."""
+    from scipy.special import ndtr
+
+    slot, knots = kernels.slots[column], np.unique(numbers)
+    knots = np.r_[knots[: -1 : 1 + len(knots) // MOST_KNOTS], knots[-1]]
+    weights = kernels.weights * kernels.chances[column][:, -1]
+    distances = (knots[:, None] - kernels.centers[:, slot]) / np.sqrt(
+        kernels.covariances[:, slot, slot]
+    )
+    return np.interp(numbers, knots, (weights * ndtr(distances)).sum(axis=1) / weights.sum())
+
+
 def _bend(kernels: TableKernels, column: int, tally: Tally) -> tuple[TableKernels, float] | None:
     """Return kernels with a new warp, and by how much a row the counts that made it flatter it."""
-    from scipy.special import gammaln, ndtr
+    from scipy.special import gammaln
 
     codec, slot = kernels.codecs[column], kernels.slots[column]
     warp = codec.warp
@@ -53,9 +68,7 @@ def _bend(kernels: TableKernels, column: int, tally: Tally) -> tuple[TableKernel
         return None
     places = warp.forward(edges)
     fine = np.unique(np.r_[places, np.linspace(places[0], places[-1], 512)])
-    weights = kernels.weights * kernels.chances[column][:, -1]
-    deviations = np.sqrt(kernels.covariances[:, slot, slot])
-    curve = (weights * ndtr((fine[:, None] - kernels.centers[:, slot]) / deviations)).sum(axis=1)
+    curve = marginal_cdf(kernels, column, fine)
     curve = (curve - curve[0]) / (curve[-1] - curve[0]) + np.linspace(0, 1e-6, len(fine))
     chances = np.diff(np.interp(places, fine, curve))
     counts = np.histogram(tally.values, edges, weights=np.minimum(tally.counts, tally.repeats))[0]

@@ -6,38 +6,34 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gakde._data.arrays import describe_column
-from gakde._data.mixed.codec import Codec
-from gakde._data.mixed.inference import has_few_values, infer_kind
 from gakde._data.mixed.relations import find_relations
-from gakde._data.mixed.tally import Tally
-from gakde._data.mixed.warp import Warp
 from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._fit.adaptive.stages import FreeFit
 from gakde._fit.genetic.settings import AUTO_CEILING
-from gakde._fit.warped.candidates import suggest_warps
-from gakde._fit.warped.encoded import Column, EncodedTable
+from gakde._fit.warped.candidates import Candidate, Candidates, suggest_warps
+from gakde._fit.warped.coding import Column, describe_columns
+from gakde._fit.warped.encoded import EncodedTable
 from gakde._fit.warped.gap_rates import with_gap_rates
 from gakde._fit.warped.masses import normalize_kernels
 from gakde._fit.warped.recalibration import recalibrate
+from gakde._fit.warped.slicing import slice_heaps
 from gakde._fit.warped.warp_choice import Plan, choose_warps
 from gakde._model.tabular.table_kernels import TableKernels
-from gakde._progress import Monitor, Progress, warn_caller
-from gakde._typing import Floats
-from gakde.columns import Category, Integer, Kind, Periodic
-from gakde.exceptions import DegenerateDataWarning
+from gakde._progress import Monitor, Progress
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
 # A plan of warps is tried on this many rows, with up to this many kernels, and judged on this many.
 TRIAL_ROWS, TRIAL_KERNELS, TRIAL_JUDGES = 4_000, 16, 500
-# A whole number with this share of its column gets a code, for a kernel would fit inside its cell.
-HEAVY_SHARE = 0.3
 # Where the search leaves a kernel fewer rows than this, its mixture is noisy. It is then averaged
 # with up to this many others, each this many times its size, whose noise cancels.
 NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 400, 4, 2.0
+# Slices take their kernels from the mixture, so the budget must be this many times its best size.
+SPARE_FOR_SLICES = 4
+# A trial spreads a value over its cell, which understates its chance by about this many nats.
+SPREADING_LOSS = 0.05
 
 
 class TableFit(NamedTuple):
@@ -56,54 +52,29 @@ def fit_table(
     n_threads: int,
 ) -> TableFit:
     """Fit a table that `read_table` made."""
-    columns, sample = _describe_columns(table, observations), _trial_rows(observations, rng)
-    plan = _choose_plan(columns, sample, observations.effective_rows, rng, monitor, n_threads)
+    columns, sample = describe_columns(table, observations), _trial_rows(observations, rng)
+    columns, plan = _choose_plan(
+        columns, sample, observations.effective_rows, rng, monitor, n_threads
+    )
 
     def encode() -> EncodedTable:
         return EncodedTable(columns, plan, observations, rng, n_threads)
 
     encoded = encode()
-    fit = _average(encoded.search(budget, monitor), encode, encoded.n_rows, budget, monitor)
+    fit, n_rows = encoded.search(budget, monitor), encoded.n_rows
+    top, most = max(fit.size_scores.values()), budget or min(AUTO_CEILING, int(n_rows / 2))
+    best = min(size for size, score in fit.size_scores.items() if score >= top - 5 / n_rows)
+    if best > 2 and n_rows <= NOISY_ROWS * best:
+        fit = _average(fit, encode, best, most, monitor)
     kernels = _assemble(fit, encoded)
-    kernels = recalibrate(kernels, [column.rest for column in columns], sample.rows, n_threads)
+    tallies = [column.rest for column in columns]
+    kernels = recalibrate(kernels, tallies, sample.rows, n_threads)
+    if best * SPARE_FOR_SLICES <= most:
+        kernels = slice_heaps(kernels, tallies, sample.rows, most, n_threads)
     whole = [j for j, codec in enumerate(kernels.codecs) if codec.whole]
     relations = find_relations(observations.rows.values[observations.places], whole)
     kernels = normalize_kernels(replace(kernels, relations=relations))
     return TableFit(with_gap_rates(kernels, sample.rows, sample.effective_rows), fit.size_scores)
-
-
-def _describe_columns(table: Table, observations: Observations) -> list[Column]:
-    rows = observations.rows
-    counts = rows.weights * (observations.effective_rows / rows.weights.sum())
-    repeats = np.bincount(observations.places, minlength=len(rows)).astype(float)
-    columns = [
-        _describe_column(kind, cells, counts, repeats)
-        for kind, cells in zip(table.schema.kinds, rows.values.T, strict=True)
-    ]
-    if blank := [j for j, column in enumerate(columns) if column.codec.is_blank]:
-        warn_caller(
-            f"X holds only gaps in {', '.join(describe_column(j, table.names) for j in blank)}. "
-            "The model will ignore what is there, and cannot fill it. Drop what is empty.",
-            DegenerateDataWarning,
-        )
-    return columns
-
-
-def _describe_column(kind: Kind | None, cells: Floats, counts: Floats, repeats: Floats) -> Column:
-    if isinstance(kind, Category):
-        return Column(Codec.of_category(kind))
-    tally = Tally.of(cells, counts, repeats, None if kind is None else isinstance(kind, Integer))
-    declared, kind = kind is not None, kind or infer_kind(tally)
-    points = np.array(getattr(kind, "points", None) or (), float)
-    rest = tally.only(~np.isin(tally.values, points))
-    if tally.whole and len(rest):
-        # Any whole number has a chance, so which of them get codes is the fit's own affair.
-        coded = (rest.counts > HEAVY_SHARE * rest.total) & (rest.repeats > 10)
-        coded |= has_few_values(rest) or (~coded).sum() == 1
-        points, rest = np.union1d(points, rest.values[coded]), rest.only(~coded)
-    if not len(rest):
-        return Column(Codec(kind, points, None, declared))
-    return Column(Codec(kind, points, Warp.identity(), declared), rest)
 
 
 def _trial_rows(observations: Observations, rng: "Generator") -> Observations:
@@ -122,42 +93,48 @@ def _choose_plan(
     rng: "Generator",
     monitor: Monitor,
     n_threads: int,
-) -> Plan:
-    options = {
-        j: suggest_warps(rest, codec.edges)
-        for j, (codec, rest) in enumerate(columns)
-        if rest is not None and not isinstance(codec.kind, Periodic)
-    }
+) -> tuple[Sequence[Column], Plan]:
+    """Choose the warps, and then whether columns of few whole numbers do better as numbers."""
     size = int(np.clip(sample.effective_rows / (10 * len(columns) + 30), 2, TRIAL_KERNELS))
-    seed, scores = rng.integers(2**63), []
+    seed, scores = rng.integers(2**63), dict[tuple[Candidate, ...], float]()
 
-    def judge(plan: Plan) -> float:
-        if monitor.stopped:
-            return -np.inf
-        same = np.random.default_rng(seed)  # every plan gets the same folds
-        encoded = EncodedTable(columns, plan, sample, same, n_threads)
-        scores.append(encoded.held_out_score(size, TRIAL_JUDGES))
-        monitor.report(Progress("warps", len(scores), size, max(scores)), 4)
-        return scores[-1]
+    def judge(plan: Plan, columns: Sequence[Column] = columns) -> float:
+        key = tuple(plan.values())
+        if key not in scores and not monitor.stopped:
+            same = np.random.default_rng(seed)  # every plan gets the same folds
+            encoded = EncodedTable(columns, plan, sample, same, n_threads)
+            # The warps have seen the held-out rows, which flatters them by a nat a parameter.
+            flattery = sum(one.n_parameters for one in key) / n_rows
+            scores[key] = encoded.held_out_score(size, TRIAL_JUDGES) - flattery
+            monitor.report(Progress("warps", len(scores), size, max(scores.values())), 5)
+        return scores.get(key, -np.inf)
 
     cells = sample.rows.values.copy()
-    for (codec, _), column in zip(columns, cells.T, strict=True):
-        column[np.isin(column, codec.points)] = np.nan
-    return choose_warps(options, cells, n_rows, judge)
+    for column, own in zip(columns, cells.T, strict=True):
+        own[np.isin(own, column.codec.points)] = np.nan
+    plan = choose_warps(_suggest(columns), cells, judge)
+    ordered = [column.ordered or column for column in columns]
+    more = _suggest([column.ordered for column in columns])
+    longer = plan | {j: one.best for j, one in more.items()}
+    if more and judge(longer, ordered) + SPREADING_LOSS * len(more) > judge(plan):
+        return ordered, longer
+    return columns, plan
+
+
+def _suggest(columns: Sequence[Column | None]) -> dict[int, Candidates]:
+    return {
+        j: suggest_warps(column.rest, column.codec.edges)
+        for j, column in enumerate(columns)
+        if column is not None and column.rest is not None and not column.codec.period
+    }
 
 
 def _average(
-    found: FreeFit,
-    encode: Callable[[], EncodedTable],
-    n_rows: float,
-    budget: int | None,
-    monitor: Monitor,
+    found: FreeFit, encode: Callable[[], EncodedTable], best: int, budget: int, monitor: Monitor
 ) -> FreeFit:
     """Average the search's kernels with those of larger mixtures, as far as the budget allows."""
-    top = max(found.size_scores.values())
-    best = min(size for size, score in found.size_scores.items() if score >= top - 5 / n_rows)
-    room = (budget or min(AUTO_CEILING, int(n_rows / 2))) - len(found.weights)
-    if best <= 2 or n_rows > NOISY_ROWS * best or room < best:
+    top, room = max(found.size_scores.values()), budget - len(found.weights)
+    if room < best:
         return found
     count = int(np.clip(round(room / (OVERSIZE * best)), 1, MOST_MEMBERS))
     size, members = min(round(OVERSIZE * best), room // count), [found]

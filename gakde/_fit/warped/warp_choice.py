@@ -23,7 +23,7 @@ MARGIN = 0.01
 
 
 def choose_warps(
-    options: Mapping[int, Candidates], cells: Floats, n_rows: float, judge: Callable[[Plan], float]
+    options: Mapping[int, Candidates], cells: Floats, judge: Callable[[Plan], float]
 ) -> Plan:
     """Return a warp for each column of `options`. `judge` gives a plan's held-out score."""
     plans = [{column: one.plain for column, one in options.items()}]
@@ -35,11 +35,7 @@ def choose_warps(
                 plans.append(plan)
     if len(plans) == 1:
         return plans[0]
-    # The warps have seen the held-out rows, which flatters them by about a nat for each parameter.
-    scores = [
-        judge(plan) - sum(one.n_parameters for one in plan.values()) / n_rows - MARGIN * place
-        for place, plan in enumerate(plans)
-    ]
+    scores = [judge(plan) - MARGIN * place for place, plan in enumerate(plans)]
     return plans[int(np.argmax(scores))]
 
 

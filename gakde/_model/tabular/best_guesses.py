@@ -7,7 +7,7 @@ from gakde._model.tabular.table_kernels import TableKernels
 from gakde._typing import Floats
 
 # A kernel with less than this share of a row is left out of its mean.
-LEAST_SHARE = 1e-6
+LEAST_SHARE = 1e-4
 N_NODES = 16
 
 
