@@ -20,6 +20,8 @@ from gakde.exceptions import DegenerateDataWarning
 HEAVY_SHARE = 0.3
 # So does one with this share, if it has this many times the rows of either neighbour.
 PEAK_SHARE, PEAK_RATIO = 0.15, 3.0
+# A column with more than this share on one value keeps its codes.
+WIDEST_CELL = 0.7
 
 
 class Column(NamedTuple):
@@ -71,7 +73,7 @@ def _describe_column(kind: Kind | None, cells: Floats, counts: Floats, repeats: 
 def _as_ordered(kind: Kind, tally: Tally, declared: bool) -> Column | None:
     if not isinstance(kind, Integer) or kind.points or len(tally) < 3:
         return None
-    if (np.diff(tally.values) != 1).any():
+    if (np.diff(tally.values) != 1).any() or tally.counts.max() > WIDEST_CELL * tally.total:
         return None
     kind = kind if declared else Integer(tally.values[0], tally.values[-1])
     return Column(Codec(kind, np.empty(0), Warp.identity(), declared), tally)

@@ -28,6 +28,9 @@ def normalize_kernels(kernels: TableKernels) -> TableKernels:
             continue
         masses = np.maximum(_allowed_mass(codec, centers[:, None], deviations[:, None]), LEAST_MASS)
         if (kernels.weights * np.abs(masses - 1)).sum() > TOLERANCE:
+            # A kernel that reaches no allowed value would take its weight with it.
+            weights = kernels.weights * np.where(masses > LEAST_MASS, 1, LEAST_MASS)
+            kernels = replace(kernels, weights=weights / weights.sum())
             kernels = _with_masses(kernels, slot, masses)
     return kernels
 

@@ -51,7 +51,8 @@ def marginal_cdf(kernels: TableKernels, column: int, numbers: Floats) -> Floats:
     distances = (knots[:, None] - kernels.centers[:, slot]) / np.sqrt(
         kernels.covariances[:, slot, slot]
     )
-    return np.interp(numbers, knots, (weights * ndtr(distances)).sum(axis=1) / weights.sum())
+    curve = (weights * ndtr(distances)).sum(axis=1) / weights.sum()
+    return np.asarray(np.interp(numbers, knots, curve))
 
 
 def _bend(kernels: TableKernels, column: int, tally: Tally) -> tuple[TableKernels, float] | None:

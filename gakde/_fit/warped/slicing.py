@@ -80,13 +80,13 @@ def _find_slices(kernels: TableKernels, column: int, tally: Tally) -> _Slices:
     seen[deviations <= 1e-9 * np.abs(centers)] = 0
     # A row that is alone is no heap, however far out it lies.
     seen[seen < 3.5] = 0
-    curves, shares, chosen = marginal_cdf(kernels, column, edges)[None], np.ones(1), []
+    curves, shares, chosen = marginal_cdf(kernels, column, edges)[None], np.ones(1), list[int]()
     masses = np.maximum(curves[:, 1] - curves[:, 0], 1e-300)
     for _ in range(N_ROUNDS):
         curve = np.einsum("s,sev->ev", shares, curves)
         expected = np.maximum(n * (curve[1, lasts] - curve[0, firsts]), 0.1)
         excess = np.maximum(seen - expected, 0)
-        gains, new = seen * np.log1p(excess / expected) - excess, []
+        gains, new = seen * np.log1p(excess / expected) - excess, list[int]()
         gains[chosen] = 0
         while len(new) < EACH_ROUND and gains[top := int(gains.argmax())] > price:
             new.append(top)

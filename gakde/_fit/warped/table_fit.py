@@ -87,13 +87,13 @@ def _trial_rows(observations: Observations, rng: "Generator") -> Observations:
 
 
 def _choose_plan(
-    columns: Sequence[Column],
+    columns: list[Column],
     sample: Observations,
     n_rows: float,
     rng: "Generator",
     monitor: Monitor,
     n_threads: int,
-) -> tuple[Sequence[Column], Plan]:
+) -> tuple[list[Column], Plan]:
     """Choose the warps, and then whether columns of few whole numbers do better as numbers."""
     size = int(np.clip(sample.effective_rows / (10 * len(columns) + 30), 2, TRIAL_KERNELS))
     seed, scores = rng.integers(2**63), dict[tuple[Candidate, ...], float]()
@@ -116,7 +116,11 @@ def _choose_plan(
     ordered = [column.ordered or column for column in columns]
     more = _suggest([column.ordered for column in columns])
     longer = plan | {j: one.best for j, one in more.items()}
-    if more and judge(longer, ordered) + SPREADING_LOSS * len(more) > judge(plan):
+    if (
+        more
+        and len(columns) > 1
+        and judge(longer, ordered) + SPREADING_LOSS * len(more) > judge(plan)
+    ):
         return ordered, longer
     return columns, plan
 
