@@ -76,25 +76,25 @@ def speed():
 
 
 def compare_quantiles(found, train_x, train_y, test_x, test_y):
-    """Return both coverages, both relative pinball losses, and the winner."""
+    """Return both coverages, and both pinball losses over that of constant quantiles."""
 
     def pinball(quantiles):
         errors = test_y[:, None] - quantiles
         return np.maximum(QUANTILES * errors, (QUANTILES - 1) * errors).mean()
 
-    def coverage(quantiles):
-        return f"{((quantiles[:, 0] <= test_y) & (test_y <= quantiles[:, -1])).mean():.1%}"
+    def covered(quantiles):
+        return f"{((quantiles[:, 0] <= test_y) & (test_y <= quantiles[:, -1])).mean():.0%}"
 
     trees = [
         HistGradientBoostingRegressor(loss="quantile", quantile=q, **BOOSTING) for q in QUANTILES
     ]
     boosted = np.column_stack([one.fit(train_x, train_y).predict(test_x) for one in trees])
     ours, theirs = (pinball(q) / pinball(np.quantile(train_y, QUANTILES)) for q in (found, boosted))
-    return len(test_y), coverage(found), coverage(boosted), *losses(ours, theirs)
+    return f"{covered(found)} / {covered(boosted)}", losses(ours, theirs)
 
 
 def losses(ours, theirs):
-    return f"{ours:.3f}", f"{theirs:.3f}", "gakde" if ours < theirs else "boosting"
+    return f"**{ours:.3f}** / {theirs:.3f}" if ours < theirs else f"{ours:.3f} / **{theirs:.3f}**"
 
 
 def apart(frame, column):
@@ -102,50 +102,30 @@ def apart(frame, column):
     return frame.drop(columns=column), frame[column].to_numpy()
 
 
-def regression():
+def boosting():
     for name in NUMERIC:
         mixture, train, test = numeric(name)
         found = mixture.predictive(test, test.shape[1] - 1).ppf(QUANTILES)
         parts = train[:, :-1], train[:, -1], test[:, :-1], test[:, -1]
-        yield f"{name}, last column", "`GAKDE`", *compare_quantiles(found, *parts)
-    for name, (_, column, _) in MIXED.items():
+        yield name, "the last", *compare_quantiles(found, *parts), "", ""
+    for name, (_, number, category) in MIXED.items():
         mixture, train, test = mixed(name)
-        x, y = apart(test, column)
-        found = mixture.predictive(x, column).ppf(QUANTILES)
-        yield (
-            f"{name}, {column}",
-            "`TableKDE`",
-            *compare_quantiles(found, *apart(train, column), x, y),
-        )
-
-
-def classification():
-    for name, (_, _, column) in MIXED.items():
-        mixture, train, test = mixed(name)
-        x, y = apart(test, column)
-        trees = HistGradientBoostingClassifier(**BOOSTING).fit(*apart(train, column))
+        x, y = apart(test, number)
+        found = mixture.predictive(x, number).ppf(QUANTILES)
+        quantiles = compare_quantiles(found, *apart(train, number), x, y)
+        x, y = apart(test, category)
+        trees = HistGradientBoostingClassifier(**BOOSTING).fit(*apart(train, category))
         theirs = -np.log(trees.predict_proba(x)[y[:, None] == trees.classes_]).mean()
-        yield f"{name}, {column}", *losses(-mixture.predictive(x, column).logpdf(y).mean(), theirs)
+        ours = -mixture.predictive(x, category).logpdf(y).mean()
+        yield name, number, *quantiles, category, losses(ours, theirs)
 
 
-def coverage():
-    def cells(mixture, rows, columns):
-        shares = []
-        for column, y in columns:
-            low, high = mixture.predictive(rows, column).ppf([0.05, 0.95]).T
-            shares.append(((low <= y) & (y <= high))[~np.isnan(y)].mean())
-        summary = np.mean(shares), min(shares), max(shares)
-        return len(rows), len(shares), *(f"{share:.1%}" for share in summary)
-
-    for name in NUMERIC:
-        mixture, _, test = numeric(name)
-        yield name, "`GAKDE`", *cells(mixture, test, enumerate(test.T))
-    for name in MIXED:
-        mixture, _, test = mixed(name)
-        # An interval that ends on a common value must cover too much.
-        numbers = test.select_dtypes("number").items()
-        spread = [(c, y.to_numpy(float)) for c, y in numbers if y.value_counts(True).max() < 0.1]
-        yield name, "`TableKDE`", *cells(mixture, test, spread)
+def coverage(mixture, rows, columns):
+    shares = []
+    for column, y in columns:
+        low, high = mixture.predictive(rows, column).ppf([0.05, 0.95]).T
+        shares.append(((low <= y) & (y <= high))[~np.isnan(y)].mean())
+    return f"{np.mean(shares):.1%}", f"{min(shares):.0%} to {max(shares):.0%}"
 
 
 def deviations(mixture, rows, column):
@@ -166,7 +146,7 @@ def hit_rate(mixture, rows, columns, truth=None):
     return f"{np.mean(hits):.1%}"
 
 
-def explanations():
+def known_truths():
     rng = np.random.default_rng(0)
     for k, d in [(1, 8), (12, 3), (12, 8), (12, 16)]:
         factors, units = (
@@ -177,14 +157,22 @@ def explanations():
         truth = gakde.KernelMixture(2 * rng.normal(size=(k, d)) * units, np.ones(k), covariances)
         mixture = gakde.GAKDE(random_state=0).fit(truth.sample(5_000, rng)).mixture_
         rate = hit_rate(mixture, truth.sample(300, rng), range(d), truth)
-        yield f"{k} Gaussian(s) in {d} columns of wild units", "`GAKDE`", rate
+        yield f"{k} Gaussian(s) in {d} columns", rate
+
+
+def real_tables():
     for name in NUMERIC:
         mixture, _, test = numeric(name)
-        yield name, "`GAKDE`", hit_rate(mixture, test[:300], range(test.shape[1]))
+        hits = hit_rate(mixture, test[:300], range(test.shape[1]))
+        yield name, len(test), *coverage(mixture, test, enumerate(test.T)), hits
     for name in MIXED:
         mixture, _, test = mixed(name)
         columns = [column for column in test.select_dtypes("number") if test[column].nunique() > 8]
-        yield name, "`TableKDE`", hit_rate(mixture, test.dropna(subset=columns)[:300], columns)
+        hits = hit_rate(mixture, test.dropna(subset=columns)[:300], columns)
+        # An interval that ends on a common value must cover too much.
+        numbers = test.select_dtypes("number").items()
+        spread = [(c, y.to_numpy(float)) for c, y in numbers if y.value_counts(True).max() < 0.1]
+        yield name, len(test), *coverage(mixture, test, spread), hits
 
 
 def memory():
@@ -203,25 +191,20 @@ PARTS = {
         ["Copy of the rows", "Output", "Peak beyond them"],
         memory,
     ),
-    "coverage": (
-        "Coverage of 90% intervals, over every column in which no value has a tenth of the rows",
-        ["Table", "Fit", "Test rows", "Columns", "Mean", "Least", "Most"],
-        coverage,
+    "tables": (
+        f"Coverage of 90% intervals, and how often `explain` finds a shift of {SHIFT} deviations",
+        ["Table", "Test rows", "Covered", "By column", "`explain`'s hits"],
+        real_tables,
     ),
-    "regression": (
-        "Quantiles at 5%, 50% and 95%: coverage, and pinball loss over that of constant quantiles",
-        ["Target", "Fit", "Test rows", "Covered", "By boosting", "Loss", "Of boosting", "Winner"],
-        regression,
+    "truths": (
+        "The same shift, by a known density's deviations, in units from 1e-6 to 1e6",
+        ["Density", "`explain`'s hits"],
+        known_truths,
     ),
-    "classification": (
-        "Log loss of a category",
-        ["Target", "gakde", "Boosting", "Winner"],
-        classification,
-    ),
-    "explain": (
-        f"How often a cell that is shifted by {SHIFT} conditional deviations is the oddest",
-        ["Table", "Fit", "Hits"],
-        explanations,
+    "boosting": (
+        "gakde / boosted trees, with the winner in bold",
+        ["Table", "Number", "Covered", "Pinball loss", "Category", "Log loss"],
+        boosting,
     ),
 }
 

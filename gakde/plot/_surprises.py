@@ -38,7 +38,7 @@ def explanation(model: Any, X: Any, *, ax: Axes | None = None) -> Axes:
         _bars(ax, shown[0], top)
     else:
         _heat_map(ax, shown.T, top)
-        ax.set_xticks(range(len(rows)), map(str, rows), fontsize="small")
+        ax.set_xticks(range(len(rows)), map(str, rows), fontsize="small", rotation=90)
     ax.set_yticks(range(len(columns)), [names[j] for j in columns], parse_math=False, usetex=False)
     return ax
 
