@@ -17,11 +17,12 @@ from gakde._typing import Floats, Indices
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# A split is tried with this many steps of EM, on about this many tiles of the parent's rows.
-TRIAL_STEPS = 6
+# Each way to split a kernel gets a few steps of EM, and the best of them a few more.
+HEAT_STEPS, FINAL_STEPS = 2, 3
+# They see about this many tiles of the parent's rows.
 TRIAL_TILES = 3
 # Gaps and categories make a trial cost several times more. Such rows get this many ways to split
-# each kernel, chosen at random, and half the steps.
+# each kernel, chosen at random, and fewer steps.
 MIXED_TRIES = 3
 # Each generation breeds this share of kernels more than it keeps.
 TURNOVER = 0.15
@@ -66,24 +67,28 @@ def split(
     tiles, spans, scales = _own_rows(training, owners, parents, rng)
     trials = propose_pairs(kernels.take(parents), tiles[spans[:, 0]], training, rng)
     n_trials, d = trials.size // (2 * len(parents)), training.n_features
-    n_tries, n_steps = n_tries or (MIXED_TRIES if training.is_mixed else None), TRIAL_STEPS
+    n_tries, n_steps = n_tries or (MIXED_TRIES if training.is_mixed else None), FINAL_STEPS
     if n_tries is not None and n_tries < n_trials - 1:
         lots = rng.random((len(parents), n_trials)) * (np.arange(n_trials) > 0)
         tried = lots.argsort(axis=1)[:, : n_tries + 1] + n_trials * np.arange(len(lots))[:, None]
-        trials = trials.take((2 * tried[..., None] + [0, 1]).ravel())
-        n_trials, n_steps = n_tries + 1, TRIAL_STEPS // 2
+        trials, n_trials, n_steps = _take_pairs(trials, tried.ravel()), n_tries + 1, 1
 
     # The first trial is the parent twice over, which EM leaves whole: the mark to beat.
-    likelihoods = _fit_pairs(training, trials, tiles, spans.repeat(n_trials, axis=0), n_steps)
-    likelihoods = likelihoods.reshape(-1, n_trials)
-    gains = np.nan_to_num(likelihoods[:, 1:] - likelihoods[:, :1], nan=-np.inf)
+    likelihoods = _fit_pairs(training, trials, tiles, spans.repeat(n_trials, axis=0), HEAT_STEPS)
+    likelihoods = np.nan_to_num(likelihoods.reshape(-1, n_trials), nan=-np.inf)
+    winners = n_trials * np.arange(len(parents)) + 1 + likelihoods[:, 1:].argmax(axis=1)
+    trials = _take_pairs(trials, winners)
+    gains = _fit_pairs(training, trials, tiles, spans, n_steps) - likelihoods[:, 0]
     # A gain on some of a kernel's rows is scaled up to all of them, but for what is overfitting.
-    gain = (gains.max(axis=1) - d * (d + 3) / 4) * scales
-    chosen = np.argsort(-gain, kind="stable")[:count]
-    best = chosen * n_trials + 1 + gains.argmax(axis=1)[chosen]
-    children = trials.take((2 * best[:, None] + [0, 1]).ravel())
+    gains = (np.nan_to_num(gains, nan=-np.inf) - d * (d + 3) / 4) * scales
+    chosen = np.argsort(-gains, kind="stable")[:count]
+    children = _take_pairs(trials, chosen)
     children.weights[:] *= kernels.weights[parents[chosen]].repeat(2)
     return join([kernels.take(np.delete(np.arange(kernels.size), parents[chosen])), children])
+
+
+def _take_pairs(pairs: Components, places: Indices) -> Components:
+    return pairs.take((2 * places[:, None] + [0, 1]).ravel())
 
 
 def _fit_pairs(
@@ -107,7 +112,7 @@ def _own_rows(
     order = np.argsort(owners.astype(np.int16), kind="stable")
     counts = np.bincount(owners)
     starts, counts = (np.cumsum(counts) - counts)[parents], counts[parents]
-    n_tiles = np.minimum(-(-counts // _core.TILE_ROWS), TRIAL_TILES + training.n_features // 4)
+    n_tiles = np.minimum(-(-counts // _core.TILE_ROWS), TRIAL_TILES + training.n_features // 8)
     room = n_tiles * _core.TILE_ROWS
     parent = np.arange(len(parents)).repeat(room)
     tile, slot = np.divmod(

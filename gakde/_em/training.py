@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # A kernel is skipped on a tile where it lies this many bits below every row's largest.
 CUTOFF = 14.0
+# EM has converged when a step gains less than this log-density for each cell of the table.
+TOLERANCE = 5e-5
 
 
 class Assignment(NamedTuple):
@@ -82,15 +84,19 @@ class TrainingRows:
         parts, n_threads = self._plan(len(packed))
         matrix_threads = self._matrix_threads(kernels.size)
         parameters = _core.Parameters(self.layout, kernels, self.prior_weight)
+        likelihood = -np.inf
         for step in range(n_steps):
-            sums, *others = (
-                _core.expect(self.layout, self._tiles[p], packed, active[p], CUTOFF, n_threads)[1]
+            results = [
+                _core.expect(self.layout, self._tiles[p], packed, active[p], CUTOFF, n_threads)
                 for p in parts
-            )
-            sums = sum(others, sums)[: kernels.size]
+            ]
+            before, likelihood = likelihood, sum(result[0] for result in results)
+            sums = sum((result[1] for result in results[1:]), results[0][1])[: kernels.size]
             if retune and step == 0:
                 self._retune(kernels, sums)
             packed[: kernels.size] = parameters.maximize(sums, fixed_centers, matrix_threads)
+            if abs(likelihood - before) < TOLERANCE * self.total * self.values.shape[1]:
+                break
         return kernels
 
     def assign(self, kernels: Components, rng: "Generator | None" = None) -> Assignment:

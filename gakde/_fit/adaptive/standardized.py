@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 SEARCH_ROWS = 160_000
 N_FOLDS = 5
 # Small tables use all the folds, large ones only one: about this many rows in all.
-FOLD_ROWS = 7_500
+# Past this many columns a row counts as several.
+FOLD_ROWS, WIDE = 7_500, 32
 # Gaps and categories make a fold cost more, and such a table is averaged over other fits anyway.
 MIXED_FOLD_ROWS, MIXED_FOLDS = 3_000, 3
 # The background is one kernel, this many times the table's covariance and with half a row's weight.
@@ -94,7 +95,7 @@ class StandardTable:
         places, labels = self._places[chosen], self._observations.deal(N_FOLDS, rng)
         labels, rows, folds = labels[self._entries[chosen]], self.everything, []
         present = np.flatnonzero(np.bincount(labels))
-        n_rows = min(len(places), self.n_rows)
+        n_rows = min(len(places), self.n_rows) * max(1, rows.n_features / WIDE) ** 2
         wanted = min(MIXED_FOLD_ROWS / n_rows, MIXED_FOLDS) if rows.is_mixed else FOLD_ROWS / n_rows
         for fold in present[: max(1, round(wanted))]:
             learnt = (labels != fold) | (len(present) == 1)
