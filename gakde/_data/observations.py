@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gakde._data.copies import find_copied, scramble
 from gakde._data.distinct import Rows, distinct_rows
+from gakde._data.panels import find_panel
 from gakde._data.ranks import RankScale, centered
 from gakde._data.series import Memory, find_memory
 from gakde._data.table import Table, effective_rows
@@ -125,6 +126,9 @@ def observe(table: Table, row_order: str = "auto") -> Observations:
     starts = np.flatnonzero(np.diff(records.places, prepend=-1))
     states = records.places[starts]
     common = len(states) > len(rows) and np.bincount(states).max() > COMMON_ROW * len(states)
+    if row_order != "ignore" and not common and (n_units := find_panel(rows.values, states)):
+        units = np.repeat(np.arange(len(states)), np.diff(starts, append=len(records.places)))
+        return _observe_groups(rows, row_places, records._replace(groups=units % n_units), "ignore")
     memory = _memory(rows.values, states, row_order, cycles=not common)
     if memory is None:
         return _observe_independent(rows, row_places, records)

@@ -20,8 +20,12 @@ FEWEST_ROWS = 32
 N_WINDOWS, WINDOW_ROWS = 4, 1024
 # The variogram is read from this many rows, spread over the table, to their successors.
 N_ORIGINS = 4096
+# Up to this many rows, it is quicker to rank them all at once.
+RANKED_ROWS = 30_000
 # Sensors that report in no fixed order are followed to the nearest of this many rows.
 WIDTH = 24
+# If neighbouring rows are correlated less than this, the sensors are many and the window is wider.
+MANY_SENSORS, WIDER = 0.1, 4
 # Each lag is compared with one that is this many times shorter.
 LAG_RATIO = 8
 # A rise counts if the log distance grows by this much, and by this many standard errors.
@@ -32,6 +36,8 @@ SWEEPS = 3.0
 LONGEST_LAG = 1 / 12
 # A series must show itself within this share, over which a smooth curve is straight.
 SHORT_LAG = 1 / 150
+# A declared series is taken to remember at least this share of the table.
+DECLARED_REACH = 1 / 50
 # Rows that are worth more than this share of their number pass for independent.
 NEARLY_INDEPENDENT = 0.87
 
@@ -56,13 +62,17 @@ def find_memory(values: Floats, order: Indices, declared: bool, cycles: bool) ->
     If the user has `declared` them one, blocks count as dependence, and None is never returned.
     `cycles` says whether to look for sensors that take turns.
     """
-    found = [Memory(1.0, 1)] if declared else []
+    found = []
     if len(order) >= FEWEST_ROWS:
         for tracking in _first_look(values, order, cycles):
             memory = Variogram(values, order, tracking, declared).memory()
             if memory.rows_each * NEARLY_INDEPENDENT > 1:
                 found.append(memory)
-    return max(found, default=None)
+    if not declared:
+        return max(found, default=None)
+    rows_each, reach = max(found, default=(1.0, 1))
+    # It may remember in a way that no column shows.
+    return Memory(rows_each, max(reach, int(DECLARED_REACH * len(order))))
 
 
 def _first_look(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
@@ -84,17 +94,22 @@ def _first_look(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
     promising = [
         Tracking(lag, 1)
         for lag in sorted({1, period})
-        if _rising(np.roll(ranks, lag, axis=1) - ranks, strangers, 1 / n_rows, lenient=True).any()
+        if rising(np.roll(ranks, lag, axis=1) - ranks, strangers, 1 / n_rows, lenient=True).any()
     ]
-    origins = np.arange(0, n_rows - 3 * WIDTH, 1 + n_rows // 1024)
+    many = (
+        covariances[:, 0].sum() < MANY_SENSORS * (scores**2).sum() and n_rows > 30 * WIDER * WIDTH
+    )
+    width = WIDER * WIDTH if many else WIDTH
+    origins = np.arange(0, n_rows - 3 * width, 1 + n_rows // 1024)
     if len(origins) >= FEWEST_ROWS and len(ranks) > 1:  # on one axis, some row is always near
+        points = scores[:, origins]
         near, far = (
-            ranks[:, _nearest(scores[:, origins], lambda at: scores[:, at], origins + lag, WIDTH)]
+            ranks[:, _nearest(points, lambda at: scores.take(at, axis=1), origins + lag, WIDTH)]
             - ranks[:, origins]
-            for lag in (1, 2 * WIDTH)
+            for lag in (1, 2 * width)
         )
-        if _rising(near, far, 1 / n_rows, lenient=True).any():
-            promising.append(Tracking(1, WIDTH))
+        if rising(near, far, 1 / n_rows, lenient=True).any():
+            promising.append(Tracking(1, width))
     return promising
 
 
@@ -108,8 +123,12 @@ def _nearest(
     return np.asarray(starts + np.argmin(distances, axis=0))
 
 
-def _rising(
-    near: Floats, far: Floats, noise: float | Floats, lenient: bool = False
+def rising(
+    near: Floats,
+    far: Floats,
+    noise: float | Floats,
+    lenient: bool = False,
+    least: float = LEAST_RISE,
 ) -> NDArray[np.bool_]:
     """Mark the columns whose `far` steps (d, n) are the longer: all of them, if their mean is.
 
@@ -125,8 +144,8 @@ def _rising(
     if not lenient:  # the pairs may depend on each other
         batches = gains[:, : n_pairs - n_pairs % 16].reshape(len(gains), 16, -1).mean(axis=2)
         error = np.maximum(error, batches.std(axis=1) / 4)
-    rising = gains.mean(axis=1) > np.maximum(LEAST_RISE, (STANDARD_ERRORS - lenient) * error)
-    return np.asarray(rising[:-1] if rising[:-1].any() else rising[:-1] | rising[-1])
+    rises = gains.mean(axis=1) > np.maximum(least, (STANDARD_ERRORS - lenient) * error)
+    return np.asarray(rises[:-1] if rises[:-1].any() else rises[:-1] | rises[-1])
 
 
 class Variogram:
@@ -140,6 +159,7 @@ class Variogram:
             chosen = np.random.default_rng(0).choice(n_rows - 1, n_origins, replace=False)
             self._origins = origins = np.sort(chosen)
         self._scale = RankScale(values[order[origins]])
+        self._all_ranks = self._scale(values[order]) if n_rows <= RANKED_ROWS else None
         self._ranks = ranks = self._look_up(origins)
         self._steps: dict[int, Floats] = {}
 
@@ -154,6 +174,8 @@ class Variogram:
         self._ahead = np.append(origins[cuts - 1], n_rows - 1)[blocks] - origins
 
     def _look_up(self, places: Indices) -> Floats:
+        if self._all_ranks is not None:
+            return self._all_ranks.take(places, axis=1, mode="clip")
         return self._scale(self._values[self._order.take(places, mode="clip")])
 
     def _unsort(self, ranks: Floats) -> Floats:
@@ -183,7 +205,9 @@ class Variogram:
         (period, width), n_rows = self._tracking, len(self._order)
         lags = period * 2 ** np.arange(int(np.log2(max(4, LONGEST_LAG * n_rows / period))) + 1)
         reaches = np.zeros((~self._keys).sum(), np.intp)
-        short = lags[lags <= max(LAG_RATIO * period, SHORT_LAG * n_rows - width)].tolist()
+        # A window must move past itself before it holds other rows of the same sensor.
+        longest = max(LAG_RATIO * period, SHORT_LAG * n_rows - width, min(3 * width, n_rows / 40))
+        short = lags[lags <= longest].tolist()
         for lag in short[2::3] + short[-1:] if len(reaches) else ():
             if not reaches.all():
                 reaches[self._wanders(lag) & (reaches == 0)] = lag
@@ -211,23 +235,30 @@ class Variogram:
         if self._tracking.width > 1 and inside.any():  # it follows a trend with a jerk
             drift = np.abs((self.steps(lag) - self.steps(-lag))[:, inside]) - np.abs(far)
             noise = np.maximum(noise, SWEEPS * mean_present(drift)[~self._keys, None])
-        rising = _rising(near[~self._keys], far[~self._keys], noise)
-        if rising.any() and self._keys.any():
-            rising &= _rising(self._unsort(near), self._unsort(far), noise)
-        return rising
+        bends = rising(near[~self._keys], far[~self._keys], noise)
+        if bends.any() and self._keys.any():
+            bends &= rising(self._unsort(near), self._unsort(far), noise)
+        return bends
 
     def _still_rises(self, lag: int) -> NDArray[np.bool_]:
         span, short = lag + self._tracking.width - 1, max(self._tracking.period, lag // LAG_RATIO)
         near, far = (self._unsort(self.steps(g))[:, self._ahead >= span] for g in (short, lag))
-        return _rising(near, far, SWEEPS * span / len(self._order))
+        return rising(near, far, SWEEPS * span / len(self._order))
 
     def _autocorrelation_times(self, lags: Indices) -> Floats:
         """Return 1 + 2 Σ r(lag)² for each column: what dependence costs a variance (Bartlett).
 
-        The variogram's highest level is taken for its sill.
+        The variogram's highest level is taken for its sill, unless the table is too short for that.
         """
         levels = [mean_present(self._unsort(self.steps(lag)) ** 2) for lag in lags]
         highest = np.maximum.accumulate(levels)
-        squares = (1 - highest / np.maximum(highest[-1], 1e-300)) ** 2
+        sill = highest[-1]
+        if self._tracking == (1, 1) and 2 * lags[-1] > LONGEST_LAG * len(self._order):
+            variances = (centered(self._unsort(self._ranks)) ** 2).mean(axis=1)
+            sill = np.maximum(sill, 2 * variances)
+        squares = (1 - highest / np.maximum(sill, 1e-300)) ** 2
         between = np.diff(lags // lags[0]) @ (squares[1:] + squares[:-1])
-        return np.asarray(1 + squares[0] + between)
+        beyond = (
+            squares[-1] * lags[-1] / lags[0] / np.maximum(1 - np.sqrt(squares[-1]), LONGEST_LAG)
+        )
+        return np.asarray(1 + squares[0] + between + beyond)

@@ -26,6 +26,11 @@ def curve(rng, *functions, noise):
     return rows + np.multiply(noise, rng.normal(size=rows.shape))
 
 
+def clock(n_rows, period):
+    angles = np.arange(n_rows) * 2 * np.pi / period
+    return np.c_[np.sin(angles), np.cos(angles)]
+
+
 def by_frequency(X):
     rows, counts = np.unique(X, axis=0, return_counts=True)
     order = np.argsort(-counts, kind="stable")
@@ -40,7 +45,7 @@ SERIES = {
     "short": (lambda r: series(r, 300, 3, 0.9), 0.3),
     "long": (lambda r: series(r, 100_000, 2, 0.999), 0.003),
     "alternating": (lambda r: series(r, 5000, 3, -0.95), 0.2),
-    "random walk": (lambda r: r.normal(size=(3000, 2)).cumsum(axis=0), 0.03),
+    "random walk": (lambda r: r.normal(size=(3000, 2)).cumsum(axis=0), 0.01),
     "heavy tails": (lambda r: np.exp(4 * series(r, 5000, 2, 0.99)), 0.03),
     "noisy": (lambda r: series(r, 5000, 4, 0.99) + r.normal(size=(5000, 4)), 0.5),
     "rounded": (lambda r: np.round(2 * series(r, 5000, 2, 0.99)), 0.03),
@@ -59,6 +64,11 @@ SERIES = {
     "distant sensors in turn": (lambda r: sensors(r, np.arange(6000) % 10, 0.99, 5), 0.1),
     "sensors at random": (lambda r: sensors(r, r.integers(4, size=6000), 0.99), 0.1),
     "distant sensors at random": (lambda r: sensors(r, r.integers(4, size=6000), 0.99, 8), 0.1),
+    "20 sensors at random": (lambda r: sensors(r, r.integers(20, size=6000), 0.99), 0.3),
+    "40 sensors at random": (lambda r: sensors(r, r.integers(40, size=20_000), 0.99), 0.3),
+    "slower than the table": (lambda r: series(r, 5000, 4, 0.9999), 0.004),
+    "with a trend": (lambda r: series(r, 5000, 3, 0.5) + np.linspace(0, 6, 5000)[:, None], 0.7),
+    "with a clock's sine": (lambda r: np.c_[clock(2000, 48), series(r, 2000, 1, 0.9)], 0.1),
 }
 INDEPENDENT = {
     "sorted": lambda r: sorted_by(r.normal(size=(20_000, 2)), lambda X: X[:, 0]),
@@ -84,6 +94,8 @@ INDEPENDENT = {
     "mostly zeros": lambda r: (r.random((5000, 1)) < 0.3) * r.lognormal(size=(5000, 1)),
     "small counts": lambda r: r.poisson(0.3, (5000, 1)),
     "flags": lambda r: r.random((20_000, 3)) < 0.1,
+    "a trend": lambda r: r.normal(size=(5000, 3)) + np.linspace(0, 6, 5000)[:, None],
+    "a repeated design": lambda r: np.c_[np.tile(r.random(100), 5), r.normal(size=(500, 3))],
     "a grid": lambda r: np.argwhere(np.ones((40, 30))),
 }
 
@@ -103,6 +115,23 @@ def test_arranged_rows_give_the_observations_of_shuffled_ones(rng, name):
     assert not found.dependent
     assert found.effective_rows == shuffled.effective_rows
     np.testing.assert_array_equal(found.places, shuffled.places)
+
+
+@pytest.mark.parametrize(("n_units", "n_rounds"), [(60, 3), (500, 2), (150, 20), (10_000, 3)])
+@pytest.mark.parametrize("with_keys", [False, True])
+def test_a_panels_units_are_held_out_whole(rng, n_units, n_rounds, with_keys):
+    rounds, units = np.divmod(np.arange(n_units * n_rounds), n_units)
+    X = rng.normal(size=(n_units, 3))[units] + 0.05 * rng.normal(size=(len(units), 3))
+    found = observed(np.c_[rounds, units, X] if with_keys else X)
+    folds = found.deal(5, rng)[np.argsort(found.places)][found.row_places]
+    assert (folds.reshape(n_rounds, n_units) == folds[:n_units]).all()
+    assert 0.9 < found.effective_rows / n_units < 1.4
+    assert not observed(X, "ignore").dependent
+
+
+def test_a_clock_makes_no_panel(rng):
+    found = observed(np.c_[clock(2000, 48), series(rng, 2000, 1, 0.9)])
+    assert (np.diff(found.units) >= 0).all()
 
 
 def test_chance_never_makes_a_series(rng):
@@ -126,4 +155,5 @@ def test_row_order_overrules_the_search(rng):
     assert observed(series(rng, 5000, 2, 0.99), "ignore").effective_rows == 5000
     declared = observed(rng.normal(size=(5000, 2)), "series")
     assert (declared.dependent, round(declared.effective_rows)) == (True, 5000)
+    assert np.bincount(declared.units).min() >= 200
     assert observed(stacked(rng, 20, 5000), "series").effective_rows < 500

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from sequences import loss, metropolis, near_copies, series, stacked
+from sequences import loss, metropolis, near_copies, sensors, series, stacked
 
 from gakde import GAKDE, DensityOutlierDetector, TableKDE
 from gakde.exceptions import CalibrationWarning, DependentRowsWarning, WeightsWarning
@@ -45,8 +45,23 @@ class TestSeries:
             (lambda r: metropolis(r, 10_000, 5, 3.0), 0.4),
             (lambda r: near_copies(r, 300, 5), 0.15),
             (lambda r: np.c_[series(r, 5000, 1, 0.995), r.normal(size=(5000, 3))], 0.15),
+            (lambda r: sensors(r, np.arange(6000) % 3, 0.99), 0.5),
+            (lambda r: sensors(r, r.integers(20, size=6000), 0.99), 0.8),
+            (
+                lambda r: near_copies(r, 300, 5).reshape(300, 5, 3).swapaxes(0, 1).reshape(-1, 3),
+                0.15,
+            ),
         ],
-        ids=["slow", "Metropolis", "sticky Metropolis", "near copies", "one slow column"],
+        ids=[
+            "slow",
+            "Metropolis",
+            "sticky Metropolis",
+            "near copies",
+            "one slow column",
+            "sensors in turn",
+            "sensors at random",
+            "measured again",
+        ],
     )
     def test_fresh_rows_score_near_the_truth(self, rng, draw, most):
         X = draw(rng)

@@ -130,6 +130,13 @@ class TestWildTrainingRows:
             np.diff(detector.score_samples(np.outer([6, 10, 30, 100], [-1, 0, 0, 0]))) < 0
         ).all()
 
+    def test_a_lone_value_in_a_column_of_zeros_does_not_excuse_others(self, rng):
+        X, fresh = (np.c_[np.zeros(2000), rng.normal(size=2000)] for _ in range(2))
+        X[5, 0] = 5000
+        detector = adaptive().fit(X)
+        assert flagged(detector, fresh) < 0.02
+        assert flagged(detector, fresh + np.array([1000, 0])) > 0.95
+
     @pytest.mark.parametrize("options", [{}, {"contamination": 0.002, "trim": 0.01}])
     def test_a_few_that_break_a_relation_leave_it_thin(self, rng, options):
         X = rng.normal(size=(3000, 1)) + 0.01 * rng.normal(size=(3000, 2))
