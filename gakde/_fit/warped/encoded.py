@@ -29,7 +29,7 @@ SEAM_BLUR = 0.08
 # A mixture is grown by splitting this share of its kernels at a time, with steps of EM after each
 # round and at the end.
 SPLIT_SHARE, STEPS_EACH, STEPS_LAST = 0.8, 3, 6
-# Each kernel tries this many ways to split. Few make the mixtures cheap, and unlike each other.
+# In a mixture that is to be averaged, a kernel tries this many ways to split. Few make them unlike.
 N_TRIES = 2
 
 
@@ -77,6 +77,11 @@ class EncodedTable:
         # What turns the engine's mean log-density into the table's.
         self._log_unit = float((weights * logs).sum() / weights.sum())
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the rows have codes or gaps."""
+        return bool(self.encoding.levels or np.isnan(self.rows).any())
+
     def search(self, budget: int | None, monitor: Monitor) -> FreeFit:
         """Run the adaptive fit, which chooses the size."""
         if not self.rows.size:  # every column is constant
@@ -92,7 +97,7 @@ class EncodedTable:
     def grow(self, size: int) -> FreeFit:
         """Fit a mixture of about this size, with no search."""
         data = self._standardized()
-        kernels = self._grow(data.everything, data.background, size)
+        kernels = self._grow(data.everything, data.background, size, N_TRIES)
         location, scale = data.columns.location, data.columns.scale
         covariances = kernels.covariances * np.outer(scale, scale)
         weights, centers = kernels.normalized().weights, location + scale * kernels.centers
@@ -102,7 +107,7 @@ class EncodedTable:
         """Return the mean log-density that grown mixtures give to about so many other rows."""
         data, scores, weights = self._standardized(), [], []
         for training, held_out in data.folds(self._rng):
-            kernels = self._grow(training, data.background, size)
+            kernels = self._grow(training, data.background, size, None)
             scores.append(held_out.assign(join([kernels, data.background]).normalized()).scores)
             weights.append(held_out.weights)
             if sum(map(len, scores)) >= n_judges:
@@ -130,12 +135,14 @@ class EncodedTable:
         levels = self.encoding.levels
         return StandardTable(self._observations, measures, levels, self._rng, self._n_threads)
 
-    def _grow(self, training: TrainingRows, background: Components, size: int) -> Components:
+    def _grow(
+        self, training: TrainingRows, background: Components, size: int, n_tries: int | None
+    ) -> Components:
         parts = background.centers, background.covariances, background.chances
         kernels = training.improve(Components.plain(np.ones(1), *parts), 1)
         while (before := kernels.size) < size:
             count = min(size - before, max(1, int(SPLIT_SHARE * before)))
-            kernels = split(training, kernels, count, self._rng, N_TRIES)
+            kernels = split(training, kernels, count, self._rng, n_tries)
             kernels = training.improve(kernels, STEPS_EACH, retune=True)
             if kernels.size == before:
                 break

@@ -16,6 +16,8 @@ from gakde._model.tabular.table_kernels import TableKernels
 from gakde._typing import Floats
 
 MOST_CELLS = 1_000
+# At most this share of the rows may lie away from the middles of the cells.
+MOST_OFF_GRID = 0.1
 # A marginal is computed at this many places at most, and is straight between them.
 MOST_KNOTS = 600
 # The model's own chances count as one of these numbers of rows for each cell.
@@ -66,6 +68,9 @@ def _bend(kernels: TableKernels, column: int, tally: Tally) -> tuple[TableKernel
         return None
     edges = _grid(tally).clip(*codec.edges)
     if not 2 < len(edges) <= MOST_CELLS or (np.diff(edges) <= 1e-12 * np.abs(edges[1:])).any():
+        return None
+    off_grid = np.abs((tally.values - edges[1]) / tally.step % 1 - 0.5) > 0.1
+    if tally.counts[off_grid].sum() > MOST_OFF_GRID * tally.total:
         return None
     places = warp.forward(edges)
     fine = np.unique(np.r_[places, np.linspace(places[0], places[-1], 512)])

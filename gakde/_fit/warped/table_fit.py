@@ -1,6 +1,6 @@
 """From a table's cells to its kinds, its codecs and its kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,29 +11,26 @@ from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._fit.adaptive.stages import FreeFit
 from gakde._fit.genetic.settings import AUTO_CEILING
-from gakde._fit.warped.candidates import Candidate, Candidates, suggest_warps
-from gakde._fit.warped.coding import Column, describe_columns
+from gakde._fit.warped.coding import describe_columns
 from gakde._fit.warped.encoded import EncodedTable
 from gakde._fit.warped.gap_rates import with_gap_rates
 from gakde._fit.warped.masses import normalize_kernels
 from gakde._fit.warped.recalibration import recalibrate
 from gakde._fit.warped.slicing import slice_heaps
-from gakde._fit.warped.warp_choice import Plan, choose_warps
+from gakde._fit.warped.trials import TRIAL_KERNELS, choose_encoding, trial_rows
 from gakde._model.tabular.table_kernels import TableKernels
 from gakde._progress import Monitor, Progress
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# A plan of warps is tried on this many rows, with up to this many kernels, and judged on this many.
-TRIAL_ROWS, TRIAL_KERNELS, TRIAL_JUDGES = 4_000, 16, 500
+# Warps that lead by fewer nats than this in the trials may lose at this many times their size.
+SAFE_LEAD, FAR_LARGER = 1.0, 4
 # Where the search leaves a kernel fewer rows than this, its mixture is noisy. It is then averaged
 # with up to this many others, each this many times its size, whose noise cancels.
-NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 400, 4, 2.0
+NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 400, 6, 1.5
 # Slices take their kernels from the mixture, so the budget must be this many times its best size.
 SPARE_FOR_SLICES = 4
-# A trial spreads a value over its cell, which understates its chance by about this many nats.
-SPREADING_LOSS = 0.05
 
 
 class TableFit(NamedTuple):
@@ -52,18 +49,22 @@ def fit_table(
     n_threads: int,
 ) -> TableFit:
     """Fit a table that `read_table` made."""
-    columns, sample = describe_columns(table, observations), _trial_rows(observations, rng)
-    columns, plan = _choose_plan(
-        columns, sample, observations.effective_rows, rng, monitor, n_threads
-    )
+    n_rows, sample = observations.effective_rows, trial_rows(observations, rng)
+    columns = describe_columns(table, observations)
+    columns, plan, lead = choose_encoding(columns, sample, n_rows, rng, monitor, n_threads)
 
     def encode() -> EncodedTable:
         return EncodedTable(columns, plan, observations, rng, n_threads)
 
     encoded = encode()
-    fit, n_rows = encoded.search(budget, monitor), encoded.n_rows
-    top, most = max(fit.size_scores.values()), budget or min(AUTO_CEILING, int(n_rows / 2))
-    best = min(size for size, score in fit.size_scores.items() if score >= top - 5 / n_rows)
+    fit = encoded.search(budget, monitor)
+    is_unsure = lead < SAFE_LEAD and _best_size(fit, n_rows) > FAR_LARGER * TRIAL_KERNELS
+    if is_unsure and not encoded.is_mixed and not monitor.stopped:
+        plain = EncodedTable(columns, {}, observations, rng, n_threads)
+        rival = plain.search(budget, monitor)
+        if max(rival.size_scores.values()) > max(fit.size_scores.values()):
+            plan, encoded, fit = {}, plain, rival
+    best, most = _best_size(fit, n_rows), budget or min(AUTO_CEILING, int(n_rows / 2))
     if best > 2 and n_rows <= NOISY_ROWS * best:
         fit = _average(fit, encode, best, most, monitor)
     kernels = _assemble(fit, encoded)
@@ -77,60 +78,9 @@ def fit_table(
     return TableFit(with_gap_rates(kernels, sample.rows, sample.effective_rows), fit.size_scores)
 
 
-def _trial_rows(observations: Observations, rng: "Generator") -> Observations:
-    if len(observations.places) <= TRIAL_ROWS:
-        return observations
-    some = observations.part(rng.permutation(len(observations.places)) < TRIAL_ROWS)
-    if observations.dependent:  # thinning a series costs it little
-        return replace(some, effective_rows=min(observations.effective_rows, TRIAL_ROWS))
-    return some
-
-
-def _choose_plan(
-    columns: list[Column],
-    sample: Observations,
-    n_rows: float,
-    rng: "Generator",
-    monitor: Monitor,
-    n_threads: int,
-) -> tuple[list[Column], Plan]:
-    """Choose the warps, and then whether columns of few whole numbers do better as numbers."""
-    size = int(np.clip(sample.effective_rows / (10 * len(columns) + 30), 2, TRIAL_KERNELS))
-    seed, scores = rng.integers(2**63), dict[tuple[Candidate, ...], float]()
-
-    def judge(plan: Plan, columns: Sequence[Column] = columns) -> float:
-        key = tuple(plan.values())
-        if key not in scores and not monitor.stopped:
-            same = np.random.default_rng(seed)  # every plan gets the same folds
-            encoded = EncodedTable(columns, plan, sample, same, n_threads)
-            # The warps have seen the held-out rows, which flatters them by a nat a parameter.
-            flattery = sum(one.n_parameters for one in key) / n_rows
-            scores[key] = encoded.held_out_score(size, TRIAL_JUDGES) - flattery
-            monitor.report(Progress("warps", len(scores), size, max(scores.values())), 5)
-        return scores.get(key, -np.inf)
-
-    cells = sample.rows.values.copy()
-    for column, own in zip(columns, cells.T, strict=True):
-        own[np.isin(own, column.codec.points)] = np.nan
-    plan = choose_warps(_suggest(columns), cells, judge)
-    ordered = [column.ordered or column for column in columns]
-    more = _suggest([column.ordered for column in columns])
-    longer = plan | {j: one.best for j, one in more.items()}
-    if (
-        more
-        and len(columns) > 1
-        and judge(longer, ordered) + SPREADING_LOSS * len(more) > judge(plan)
-    ):
-        return ordered, longer
-    return columns, plan
-
-
-def _suggest(columns: Sequence[Column | None]) -> dict[int, Candidates]:
-    return {
-        j: suggest_warps(column.rest, column.codec.edges)
-        for j, column in enumerate(columns)
-        if column is not None and column.rest is not None and not column.codec.period
-    }
+def _best_size(fit: FreeFit, n_rows: float) -> int:
+    top = max(fit.size_scores.values())
+    return min(size for size, score in fit.size_scores.items() if score >= top - 5 / n_rows)
 
 
 def _average(

@@ -11,14 +11,14 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._fit.warped.candidates import Candidate, Candidates
+from gakde._fit.warped.candidates import PLAIN, Candidate, Candidates
 from gakde._typing import Floats
 
 Plan: TypeAlias = dict[int, Candidate]
 
 # A column is tied to the others if they explain this share of its variance, in normal scores.
 TIED = 0.8
-# A later plan must beat an earlier, plainer one by this many nats a row.
+# Each warp must earn this many nats a row, for it helps a quick fit more than a thorough one.
 MARGIN = 0.01
 
 
@@ -35,7 +35,9 @@ def choose_warps(
                 plans.append(plan)
     if len(plans) == 1:
         return plans[0]
-    scores = [judge(plan) - MARGIN * place for place, plan in enumerate(plans)]
+    scores = [
+        judge(plan) - MARGIN * sum(one is not PLAIN for one in plan.values()) for plan in plans
+    ]
     return plans[int(np.argmax(scores))]
 
 
