@@ -5,6 +5,7 @@ import sys
 import time
 from functools import partial
 
+import joblib
 import numba
 import numpy as np
 import onnxruntime
@@ -244,6 +245,7 @@ def skipping_rows():
 
 MIXED_TABLES = [
     ("palmerpenguins", "penguins"),
+    ("carData", "SLID"),
     ("modeldata", "credit_data"),
     ("ggplot2", "diamonds"),
 ]
@@ -259,9 +261,11 @@ def table_rows():
         text = rows.select_dtypes(exclude="number")
         codes = {name: column.factorize()[0] for name, column in text.items()}
         encoded = rows.assign(**codes).fillna(0).to_numpy(np.float32)
-        forest = IsolationForest(random_state=0, n_jobs=-1).fit(encoded[: len(train)])
+        forest = IsolationForest(random_state=0).fit(encoded[: len(train)])
         (row,) = rows[:1].to_dict("records")
         batch, theirs = seconds(model.logpdf, rows), seconds(forest.score_samples, encoded)
+        with joblib.parallel_config("threading", n_jobs=-1):  # its own n_jobs is for fitting
+            threaded = seconds(forest.score_samples, encoded)
         one = best_time(partial(model.logpdf, row), 10, 200)
         their_one = seconds(forest.score_samples, encoded[:1])
         yield (
@@ -269,6 +273,7 @@ def table_rows():
             model.n_kernels,
             f"{batch * 1e3:.1f}",
             f"{theirs / batch:.1f}",
+            f"{threaded / batch:.1f}",
             f"{batch / seconds(single_scorer(model), rows):.2f}",
             f"{one * 1e6:.1f}",
             f"{their_one / one:.0f}",
@@ -316,7 +321,7 @@ def skipping():
 
 def frames():
     heading("Scoring a pandas frame of mixed columns, beside IsolationForest")
-    batch = [f"{N_ROWS:,} rows, ms", "Forest, ratio", "Single's gain"]
+    batch = [f"{N_ROWS:,} rows, ms", "Forest, ratio", "On threads", "Single's gain"]
     table(["Table", "Kernels", *batch, "One dict, µs", "Forest, ratio"], table_rows())
 
 
