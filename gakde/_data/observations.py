@@ -26,7 +26,7 @@ ROW_ORDERS = ("auto", "series", "ignore")
 # A stretch is this many times as long as the series' memory reaches, unless that leaves too few.
 STRETCH_REACHES, FEWEST_STRETCHES = 2, 10
 # Measured on held-out stretches of real series: this power of the rows in an observation.
-LOCAL_GAIN = 0.3
+LOCAL_GAIN = 0.25
 # Rows that repeat get an entry for each time, up to about this many in all. Beyond that each row
 # gets a multiple of `PARTS`, which are dealt in turn.
 MOST_ENTRIES, PARTS = 100_000, 5

@@ -235,6 +235,10 @@ class Variogram:
         if self._tracking.width > 1 and inside.any():  # it follows a trend with a jerk
             drift = np.abs((self.steps(lag) - self.steps(-lag))[:, inside]) - np.abs(far)
             noise = np.maximum(noise, SWEEPS * mean_present(drift)[~self._keys, None])
+        if self._keys.any():  # a curve is sampled as unevenly as the key that it is sorted by
+            spans = np.abs(self.steps(lag) - self.steps(-lag))[:, inside]
+            uneven = np.fmin.reduce(np.abs(far[self._keys]) / (spans[self._keys] + 1e-300))
+            noise = np.fmax(noise, SWEEPS * np.minimum(uneven, 1) * spans[~self._keys])
         bends = rising(near[~self._keys], far[~self._keys], noise)
         if bends.any() and self._keys.any():
             bends &= rising(self._unsort(near), self._unsort(far), noise)

@@ -134,6 +134,10 @@ def test_a_clock_makes_no_panel(rng):
     assert (np.diff(found.units) >= 0).all()
 
 
+def test_a_curve_that_is_sorted_by_an_uneven_key_is_never_a_series(rng):
+    assert not any(observed(INDEPENDENT["a wave"](rng)).dependent for _ in range(20))
+
+
 def test_chance_never_makes_a_series(rng):
     for _ in range(100):
         X = rng.normal(size=(int(np.exp(rng.uniform(1, 7))), rng.choice([1, 2, 8, 30])))
