@@ -35,7 +35,7 @@ def test_the_penguins_are_palmers():
 @pytest.mark.filterwarnings(
     "ignore::gakde.exceptions.GakdeWarning",  # the checks' tables are tiny, and some are flat
     "ignore:.*does not inherit from",
-    "ignore::sklearn.exceptions.SkipTestWarning",
+    "ignore:Skipping check",
 )
 def test_check_estimator_passes():
     checks = pytest.importorskip("sklearn.utils.estimator_checks")
