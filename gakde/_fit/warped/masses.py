@@ -36,11 +36,15 @@ def normalize_kernels(kernels: TableKernels) -> TableKernels:
 
 
 def _allowed_mass(codec: Codec, centers: Floats, deviations: Floats) -> Floats:
+    from scipy.special import ndtr
+
     warp, (lower, upper) = codec.warp, codec.bounds
     assert warp is not None
 
     def between(starts: Floats, ends: Floats) -> Floats:
-        return interval_mass(*((warp.forward(x) - centers) / deviations for x in (starts, ends)))
+        edges, places = np.unique(np.r_[starts, ends], return_inverse=True)
+        below = ndtr((warp.forward(edges) - centers) / deviations)
+        return np.asarray(below[:, places[len(starts) :]] - below[:, places[: len(starts)]])
 
     masses = between(*np.array(codec.edges)[:, None])[:, 0]
     if codec.whole:
