@@ -1,5 +1,6 @@
 """TableKDE on real tables of mixed columns: filling gaps, drawing rows, and what they cost."""
 
+import sys
 import time
 import warnings
 from functools import cache, partial
@@ -21,7 +22,7 @@ from sklearn.model_selection import cross_val_score
 
 import gakde
 from bench import common
-from bench.tables import ten_tables
+from bench.tables import clusters, ten_tables
 
 MIXED_TABLES = [
     "palmerpenguins/penguins",
@@ -33,6 +34,8 @@ MIXED_TABLES = [
     "survival/flchain",
     "AER/NMES1988",
 ]
+# Each model draws this many tables, for on a small one the AUC varies by 0.04.
+N_DRAWS = 3
 
 
 @cache
@@ -136,7 +139,8 @@ def nearness(train, real, drawn):
 
 
 def draw_by_gakde(train, count):
-    return gakde.TableKDE(random_state=0).fit(train).sample(count, random_state=0)
+    kde = gakde.TableKDE(random_state=0).fit(train)
+    return [kde.sample(count, random_state=seed) for seed in range(N_DRAWS)]
 
 
 def draw_by_arfpy(train, count):
@@ -145,7 +149,7 @@ def draw_by_arfpy(train, count):
     np.random.seed(0)  # noqa: NPY002
     forest = arf(train.astype({n: "category" for n in train if is_text(train[n])}), verbose=False)
     forest.forde()
-    return forest.forge(count)
+    return [forest.forge(count) for _ in range(N_DRAWS)]
 
 
 def with_mean(rows):
@@ -179,8 +183,8 @@ def draws():
         for name in MIXED_TABLES:
             train, real = halves(mixed_table(name))
             drawn = [draw(train, len(real)) for draw in (draw_by_gakde, *peers.values())]
-            scores = [telling_apart(train, real, one) for one in drawn]
-            yield name, *scores, nearness(train, real, drawn[0])
+            scores = [np.mean([telling_apart(train, real, one) for one in own]) for own in drawn]
+            yield name, *scores, np.mean([nearness(train, real, one) for one in drawn[0]])
 
     common.heading("Draws: ROC AUC of telling them from real rows, where 0.5 is perfect")
     nearer = "Distance to a training row, over held-out rows'"
@@ -204,7 +208,9 @@ def numeric_score(model, train, test):
 def numeric():
     def rows():
         for name, (train, test) in ten_tables():
-            free = gakde.GAKDE(centers="free", random_state=0).fit(train).mixture_
+            with warnings.catch_warnings():  # it recommends TableKDE
+                warnings.simplefilter("ignore", gakde.exceptions.ColumnWarning)
+                free = gakde.GAKDE(centers="free", random_state=0).fit(train).mixture_
             model = gakde.TableKDE(random_state=0).fit(train).mixture_
             scores = free.logpdf(test).mean(), numeric_score(model, train, test)
             cells = (f"{s:.3f} ({m.n_kernels})" for s, m in zip(scores, (free, model), strict=True))
@@ -215,16 +221,24 @@ def numeric():
 
 
 def cost_of_gaps(n_rows=50_000, d=20):
-    rng = np.random.default_rng(0)
-    shapes, means = rng.normal(size=(12, d, d)) / d**0.5, 2 * rng.normal(size=(12, d))
-    owners = rng.integers(12, size=n_rows)
-    rows = means[owners] + np.einsum("nij,nj->ni", shapes[owners], rng.normal(size=(n_rows, d)))
-    rows += 0.3 * rng.normal(size=rows.shape)
+    rng, rows = np.random.default_rng(1), clusters(n_rows, d)
     holed = np.where(rng.random(rows.shape) < 0.1, np.nan, rows)
     whole, gappy = (timed(gakde.TableKDE(random_state=0).fit, X)[1] for X in (rows, holed))
     common.heading(f"The cost of gaps: a fit of {n_rows:,} rows of {d} columns")
     row = f"{whole:.2f} s", f"{gappy:.2f} s", f"{gappy / whole:.1f}"
     common.table(["No gaps", "A tenth of the cells missing", "Ratio"], [row])
+
+
+def growth():
+    def rows():
+        whole = mixed_table("ggplot2/diamonds", None)
+        for frame in (whole[: len(whole) // 10], whole):
+            fits = [gakde.TableKDE(n_threads=n, random_state=0).fit for n in (1, 2)]
+            one, two = (timed(fit, frame)[1] for fit in fits)
+            yield f"{len(frame):,}", f"{one:.2f} s", f"{two:.2f} s", f"{one / two:.2f}"
+
+    common.heading("A fit of ggplot2/diamonds, by rows and threads")
+    common.table(["Rows", "One thread", "Two threads", "Gain"], rows())
 
 
 def scoring(n_rows=100_000):
@@ -247,10 +261,11 @@ def scoring(n_rows=100_000):
     common.table(["Table", "Kernels", f"A row of {n_rows:,}", faster, "One dict", faster], rows())
 
 
-def main():
-    for part in (gaps, draws, numeric, cost_of_gaps, scoring):
-        part()
+def main(names=()):
+    for part in (gaps, draws, numeric, cost_of_gaps, growth, scoring):
+        if part.__name__ in names or not names:
+            part()
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

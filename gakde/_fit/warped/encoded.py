@@ -11,7 +11,7 @@ from gakde._data.measures import measure_columns
 from gakde._data.mixed.encoding import Encoding
 from gakde._data.observations import Observations
 from gakde._data.table import Table
-from gakde._em.components import Components, join
+from gakde._em.components import Components, join, outer
 from gakde._em.mutations import split
 from gakde._em.training import TrainingRows
 from gakde._fit.adaptive.stages import FreeFit, fit_mixture
@@ -31,6 +31,8 @@ SEAM_BLUR = 0.08
 SPLIT_SHARE, STEPS_EACH, STEPS_LAST = 0.8, 3, 6
 # In a mixture that is to be averaged, a kernel tries this many ways to split. Few make them unlike.
 N_TRIES = 2
+# While averaged kernels settle, what they were counts as this many rows: of numbers, and of codes.
+OWN_ROWS, OWN_COUNTS, SETTLING_STEPS = 30, 5, 3
 
 
 class EncodedTable:
@@ -102,6 +104,28 @@ class EncodedTable:
         covariances = kernels.covariances * np.outer(scale, scale)
         weights, centers = kernels.normalized().weights, location + scale * kernels.centers
         return self._prune(FreeFit(weights, centers, covariances, kernels.chances, {}), spared=[])
+
+    def settle(self, fit: FreeFit) -> FreeFit:
+        """Let averaged kernels, which were fitted apart, share the rows out among themselves.
+
+        Each is its own strong prior, and keeps its centre. The last stays as it is.
+        """
+        data = self._standardized()
+        location, scale = data.columns.location, data.columns.scale
+        gaussians = (fit.centers - location) / scale, fit.covariances / outer(scale)
+        whole = Components.plain(fit.weights, *gaussians, fit.chances)
+        kernels, last = whole.take(np.arange(whole.size - 1)), whole.take(np.array([-1]))
+        kernels.prior_rows[:] = OWN_ROWS
+        # The M-step adds the rounding_variance to all rows, but these have it already.
+        kernels.prior_scatter[:] -= np.diag(data.everything.rounding_variance)
+        kernels.prior_scatter[:] *= OWN_ROWS
+        kernels.prior_counts[:] *= OWN_COUNTS
+        kernels = data.everything.improve(
+            kernels, SETTLING_STEPS, fixed_centers=True, background=last
+        )
+        whole = join([kernels, last]).normalized()
+        covariances = whole.covariances * outer(scale)
+        return fit._replace(weights=whole.weights, covariances=covariances, chances=whole.chances)
 
     def held_out_score(self, size: int, n_judges: int) -> float:
         """Return the mean log-density that grown mixtures give to about so many other rows."""

@@ -11,6 +11,7 @@ from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._fit.adaptive.stages import FreeFit
 from gakde._fit.genetic.settings import AUTO_CEILING
+from gakde._fit.warped.candidates import Candidate
 from gakde._fit.warped.coding import describe_columns
 from gakde._fit.warped.encoded import EncodedTable
 from gakde._fit.warped.gap_rates import with_gap_rates
@@ -31,6 +32,9 @@ SAFE_LEAD, FAR_LARGER = 1.0, 4
 NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 400, 6, 1.5
 # Slices take their kernels from the mixture, so the budget must be this many times its best size.
 SPARE_FOR_SLICES = 4
+# Settling helps new rows, but spoils the filling of the training rows' own gaps. So at most this
+# share of them may have any.
+MOST_INCOMPLETE = 0.25
 
 
 class TableFit(NamedTuple):
@@ -65,13 +69,17 @@ def fit_table(
         if max(rival.size_scores.values()) > max(fit.size_scores.values()):
             plan, encoded, fit = {}, plain, rival
     best, most = _best_size(fit, n_rows), budget or min(AUTO_CEILING, int(n_rows / 2))
-    if best > 2 and n_rows <= NOISY_ROWS * best:
+    if is_noisy := best > 2 and n_rows <= NOISY_ROWS * best:
         fit = _average(fit, encode, best, most, monitor)
     kernels = _assemble(fit, encoded)
     tallies = [column.rest for column in columns]
     kernels = recalibrate(kernels, tallies, sample.rows, n_threads)
     if best * SPARE_FOR_SLICES <= most:
         kernels = slice_heaps(kernels, tallies, sample.rows, most, n_threads)
+    is_complete = np.isnan(sample.rows.values).any(axis=1).mean() <= MOST_INCOMPLETE
+    if is_noisy and is_complete and encoded.is_mixed and not monitor.stopped:
+        plan = {j: Candidate(c.warp, 0) for j, c in enumerate(kernels.codecs) if c.warp is not None}
+        kernels = _settle(kernels, encode())
     whole = [j for j, codec in enumerate(kernels.codecs) if codec.whole]
     relations = find_relations(observations.rows.values[observations.places], whole)
     kernels = normalize_kernels(replace(kernels, relations=relations))
@@ -105,6 +113,13 @@ def _average(
         covariances=np.concatenate([one.covariances for one in members]),
         chances=np.concatenate([one.chances for one in members]),
     )
+
+
+def _settle(kernels: TableKernels, encoded: EncodedTable) -> TableKernels:
+    blocks = [kernels.chances[column] for column in encoded.encoding.coded]
+    chances = np.hstack([kernels.centers[:, :0], *blocks])
+    fit = FreeFit(kernels.weights, kernels.centers, kernels.covariances, chances, {})
+    return _assemble(encoded.settle(fit), encoded)
 
 
 def _assemble(fit: FreeFit, encoded: EncodedTable) -> TableKernels:
