@@ -1,4 +1,5 @@
 # Orders rows so that each tile holds neighbours: a tree of cuts along principal axes.
+# And lays them out as tiles.
 
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabs, isnan, sqrt
@@ -117,3 +118,20 @@ def neighbours_together(const double[:, :] values, Py_ssize_t n_numbers, int n_t
                 )
         n_nodes *= 2
     return order
+
+
+def fill_tiles(
+    const double[:, :] values,
+    const Py_ssize_t[::1] rows,
+    const double[:] weights,
+    double[:, :, ::1] tiles,
+    int n_threads,
+):
+    """Write these rows by column, and then their weights. The last row pads, with no weight."""
+    cdef Py_ssize_t t, i, j, row, n = rows.shape[0], d = values.shape[1]
+    for t in prange(tiles.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
+        for i in range(TILE):
+            row = rows[min(t * TILE + i, n - 1)]
+            for j in range(d):
+                tiles[t, j, i] = values[row, j]
+            tiles[t, d, i] = weights[t * TILE + i] if t * TILE + i < n else 0

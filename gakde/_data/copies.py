@@ -91,7 +91,7 @@ def _fill_a_grid(distinct: Floats, n_levels: Indices) -> bool:
     hashes = scramble(np.ascontiguousarray(distinct).view(np.uint64) ^ salts)
     keys, cells = hashes.sum(axis=1), 1.0
     for column in np.argsort(-n_levels, kind="stable"):
-        if len(np.unique(keys - hashes[:, column])) == len(keys):
+        if np.diff(np.sort(keys - hashes[:, column])).all():
             keys -= hashes[:, column]
         elif (cells := cells * n_levels[column]) > len(keys) / FULL_GRID:
             return False

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gakde._data.arrays import describe_column
+from gakde._engine.runtime import in_parallel, threads_for
 from gakde._progress import warn_caller
 from gakde._typing import Floats, Names
 from gakde.exceptions import DegenerateDataWarning
@@ -33,13 +34,17 @@ class ColumnMeasures:
 
     def standardize(self, values: Floats) -> Floats:
         """Return rows in standard units."""
-        return (values - self.location) / self.scale
+        standard = values - self.location
+        standard /= self.scale
+        return standard
 
 
-def measure_columns(values: Floats, names: Names | None, *, warn: bool = True) -> ColumnMeasures:
+def measure_columns(
+    values: Floats, names: Names | None, n_threads: int = 1, *, warn: bool = True
+) -> ColumnMeasures:
     """Measure with quantiles, so that far rows change nothing. Warn once of redundant columns."""
-    location, scale, step = np.array([SortedColumn(c).measure() for c in values.T]).reshape(-1, 3).T
-    reach = np.fmax(np.fmax.reduce(values) - location, location - np.fmin.reduce(values))
+    measures = in_parallel(_measure, values.T, threads_for(len(values) * 2, n_threads))
+    location, scale, step, reach = np.array(measures).reshape(-1, 4).T
     for column in np.flatnonzero(
         (scale < SMALLEST_SPREAD) | (reach > LARGEST_RATIO * scale)
     ).tolist():
@@ -62,6 +67,13 @@ def measure_columns(values: Floats, names: Names | None, *, warn: bool = True) -
     return columns
 
 
+def _measure(values: Floats) -> tuple[float, float, float, float]:
+    """Return a column's median, spread and step, and how far it reaches from the median."""
+    column = SortedColumn(values)
+    median, spread, step = column.measure()
+    return median, spread, step, max(column.ordered[-1] - median, median - column.ordered[0])
+
+
 class SortedColumn:
     """A column's values in order, from which all its measures are read."""
 
@@ -79,7 +91,7 @@ class SortedColumn:
         noise = gaps[~clear].sum()
         if not (clear.any() and noise < 1e-3 * gaps[clear].min()):
             clear, noise = gaps > 0, 0.0
-        gaps = np.sort(gaps[clear])
+        gaps = gaps[clear]
         if len(gaps) == 0:
             size = abs(median) if abs(median) > SMALLEST_SPREAD else 1.0
             return (
@@ -88,7 +100,8 @@ class SortedColumn:
                 0.0,
             )
         # The median gap, unless one of the two middle gaps is a leap to an outlier.
-        lower, upper = gaps[(len(gaps) - 1) // 2], gaps[len(gaps) // 2]
+        gaps.partition(middle := len(gaps) // 2)
+        lower, upper = gaps[: (len(gaps) + 1) // 2].max(), gaps[middle]
         step = (lower + upper) / 2 if upper < 10 * lower else lower
         # Between these two quantiles a normal spans two standard deviations.
         margin = int(0.159 * len(ordered))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._typing import Floats
+from gakde._typing import Floats, Indices
 
 # Values that matter here are common, so they show in this many rows.
 SAMPLE_ROWS = 1024
@@ -33,18 +33,31 @@ class Rounding(NamedTuple):
     point: float | None = None  # a heavy value that no rounding explains
 
 
-def read_rounding(column: Floats, weights: Floats, step: float) -> Rounding:
-    """Look at a column whose usual gap is `step`. A weight of 1 is one row, and NaN is a gap."""
+def even_sample(weights: Floats) -> Indices | None:
+    """Return the places of a few rows, spread by their weights. None if there are no more."""
+    if len(weights) <= SAMPLE_ROWS:
+        return None
     cumulative = np.cumsum(weights)
     marks = (np.arange(SAMPLE_ROWS) + 0.5) * (cumulative[-1] / SAMPLE_ROWS)
-    sample = column[np.searchsorted(cumulative, marks)] if len(column) > SAMPLE_ROWS else None
-    if sample is not None:
+    return np.searchsorted(cumulative, marks)
+
+
+def read_rounding(
+    column: Floats, order: Indices, weights: Floats, few: Indices | None, step: float
+) -> Rounding:
+    """Look at `column[order]`, whose usual gap is `step`, and first at an `even_sample` of it.
+
+    A weight of 1 is one row, and NaN is a gap.
+    """
+    if few is not None:
+        sample = column[order[few]]
         counts = np.unique(sample[~np.isnan(sample)], return_counts=True)[1]
         if (
             counts.max(initial=0) < HEAVY_SHARE * counts.sum() / 2
             and (counts > 2).sum() < FEWEST_HEAPS
         ):
             return Rounding(step**2 / 12)
+    column = column[order]
     observed = ~np.isnan(column)
     values, places = np.unique(column[observed], return_inverse=True)
     masses = np.bincount(places, weights[observed]).astype(float)

@@ -24,6 +24,8 @@ def beyond_gaps(standard: Floats, weights: Floats) -> tuple[NDArray[np.bool_], N
     """Mark the standardised rows that lie beyond a great gap, and those of them that are wild."""
     remote, wild = np.zeros((2, len(standard)), bool)
     for sign, extreme in ((1, np.fmax), (-1, np.fmin)):
+        if not (standard.size and sign * extreme.reduce(standard, None) > LEAST_DISTANCE):
+            continue
         for column in np.flatnonzero(sign * extreme.reduce(standard) > LEAST_DISTANCE):
             distances = sign * standard[:, column]
             rows = np.flatnonzero((distances > LEAST_DISTANCE / LEAST_RATIO) & (weights > 0))

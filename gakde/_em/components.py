@@ -39,7 +39,7 @@ class Components(NamedTuple):
 
     def take(self, places: Indices) -> "Components":
         """Return copies of some kernels."""
-        return Components(*(field[places] for field in self))
+        return Components(*(field.take(places, axis=0) for field in self))
 
     def copy(self) -> "Components":
         """Return kernels that EM may write to."""

@@ -8,7 +8,7 @@ import numpy as np
 from gakde._em.components import Components, join
 from gakde._em.proposals import propose_pairs
 from gakde._em.reduction import merge_closest
-from gakde._em.training import CUTOFF, TrainingRows
+from gakde._em.training import CUTOFF, Reach, TrainingRows
 from gakde._engine import _core
 from gakde._engine.scorer import CALL_WORK, kernel_work
 from gakde._engine.tile_sums import to_tiles
@@ -39,16 +39,22 @@ def mutate(
         n_steps = STEPS_AFTER_SPLIT + STEPS_AFTER_DROP if size > 1 else 2
         return training.improve(kernels, n_steps, retune=retune)
     surplus = math.ceil(TURNOVER * kernels.size)
-    kernels = split(training, kernels, size + surplus - kernels.size, rng)
-    kernels = training.improve(kernels, STEPS_AFTER_SPLIT, retune=retune)
-    return training.improve(drop(training, kernels, size), STEPS_AFTER_DROP)
+    # Children stay near their parents, so they are tried only on the tiles that those reached.
+    active = training.everywhere(kernels.size)
+    owners = training.assign(kernels, rng, active).owners
+    kernels, origins = _split(training, kernels, owners, size + surplus - kernels.size, rng, None)
+    active = active.take(origins, axis=1)
+    kernels = training.improve(kernels, STEPS_AFTER_SPLIT, retune=retune, active=active)
+    return training.improve(drop(training, kernels, size, active), STEPS_AFTER_DROP)
 
 
-def drop(training: TrainingRows, kernels: Components, size: int) -> Components:
+def drop(
+    training: TrainingRows, kernels: Components, size: int, active: Reach | None = None
+) -> Components:
     """Keep the `size` kernels that the likelihood would miss most."""
     if size >= kernels.size:
         return kernels
-    losses = training.assign(kernels).losses
+    losses = training.assign(kernels, active=active).losses
     return kernels.take(np.argsort(-losses, kind="stable")[:size]).normalized()
 
 
@@ -60,31 +66,43 @@ def split(
     n_tries: int | None = None,
 ) -> Components:
     """Try several ways to split each kernel on its own rows, and make the `count` best splits."""
-    owners = training.assign(kernels, rng).owners
+    return _split(training, kernels, training.assign(kernels, rng).owners, count, rng, n_tries)[0]
+
+
+def _split(
+    training: TrainingRows,
+    kernels: Components,
+    owners: Indices,
+    count: int,
+    rng: "Generator",
+    n_tries: int | None,
+) -> tuple[Components, Indices]:
+    """Return the new kernels, and the place of the old one that each came from."""
     parents = np.flatnonzero(np.bincount(owners, minlength=kernels.size) >= 2)
     if len(parents) == 0:
-        return kernels
+        return kernels, np.arange(kernels.size)
     tiles, spans, scales = _own_rows(training, owners, parents, rng)
-    trials = propose_pairs(kernels.take(parents), tiles[spans[:, 0]], training, rng)
-    n_trials, d = trials.size // (2 * len(parents)), training.n_features
+    trials = propose_pairs(kernels.take(parents), tiles, spans[:, 0], training, rng)
+    each, d = np.arange(len(parents)), training.n_features
+    n_ways = trials.size // (2 * len(each))
     n_tries, n_steps = n_tries or (MIXED_TRIES if training.is_mixed else None), FINAL_STEPS
-    if n_tries is not None and n_tries < n_trials - 1:
-        lots = rng.random((len(parents), n_trials)) * (np.arange(n_trials) > 0)
-        tried = lots.argsort(axis=1)[:, : n_tries + 1] + n_trials * np.arange(len(lots))[:, None]
-        trials, n_trials, n_steps = _take_pairs(trials, tried.ravel()), n_tries + 1, 1
+    if n_tries is not None and n_tries < n_ways - 1:
+        lots = rng.random((n_ways, len(each))) * (np.arange(n_ways) > 0)[:, None]
+        tried = lots.argsort(axis=0)[: n_tries + 1] * len(each) + each
+        trials, n_ways, n_steps = _take_pairs(trials, tried.ravel()), n_tries + 1, 1
 
-    # The first trial is the parent twice over, which EM leaves whole: the mark to beat.
-    likelihoods = _fit_pairs(training, trials, tiles, spans.repeat(n_trials, axis=0), HEAT_STEPS)
-    likelihoods = np.nan_to_num(likelihoods.reshape(-1, n_trials), nan=-np.inf)
-    winners = n_trials * np.arange(len(parents)) + 1 + likelihoods[:, 1:].argmax(axis=1)
-    trials = _take_pairs(trials, winners)
-    gains = _fit_pairs(training, trials, tiles, spans, n_steps) - likelihoods[:, 0]
+    # The first way is the parent twice over, which EM leaves whole: the mark to beat.
+    likelihoods = _fit_pairs(training, trials, tiles, np.tile(spans, (n_ways, 1)), HEAT_STEPS)
+    likelihoods = np.nan_to_num(likelihoods.reshape(n_ways, -1), nan=-np.inf)
+    trials = _take_pairs(trials, (1 + likelihoods[1:].argmax(axis=0)) * len(each) + each)
+    gains = _fit_pairs(training, trials, tiles, spans, n_steps) - likelihoods[0]
     # A gain on some of a kernel's rows is scaled up to all of them, but for what is overfitting.
     gains = (np.nan_to_num(gains, nan=-np.inf) - d * (d + 3) / 4) * scales
     chosen = np.argsort(-gains, kind="stable")[:count]
     children = _take_pairs(trials, chosen)
     children.weights[:] *= kernels.weights[parents[chosen]].repeat(2)
-    return join([kernels.take(np.delete(np.arange(kernels.size), parents[chosen])), children])
+    whole = np.delete(np.arange(kernels.size), parents[chosen])
+    return join([kernels.take(whole), children]), np.append(whole, parents[chosen].repeat(2))
 
 
 def _take_pairs(pairs: Components, places: Indices) -> Components:
@@ -96,7 +114,10 @@ def _fit_pairs(
 ) -> Floats:
     """Fit each pair in place to its span of tiles, in calls short enough for Ctrl-C."""
     work = 4 * (n_steps + 1) * _core.TILE_ROWS * np.diff(spans).max() * kernel_work(tiles.shape[1])
-    size, parameters = max(16, int(CALL_WORK / work)), _core.Parameters(training.layout, pairs)
+    size, parameters = (
+        max(16 * training.n_threads, int(4 * CALL_WORK / work)),
+        _core.Parameters(training.layout, pairs),
+    )
     return np.concatenate(
         [
             parameters.fit_pairs(tiles, spans[i : i + size], i, CUTOFF, n_steps, training.n_threads)
@@ -122,6 +143,7 @@ def _own_rows(
     scales = np.maximum(1, counts / room)
     place = ((slot * n_tiles[parent] + tile + rng.random()) * scales[parent]).astype(np.intp)
     rows = order[starts[parent] + place % counts[parent]]
-    tiles = to_tiles(training.values[rows], training.weights[rows] * (place < counts[parent]))
+    weights = training.weights[rows] * (place < counts[parent])
+    tiles = to_tiles(training.values, weights, rows, training.n_threads)
     ends = np.cumsum(n_tiles)
     return tiles, np.column_stack([ends - n_tiles, ends]), scales

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._em.components import Components, by_category, join
 from gakde._em.priors import choose_counts, choose_scatters
@@ -18,8 +19,11 @@ if TYPE_CHECKING:
 
 # A kernel is skipped on a tile where it lies this many bits below every row's largest.
 CUTOFF = 14.0
-# EM has converged when a step gains less than this log-density for each cell of the table.
-TOLERANCE = 5e-5
+# EM has converged when a step gains less than this log-density for each pair of columns.
+TOLERANCE = 2e-6
+
+# Whether to try each kernel on each tile, (n_tiles, k). Every pass clears what it has skipped.
+Reach = NDArray[np.uint8]
 
 
 class Assignment(NamedTuple):
@@ -50,7 +54,7 @@ class TrainingRows:
         has_gaps = bool(np.isnan(values[:, :d]).any())
         self.layout = _core.Layout(rounding_variance, levels, has_gaps)
         self.is_mixed = has_gaps or bool(levels)
-        self._tiles = to_tiles(values, weights)
+        self._tiles = to_tiles(values, weights, None, n_threads)
 
     def like(self, values: Floats, weights: Floats) -> "TrainingRows":
         """Return other rows with the same columns."""
@@ -65,6 +69,10 @@ class TrainingRows:
             counts.append(np.bincount(places, self.weights, n_levels + 1)[:-1] + 1 / n_levels)
         return np.asarray(np.concatenate(counts) / by_category(np.concatenate(counts), self.levels))
 
+    def everywhere(self, n_kernels: int) -> Reach:
+        """Return the reach of kernels of which nothing is known yet."""
+        return np.ones((len(self._tiles), n_kernels), np.uint8)
+
     def improve(
         self,
         kernels: Components,
@@ -73,6 +81,7 @@ class TrainingRows:
         retune: bool = False,
         fixed_centers: bool = False,
         background: Components | None = None,
+        active: Reach | None = None,
     ) -> Components:
         """Return the kernels after some steps, with new priors from the first if `retune`.
 
@@ -80,7 +89,7 @@ class TrainingRows:
         """
         kernels = kernels.copy()
         packed = self._pack(kernels if background is None else join([kernels, background]))
-        active = np.ones((len(self._tiles), len(packed)), np.uint8)
+        active = self.everywhere(len(packed)) if active is None else active
         parts, n_threads = self._plan(len(packed))
         matrix_threads = self._matrix_threads(kernels.size)
         parameters = _core.Parameters(self.layout, kernels, self.prior_weight)
@@ -95,15 +104,17 @@ class TrainingRows:
             if retune and step == 0:
                 self._retune(kernels, sums)
             packed[: kernels.size] = parameters.maximize(sums, fixed_centers, matrix_threads)
-            if abs(likelihood - before) < TOLERANCE * self.total * self.values.shape[1]:
+            if abs(likelihood - before) < TOLERANCE * self.total * self.values.shape[1] ** 2:
                 break
         return kernels
 
-    def assign(self, kernels: Components, rng: "Generator | None" = None) -> Assignment:
+    def assign(
+        self, kernels: Components, rng: "Generator | None" = None, active: Reach | None = None
+    ) -> Assignment:
         """Share out the rows. Without `rng`, each row's owner is the median kernel."""
         shape, packed = (len(self._tiles), _core.TILE_ROWS), self._pack(kernels)
         draws, scores = np.full(shape, 0.5) if rng is None else rng.random(shape), np.empty(shape)
-        active = np.ones((len(self._tiles), kernels.size), np.uint8)
+        active = self.everywhere(kernels.size) if active is None else active
         # Without a kernel the others are scaled up to fill its place.
         losses = self.total * np.log1p(-np.minimum(kernels.weights, 1 - 1e-12))
         parts, n_threads = self._plan(kernels.size)

@@ -144,6 +144,17 @@ def univariate(
     n_threads: int,
 ) -> None: ...
 def neighbours_together(values: Floats, n_numbers: int, n_threads: int) -> Indices: ...
+def fill_tiles(
+    values: Floats, rows: Indices, weights: Floats, tiles: Floats, n_threads: int
+) -> None: ...
+def column_shapes(
+    tiles: Floats,
+    owned: Indices,
+    centers: Floats,
+    variances: Floats,
+    probes: Indices,
+    n_threads: int,
+) -> Floats: ...
 def expect(
     layout: Layout,
     tiles: Floats,

@@ -24,18 +24,22 @@ _CUBES_FROM_NODES = np.linalg.inv(
 )
 
 
-def to_tiles(rows: Floats, weights: Floats) -> Floats:
-    """Return (n_tiles, d + 1, TILE_ROWS): the columns, then the weights, which pad with zero."""
-    n_rows, n_features = rows.shape
+def to_tiles(
+    rows: Floats, weights: Floats, places: Indices | None = None, n_threads: int = 1
+) -> Floats:
+    """Return (n_tiles, d + 1, TILE_ROWS): the columns, then the weights, which pad with zero.
+
+    With `places`, only those rows are taken, and the weights are theirs.
+    """
+    n_rows, n_features = len(weights), rows.shape[1]
     n_tiles = -(-n_rows // _core.TILE_ROWS)
     # NumPy aligns to 16 bytes, and a vector that straddles two cache lines loads at half speed.
     memory = np.empty(n_tiles * (n_features + 1) * _core.TILE_ROWS + 8)
     start = -memory.ctypes.data % 64 // 8
     tiles = memory[start : start - 8].reshape(n_tiles, n_features + 1, _core.TILE_ROWS)
-    padded = np.empty(n_tiles * _core.TILE_ROWS)
-    for place, column in enumerate((*rows.T, weights)):
-        padded[:n_rows], padded[n_rows:] = column, column[-1] if place < n_features else 0
-        tiles[:, place] = padded.reshape(n_tiles, -1)
+    places = np.arange(n_rows) if places is None else places
+    weights, n_threads = np.asarray(weights, float), threads_for(tiles.size, n_threads)
+    _core.fill_tiles(rows, places, weights, tiles, n_threads)
     return tiles
 
 

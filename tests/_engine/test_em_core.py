@@ -369,6 +369,30 @@ def test_the_order_is_a_permutation_that_makes_tiles_compact(rng, n_rows):
         assert rows[order[:-5]].reshape(-1, TILE, 2).var(axis=1).mean() < 0.15
 
 
+@pytest.mark.parametrize("n_rows", SIZES)
+def test_tiles_hold_the_chosen_rows_by_column(rng, n_rows):
+    rows, weights = rng.normal(size=(3, 50)).T, rng.random(n_rows)
+    places, padding = rng.integers(50, size=n_rows), (0, -n_rows % TILE)
+    expected = np.column_stack([rows[np.pad(places, padding, "edge")], np.pad(weights, padding)])
+    assert_array_equal(to_tiles(rows, weights, places, 2).swapaxes(1, 2).reshape(-1, 4), expected)
+
+
+def test_the_shapes_of_columns_match_numpy(rng):
+    rows = np.column_stack([rng.exponential(size=2 * TILE), rng.integers(4, size=2 * TILE)])
+    rows[5, 0], weights = np.nan, rng.random(2 * TILE) * (rng.random(2 * TILE) > 0.1)
+    tiles, owned = to_tiles(rows, weights), np.array([1, 0])
+    centers, variances = rng.normal(size=(2, 2)), rng.uniform(1, 2, (2, 2))
+    probes = rng.integers(TILE, size=(2, 3))
+    shapes = _core.column_shapes(tiles, owned, centers, variances, probes, 2)
+    for k, j in np.ndindex(2, 2):
+        cells, shares = tiles[owned[k], j], tiles[owned[k], -1] / tiles[owned[k], -1].sum()
+        z = np.nan_to_num(cells - centers[k, j])
+        second, third, fourth = (shares @ (z - shares @ z) ** power for power in (2, 3, 4))
+        assert shapes[k, j, 0] == pytest.approx((third**2 / second + second**2) / fourth)
+        # Only the second column repeats its values.
+        assert_allclose(shapes[k, j, 1:], j * (cells[probes[k], None] == cells) @ shares)
+
+
 @pytest.mark.parametrize("shape", [PLAIN[2], MIXED[2]], ids=str)
 def test_em_is_bit_identical_on_any_threads(instruction_set, rng, shape):
     case, uniforms = problem(rng, 150 * TILE + 1, *shape, 120), rng.random(1000)

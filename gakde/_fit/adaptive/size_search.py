@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 
 # The ratio of one size to the next, and how far past the best size the search goes.
 GROWTH, PATIENCE = 1.3, 2.0
-# It stops sooner once the mean log-density has fallen by the first, or twice by the second.
-HOPELESS, DECLINE = 1.0, 0.003
+# It stops sooner once the mean log-density has fallen by the first, or twice by the second over the
+# number of columns: a wide table's sizes cost more to try, and each overfits more surely.
+HOPELESS, DECLINE = 1.0, 0.05
 # A kernel must earn this much mean log-density to be worth its time in scoring, and this much in
 # total on the held-out rows, so that it is not kept by luck.
 PRICE_PER_ROW, PRICE_IN_TOTAL = 3e-5, 0.5
@@ -133,7 +134,8 @@ class SizeSearch:
         losses = [self._worth(best) - self._worth(n) for n in self.sizes if n > best]
         hopeless = size > best + 2 and losses[-1] > HOPELESS
         # Larger sizes are worth having for an average of many folds, even if each overfits.
-        hopeless |= len(self._folds) <= 2 <= len(losses) and min(losses[-2:]) > DECLINE
+        if len(self._folds) <= 2 <= len(losses):
+            hopeless |= min(losses[-2:]) > DECLINE / self._folds[0].training.values.shape[1]
         return size < PATIENCE * best + 4 and not hopeless and not self._monitor.stopped
 
     def _worth(self, size: int) -> float:

@@ -1,5 +1,6 @@
 """The adaptive fit, from a checked table to a mixture in the user's units."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 # The search starts from this many kernels by default, which are chosen among this many rows.
 SEED_KERNELS, SEED_ROWS = 8, 1_000
+# Free kernels soon leave the rows that they start on, so that choice is cut short.
+FREE_GENERATIONS = 10
 # A smaller budget has no kernel to spare for the tails.
 LEAST_WITH_BACKGROUND = 5
 
@@ -68,7 +71,7 @@ def fit_mixture(
     With `keep_average` the folds' mixtures are all kept, if the budget allows.
     """
     d = table.values.shape[1] - len(table.levels)
-    columns = measure_columns(observations.rows.values[:, :d], None, warn=False)
+    columns = measure_columns(observations.rows.values[:, :d], None, n_threads, warn=False)
     data = StandardTable(observations, columns, table.levels, rng, n_threads, rounding_variance)
     seeds = data.some_rows(budget or SEED_KERNELS, rng)
     start = data.background.take(np.zeros(len(seeds), np.intp))
@@ -95,11 +98,13 @@ def fit_adaptive(
     n_threads: int,
 ) -> Fit:
     """Go on from the paper's estimator to kernels with their own weights and covariances."""
-    columns = measure_columns(observations.rows.values, table.names)
+    columns = measure_columns(observations.rows.values, table.names, n_threads)
     data = StandardTable(observations, columns, (), rng, n_threads)
     _warn_of_points(data, table.names)
     rows = data.some_rows(SEED_ROWS, rng)
     n_genes = settings.n_genes or SEED_KERNELS
+    if free:
+        settings = replace(settings, n_generations=min(settings.n_generations, FREE_GENERATIONS))
     winner = evolve(Landscape(rows, n_threads), n_genes, settings, rng, monitor)
     covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
     start = Components.plain(winner.gammas, rows.values[winner.support], covariances)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gakde._data.distinct import Rows
 from gakde._data.measures import ColumnMeasures
 from gakde._data.observations import Observations
-from gakde._data.rounding import Rounding, read_rounding
+from gakde._data.rounding import Rounding, even_sample, read_rounding
 from gakde._data.table import effective_rows
 from gakde._data.wild import beyond_gaps
 from gakde._em.components import Components
@@ -54,21 +54,28 @@ class StandardTable:
         self.columns, self.n_rows = columns, observations.local_rows
         self._observations, rows, d = observations, observations.rows, len(columns.scale)
         unit = self.n_rows / rows.weights.sum()
-        values = rows.values.copy()
-        values[:, :d] = columns.standardize(values[:, :d])
+        values = columns.standardize(rows.values[:, :d])
+        if levels:
+            values = np.hstack([values, rows.values[:, d:]])
         remote, wild = beyond_gaps(values[:, :d], rows.weights)
         order = _core.neighbours_together(values, d, n_threads)
         order = _like_gaps_together(order[~wild[order]], np.isnan(values[:, :d]))
-        self.rows = Rows(values[order], unit * rows.weights[order], rows.numbers[order])
+        self.rows = Rows(
+            values.take(order, axis=0), unit * rows.weights[order], rows.numbers[order]
+        )
         self._remote = remote[order]
 
         given = np.full(d, np.nan) if rounding_variance is None else rounding_variance
-        self.roundings = [
-            read_rounding(rows.values[order, j], self.rows.weights, columns.step[j])
-            if np.isnan(given[j])
-            else Rounding(given[j])
-            for j in range(d)
-        ]
+
+        def rounding_of(j: int) -> Rounding:
+            if not np.isnan(given[j]):
+                return Rounding(given[j])
+            return read_rounding(
+                rows.values[:, j], order, self.rows.weights, sample, columns.step[j]
+            )
+
+        sample = even_sample(self.rows.weights)
+        self.roundings = [rounding_of(j) for j in range(d)]
         variances = np.array([one.variance for one in self.roundings]) / columns.scale**2
         variances = np.where(
             columns.constant, np.maximum(variances, columns.rounding_variance), variances + 1e-61
@@ -100,7 +107,7 @@ class StandardTable:
         for fold in present[: max(1, round(wanted))]:
             learnt = (labels != fold) | (len(present) == 1)
             totals = np.bincount(places, weights * learnt, len(rows.values)).astype(float)
-            training = rows.like(rows.values[totals > 0], totals[totals > 0])
+            training = rows.like(rows.values.compress(totals > 0, axis=0), totals[totals > 0])
             held = np.flatnonzero(labels == fold)
             held = held[np.argsort(places[held], kind="stable")]
             folds.append(Fold(training, self._jittered(places[held], weights[held], rng)))
@@ -116,7 +123,9 @@ class StandardTable:
         whole = Components.plain(
             np.ones(1), np.zeros((1, d)), np.eye(d)[None], rows.frequencies[None]
         )
-        whole.prior_scatter[0] = np.diag(np.isnan(rows.values[:, :d]).any(axis=0) * 1.0)
+        whole.prior_scatter[0] = (
+            np.diag(np.isnan(rows.values[:, :d]).any(axis=0) * 1.0) if rows.is_mixed else 0
+        )
         whole = rows.improve(whole, 1 + 4 * bool(whole.prior_scatter.any()))
         weight = np.array([0.5 / max(self.n_rows, 10)])
         covariances = BACKGROUND_WIDTH * whole.covariances
@@ -125,7 +134,7 @@ class StandardTable:
     def _jittered(self, places: Indices, weights: Floats, rng: "Generator") -> TrainingRows:
         """Move rows within their rounding, so that a spike on a rounded value earns nothing."""
         rows, d = self.everything, self.everything.n_features
-        values = rows.values[places]
+        values = rows.values.take(places, axis=0)
         values[:, :d] += (rng.random((len(values), d)) - 0.5) * np.sqrt(12 * rows.rounding_variance)
         return TrainingRows(values, weights, np.zeros(d), rows.levels, rows.n_threads)
 

@@ -28,7 +28,7 @@ def fit_shared(
     n_threads: int,
 ) -> Fit:
     """Fit the paper's estimator, with one bandwidth matrix for all kernels."""
-    columns = measure_columns(rows.values, table.names)
+    columns = measure_columns(rows.values, table.names, n_threads)
     if kind == "scalar":
         landscape = Landscape(rows, n_threads)
     else:
