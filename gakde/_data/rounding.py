@@ -39,7 +39,7 @@ def even_sample(weights: Floats) -> Indices | None:
         return None
     cumulative = np.cumsum(weights)
     marks = (np.arange(SAMPLE_ROWS) + 0.5) * (cumulative[-1] / SAMPLE_ROWS)
-    return np.searchsorted(cumulative, marks)
+    return np.asarray(np.searchsorted(cumulative, marks))
 
 
 def read_rounding(

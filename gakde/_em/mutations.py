@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # Each way to split a kernel gets a few steps of EM, and the best of them a few more.
-HEAT_STEPS, FINAL_STEPS = 2, 3
+HEAT_STEPS, FINAL_STEPS = 2, 4
 # They see about this many tiles of the parent's rows.
 TRIAL_TILES = 3
 # Gaps and categories make a trial cost several times more. Such rows get this many ways to split
@@ -101,7 +101,7 @@ def _split(
     chosen = np.argsort(-gains, kind="stable")[:count]
     children = _take_pairs(trials, chosen)
     children.weights[:] *= kernels.weights[parents[chosen]].repeat(2)
-    whole = np.delete(np.arange(kernels.size), parents[chosen])
+    whole: Indices = np.delete(np.arange(kernels.size), parents[chosen])
     return join([kernels.take(whole), children]), np.append(whole, parents[chosen].repeat(2))
 
 

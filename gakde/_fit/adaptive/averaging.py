@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # Steps of EM on all rows, and on draws from the average.
-REFIT_STEPS, DISTIL_STEPS = 12, 4
+REFIT_STEPS, DISTIL_STEPS = 12, 2
 # The average is cut to at most this many times the chosen size, and further while a kernel earns
-# less than this much on the whole table, within these bounds on what it earns a row.
-MOST_GROWTH, PRICE_IN_TOTAL, LEAST_PRICE, MOST_PRICE = 4, 1.0, 1e-4, 4e-4
+# less than this much on the whole table, or than this much a row.
+MOST_GROWTH, PRICE_IN_TOTAL, LEAST_PRICE = 4, 1.0, 1e-4
 # A smaller size that loses less than this may have been unlucky, so the next is tried too.
 NOISE = 0.005
 
@@ -26,11 +26,14 @@ def average(
     training: TrainingRows,
     background: Components | None,
     budget: int,
-    whole: bool,
+    most_price: float,
     rng: "Generator",
 ) -> Components:
-    """Refit the folds' mixtures on all rows, average them, and distil that unless `whole`."""
-    sizes = search.best_blend()
+    """Refit the folds' mixtures on all rows, average them, and distil that.
+
+    No kernel need earn more than `most_price` a row. If that is 0, the average is kept whole.
+    """
+    sizes, whole = search.best_blend(), most_price == 0
     blend = [search.sizes[size].mixtures for size in sizes]
     count = 1 if sizes == [1] else max(len(blend[0]), len(blend))
     mixtures = [blend[i % len(blend)][i % len(blend[0])] for i in range(count)]
@@ -43,7 +46,7 @@ def average(
     if count == 1 or (whole and pool.size <= budget):
         return pool
     most = budget if whole else min(budget, MOST_GROWTH * sizes[0], pool.size - 1)
-    price = min(max(PRICE_IN_TOTAL / training.total, LEAST_PRICE), MOST_PRICE) * (not whole)
+    price = min(max(PRICE_IN_TOTAL / training.total, LEAST_PRICE), most_price)
     return _distil(pool, most, price, training, rng)
 
 

@@ -29,8 +29,8 @@ SLIGHT, REAL, CLEAR = 0.5, 1.0, 2.0
 # Chance moves the held-out total by about this much at most. Sizes that differ wildly on a few rows
 # must not all tie.
 LARGEST_ERROR = 3.0
-# At most this many larger sizes are averaged with the chosen one.
-MOST_BLENDED = 4
+# At most this many larger sizes are averaged with the chosen one, each this many times the last.
+MOST_BLENDED, BLEND_RATIO = 4, 1.24
 # Where the ceiling holds the size down, up to this many more generations are spent there, while
 # three in a row gain this much.
 MOST_AT_CEILING, LEAST_PROGRESS = 16, 0.01
@@ -100,12 +100,14 @@ class SizeSearch:
 
     def best_blend(self) -> list[int]:
         """Return the smallest size that ties with the best, and larger ones to average with it."""
-        blend = [min(n for n in self.sizes if self._ties(n, REAL if n == 1 else SLIGHT))]
-        scores = self.sizes[blend[0]].row_scores
+        first = min(n for n in self.sizes if self._ties(n, REAL if n == 1 else SLIGHT))
+        needed = REAL
         # Averaging several folds mends much of the overfitting that each one's score shows.
-        needed = -2 * CLEAR if len(self._folds) > 2 else REAL
+        if len(self._folds) > 2 and first > 1:
+            first, needed = self.best_size(), -2 * CLEAR
+        blend, scores = [first], self.sizes[first].row_scores
         for size in sorted(self.sizes):
-            if size >= blend[-1] * math.sqrt(GROWTH) and blend[0] > 1:
+            if size >= blend[-1] * BLEND_RATIO and first > 1:
                 total = np.logaddexp(scores + math.log(len(blend)), self.sizes[size].row_scores)
                 trial = total - math.log(len(blend) + 1)
                 if len(blend) <= MOST_BLENDED and self._beats(trial, scores, needed):

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 SEED_KERNELS, SEED_ROWS = 8, 1_000
 # Free kernels soon leave the rows that they start on, so that choice is cut short.
 FREE_GENERATIONS = 10
+# The most log-density that a kernel need earn. One on a row may come to need twins.
+FREE_PRICE, ROW_PRICE = 3e-4, 8e-4
 # A smaller budget has no kernel to spare for the tails.
 LEAST_WITH_BACKGROUND = 5
 
@@ -82,7 +84,8 @@ def fit_mixture(
         chances[codes[~np.isnan(codes)].astype(np.intp)] += 1
         chances /= by_category(chances, table.levels)
     start = Components.plain(seeds.weights, centers, start.covariances / 16, start.chances)
-    evolved = _evolve_kernels(data, start.normalized(), budget, keep_average, rng, monitor)
+    price = 0 if keep_average else FREE_PRICE
+    evolved = _evolve_kernels(data, start.normalized(), budget, price, rng, monitor)
     kernels = _in_table_units(join([evolved.kernels, evolved.background]), data)
     parts = kernels.weights, kernels.centers, kernels.covariances, kernels.chances
     return FreeFit(*parts, evolved.size_scores)
@@ -110,7 +113,7 @@ def fit_adaptive(
     start = Components.plain(winner.gammas, rows.values[winner.support], covariances)
 
     kernels, background, budget, scores = _evolve_kernels(
-        data, start, settings.n_genes, False, rng, monitor
+        data, start, settings.n_genes, FREE_PRICE if free else ROW_PRICE, rng, monitor
     )
     if free:
         kernels, support = _in_table_units(join([kernels, background]), data), None
@@ -126,7 +129,7 @@ def _evolve_kernels(
     data: StandardTable,
     start: Components,
     n_kernels: int | None,
-    keep_average: bool,
+    most_price: float,
     rng: "Generator",
     monitor: Monitor,
 ) -> Evolved:
@@ -138,7 +141,7 @@ def _evolve_kernels(
     search = SizeSearch(data.folds(rng), data.background, log_unit, rng, monitor)
     search.run(start, ceiling)
 
-    kernels = average(search, data.everything, background, budget, keep_average, rng)
+    kernels = average(search, data.everything, background, budget, most_price, rng)
     if background is not None:
         kernels = add_rare_groups(kernels, data.everything, background, budget, rng)
     scores = {size: search.sizes[size].score for size in sorted(search.sizes)}

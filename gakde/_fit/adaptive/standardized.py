@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 SEARCH_ROWS = 160_000
 N_FOLDS = 5
 # Small tables use all the folds, large ones only one: about this many rows in all.
-# Past this many columns a row counts as several.
-FOLD_ROWS, WIDE = 7_500, 32
+# A narrow table's row counts as less, and past this many columns a row counts as several.
+FOLD_ROWS, NARROW_ROW, WIDE = 7_500, 0.7, 32
 # Gaps and categories make a fold cost more, and such a table is averaged over other fits anyway.
 MIXED_FOLD_ROWS, MIXED_FOLDS = 3_000, 3
 # The background is one kernel, this many times the table's covariance and with half a row's weight.
@@ -102,7 +102,8 @@ class StandardTable:
         places, labels = self._places[chosen], self._observations.deal(N_FOLDS, rng)
         labels, rows, folds = labels[self._entries[chosen]], self.everything, []
         present = np.flatnonzero(np.bincount(labels))
-        n_rows = min(len(places), self.n_rows) * max(1, rows.n_features / WIDE) ** 2
+        cost = max(NARROW_ROW if rows.values.shape[1] <= 3 else 1, (rows.n_features / WIDE) ** 2)
+        n_rows = cost * min(len(places), self.n_rows)
         wanted = min(MIXED_FOLD_ROWS / n_rows, MIXED_FOLDS) if rows.is_mixed else FOLD_ROWS / n_rows
         for fold in present[: max(1, round(wanted))]:
             learnt = (labels != fold) | (len(present) == 1)

@@ -77,7 +77,7 @@ def test_a_rare_group_keeps_its_mass(fit, rng, n_rows, n_rare, width):
     for seed in range(2):
         mixture = fit(X, seed)
         assert mixture.probability(3.5, None) * n_rows == pytest.approx(n_rare, rel=0.25)
-        assert mixture.n_kernels < 12
+        assert (mixture.centers.min(axis=1) > 3.5).sum() <= 3
 
 
 @pytest.mark.parametrize(
