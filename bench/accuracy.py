@@ -1,10 +1,13 @@
-"""The default fit beside SciPy's KDE and GaussianMixture, on real tables and known densities."""
+"""Accuracy at a given size beside GaussianMixture, and on known densities."""
+
+import warnings
 
 import numpy as np
+from sklearn.mixture import GaussianMixture
 
 import gakde
-from bench.common import best_time, heading, table
-from bench.tables import MAIN_TABLES, gaussian_mixture, main_table, scipy_score
+from bench.common import heading, table
+from bench.tables import MAIN_TABLES, gaussian_mixture, main_table
 
 N_SAMPLES = 20
 TYPE_F = gakde.KernelMixture([[-1.5, 0], [1.5, 0]], [1, 1], np.diag([0.25**2, 1]))
@@ -16,36 +19,20 @@ TRUTHS = {
 }
 
 
-def default_row(name):
-    train, test = main_table(name)
-    kde = gakde.GAKDE(random_state=0)
-    seconds = best_time(lambda: kde.fit(train), repeats=3)
-    # A long search is steady enough to be timed once.
-    peers = [gaussian_mixture(train, test) for _ in range(3 if len(train) < 10_000 else 1)]
-    score, size, peer_seconds = min(peers, key=lambda peer: peer[2])
-    return (
-        name,
-        f"{len(train):,} x {train.shape[1]}",
-        f"{kde.score_samples(test).mean():.3f} ({kde.mixture_.n_kernels})",
-        f"{scipy_score(train, test):.3f}",
-        f"{score:.3f} ({size})",
-        f"{seconds:.2f}",
-        f"{peer_seconds / seconds:.1f}",
-    )
-
-
 def same_size_row(name):
     train, test = main_table(name)
     yield name
-    for size in (16, 64):
-        yield f"{gakde.GAKDE(size, random_state=0).fit(train).score_samples(test).mean():.3f}"
-        yield f"{gaussian_mixture(train, test, [size])[0]:.3f}"
+    large = gakde.GAKDE(centers="free", random_state=0).fit(train).mixture_
+    for size in (4, 16, 64):
+        direct = gakde.GAKDE(size, centers="free", random_state=0).fit(train).mixture_
+        yield from (f"{one.logpdf(test).mean():.3f}" for one in (direct, large.compress(size)))
+        yield f"{gaussian_mixture(train, test, [size]).score:.3f}"
 
 
-def mise(truth, n_genes, bandwidth_type):
+def mise(truth, n_genes, bandwidth_type, centers="rows"):
     errors, sizes = [], []
     for seed in range(N_SAMPLES):
-        kde = gakde.GAKDE(n_genes, bandwidth_type=bandwidth_type, random_state=seed)
+        kde = gakde.GAKDE(n_genes, bandwidth_type=bandwidth_type, centers=centers, random_state=seed)
         mixture = kde.fit(truth.sample(1000, seed)).mixture_
         errors.append(1e5 * mixture.ise(truth))
         sizes.append(mixture.n_kernels)
@@ -53,21 +40,28 @@ def mise(truth, n_genes, bandwidth_type):
     return f"{np.mean(errors):.0f} ± {error:.0f} ({np.mean(sizes):.1f})"
 
 
+def told_the_size(truth):
+    errors = []
+    for seed in range(N_SAMPLES):
+        peer = GaussianMixture(truth.n_kernels, random_state=seed).fit(truth.sample(1000, seed))
+        errors.append(gakde.KernelMixture(peer.means_, peer.weights_, peer.covariances_).ise(truth))
+    return f"{1e5 * np.mean(errors):.0f}"
+
+
 def truth_row(name):
     truth, b = TRUTHS[name]
     cases = [("auto", "adaptive"), ("auto", "scalar"), (b, "scalar"), (25, "diag"), (25, "full")]
-    return name, b, *(mise(truth, *case) for case in cases)
+    free = mise(truth, "auto", "adaptive", "free")
+    return name, b, told_the_size(truth), free, *(mise(truth, *case) for case in cases)
 
 
 def main():
-    heading("Held-out mean log-density (kernels), and the time of the whole fit")
-    columns = ["Table", "Size", "gakde", "SciPy", "GaussianMixture", "gakde, s", "Times faster"]
-    table(columns, map(default_row, MAIN_TABLES))
+    warnings.simplefilter("ignore", gakde.exceptions.GakdeWarning)
     heading("Held-out mean log-density with the same number of kernels")
-    columns = [f"{who}, {size}" for size in (16, 64) for who in ("gakde", "GaussianMixture")]
+    columns = [f"{who}, {size}" for size in (4, 16, 64) for who in ("Fit", "Compressed", "Peer")]
     table(["Table", *columns], map(same_size_row, MAIN_TABLES))
     heading(f"MISE x 1e5 ± its standard error (kernels), over {N_SAMPLES} samples of 1,000 rows")
-    columns = ["Default", "scalar, auto", "scalar, b", "diag, 25", "full, 25"]
+    columns = ["GaussianMixture", "Free", "Default", "scalar, auto", "scalar, b", "diag, 25", "full, 25"]
     table(["Density", "b", *columns], map(truth_row, TRUTHS))
 
 

@@ -101,7 +101,7 @@ def _split(
     chosen = np.argsort(-gains, kind="stable")[:count]
     children = _take_pairs(trials, chosen)
     children.weights[:] *= kernels.weights[parents[chosen]].repeat(2)
-    whole: Indices = np.delete(np.arange(kernels.size), parents[chosen])
+    whole = np.flatnonzero(np.bincount(parents[chosen], minlength=kernels.size) == 0)
     return join([kernels.take(whole), children]), np.append(whole, parents[chosen].repeat(2))
 
 

@@ -10,6 +10,7 @@ from gakde._data.measures import measure_columns
 from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._em.components import Components, by_category, join
+from gakde._em.reduction import merge_closest
 from gakde._fit.adaptive.averaging import average
 from gakde._fit.adaptive.rare_groups import add_rare_groups
 from gakde._fit.adaptive.row_centers import refit_on_rows
@@ -27,7 +28,7 @@ from gakde.exceptions import ColumnWarning
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# The search starts from this many kernels by default, which are chosen among this many rows.
+# The search starts from this many kernels, which are chosen among this many rows.
 SEED_KERNELS, SEED_ROWS = 8, 1_000
 # Free kernels soon leave the rows that they start on, so that choice is cut short.
 FREE_GENERATIONS = 10
@@ -75,7 +76,7 @@ def fit_mixture(
     d = table.values.shape[1] - len(table.levels)
     columns = measure_columns(observations.rows.values[:, :d], None, n_threads, warn=False)
     data = StandardTable(observations, columns, table.levels, rng, n_threads, rounding_variance)
-    seeds = data.some_rows(budget or SEED_KERNELS, rng)
+    seeds = data.some_rows(SEED_KERNELS, rng)
     start = data.background.take(np.zeros(len(seeds), np.intp))
     centers = np.where(np.isnan(seeds.values[:, :d]), start.centers, seeds.values[:, :d])
     firsts = np.cumsum([0, *table.levels])[:-1]
@@ -137,13 +138,14 @@ def _evolve_kernels(
     background = data.background if budget >= LEAST_WITH_BACKGROUND else None
     budget -= background is not None
     ceiling = max(1, min(budget, int(data.n_rows / 4), len(data.rows)))
-    log_unit = float(np.log(data.columns.scale).sum())
+    rows, log_unit = data.everything, float(np.log(data.columns.scale).sum())
     search = SizeSearch(data.folds(rng), data.background, log_unit, rng, monitor)
-    search.run(start, ceiling)
+    # Kernels that grow by splitting end better placed than as many that start on rows.
+    search.run(merge_closest(start, SEED_KERNELS, rows.levels, rows.n_threads), ceiling)
 
-    kernels = average(search, data.everything, background, budget, most_price, rng)
+    kernels = average(search, rows, background, budget, most_price, rng)
     if background is not None:
-        kernels = add_rare_groups(kernels, data.everything, background, budget, rng)
+        kernels = add_rare_groups(kernels, rows, background, budget, rng)
     scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
     return Evolved(kernels, background, budget, scores)
 

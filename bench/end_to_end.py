@@ -1,0 +1,54 @@
+"""Fit, accuracy and scoring with nothing tuned: each model at the size that it chooses itself."""
+
+import time
+import warnings
+
+import numpy as np
+
+import gakde
+from bench.common import best_time, heading, rest, table
+from bench.tables import gaussian_mixture, scipy_score, ten_tables
+
+N_SCORED = 100_000
+CENTERS = ("free", "rows")
+
+
+def measure(name, train, test):
+    """Return a row of each of the two tables, and how many times faster each kind scores."""
+    start = time.perf_counter()
+    peer = gaussian_mixture(train, test)
+    peer_fit = time.perf_counter() - start
+    rows = train[np.random.default_rng(0).integers(len(train), size=N_SCORED)]
+    standard = (rows - train.mean(axis=0)) / train.std(axis=0)
+    peer_score = best_time(lambda: peer.model.score_samples(standard), 3)
+
+    accuracy, fits, ratios = [], [], []
+    for centers in CENTERS:
+        kde = gakde.GAKDE(centers=centers, random_state=0)
+        rest()
+        fits.append(best_time(lambda kde=kde: kde.fit(train), 3))
+        accuracy.append(f"{kde.score_samples(test).mean():.3f} ({kde.mixture_.n_kernels})")
+        ratios.append(peer_score / best_time(lambda kde=kde: kde.score_samples(rows), 15))
+    accuracy += [f"{peer.score:.3f} ({peer.model.n_components})", f"{scipy_score(train, test):.3f}"]
+    speeds = [f"{fits[0]:.2f}", f"{peer_fit / fits[0]:.1f}", f"{fits[1]:.2f}"]
+    speeds += [f"{peer_score / ratios[0] / N_SCORED * 1e9:.0f}", *(f"{r:.1f}" for r in ratios)]
+    return (name, "{:,} x {}".format(*train.shape), *accuracy), (name, *speeds), ratios
+
+
+def main():
+    warnings.simplefilter("ignore", gakde.exceptions.GakdeWarning)
+    results = [measure(name, *parts) for name, parts in ten_tables()]
+    accuracy, speeds, ratios = zip(*results, strict=True)
+    heading("Held-out mean log-density (kernels)")
+    table(["Table", "Size", "Free centres", "Default", "GaussianMixture", "SciPy"], accuracy)
+    heading(f"The fit, and the scoring of {N_SCORED:,} rows, beside GaussianMixture")
+    columns = ["Free: fit, s", "Times faster", "Default: fit, s", "Free: score, ns a row"]
+    means = (f"{mean:.1f}" for mean in np.exp(np.log(ratios).mean(axis=0)))
+    table(
+        ["Table", *columns, "Times faster", "Default: times faster"],
+        [*speeds, ("Geometric mean", "", "", "", "", *means)],
+    )
+
+
+if __name__ == "__main__":
+    main()
