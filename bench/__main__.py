@@ -5,7 +5,8 @@ import subprocess
 import sys
 
 PARTS = (
-    "fitting", "scoring", "accuracy", "other_tables", "ablation", "queries", "outliers", "plugin",
+    "end_to_end", "accuracy", "other_tables", "ablation", "scaling", "fitting", "scoring",
+    "shared_cores", "queries", "predictive", "series", "mixed_tables", "outliers", "plugin",
 )  # fmt: skip
 
 

@@ -77,7 +77,9 @@ def search(method, data, seed, seconds=np.inf, n_children=np.inf):
 def row(name):
     train, test = main_table(name)
     columns, rng = measure_columns(train, None), np.random.default_rng(0)
-    data = StandardTable(observe(check_table(train)), columns, (), rng, gakde.build_info()["threads"])
+    data = StandardTable(
+        observe(check_table(train)), columns, (), rng, gakde.build_info()["threads"]
+    )
 
     def held_out(kernels):
         whole = join([kernels, data.background])

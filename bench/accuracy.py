@@ -32,7 +32,9 @@ def same_size_row(name):
 def mise(truth, n_genes, bandwidth_type, centers="rows"):
     errors, sizes = [], []
     for seed in range(N_SAMPLES):
-        kde = gakde.GAKDE(n_genes, bandwidth_type=bandwidth_type, centers=centers, random_state=seed)
+        kde = gakde.GAKDE(
+            n_genes, bandwidth_type=bandwidth_type, centers=centers, random_state=seed
+        )
         mixture = kde.fit(truth.sample(1000, seed)).mixture_
         errors.append(1e5 * mixture.ise(truth))
         sizes.append(mixture.n_kernels)
@@ -61,7 +63,15 @@ def main():
     columns = [f"{who}, {size}" for size in (4, 16, 64) for who in ("Fit", "Compressed", "Peer")]
     table(["Table", *columns], map(same_size_row, MAIN_TABLES))
     heading(f"MISE x 1e5 ± its standard error (kernels), over {N_SAMPLES} samples of 1,000 rows")
-    columns = ["GaussianMixture", "Free", "Default", "scalar, auto", "scalar, b", "diag, 25", "full, 25"]
+    columns = [
+        "GaussianMixture",
+        "Free",
+        "Default",
+        "scalar, auto",
+        "scalar, b",
+        "diag, 25",
+        "full, 25",
+    ]
     table(["Density", "b", *columns], map(truth_row, TRUTHS))
 
 

@@ -7,6 +7,13 @@ import time
 
 import gakde
 
+# OpenMP, OpenBLAS and ONNX Runtime all spin for a while after their work, on the next one's cores.
+SETTLE_SECONDS = 0.25
+
+
+def rest():
+    time.sleep(SETTLE_SECONDS)
+
 
 def best_time(function, repeats=5, calls=1):
     """Return the seconds a call takes, in the best of several runs."""

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import time
 from functools import partial
 
 import joblib
@@ -17,14 +16,12 @@ from sklearn.mixture import GaussianMixture
 
 import gakde
 from bench.armadillo import armadillo_scorer
-from bench.common import best_time, heading, peak_megabytes, table
+from bench.common import best_time, heading, peak_megabytes, rest, table
 from bench.tables import main_table
 from gakde._engine import _core
 
 N_KERNELS = 64
 N_ROWS = 100_000
-# OpenMP, OpenBLAS and ONNX Runtime all spin for a while after their work, on the next one's cores.
-SETTLE_SECONDS = 0.25
 
 
 def make_model(n_features, *, shared=False, n_kernels=N_KERNELS):
@@ -146,7 +143,7 @@ PEERS = {
 def seconds(function, x, budget=0.4):
     """Return the best time of a call, spending about `budget` seconds after a warm-up."""
     function(x[:100])  # compiles
-    time.sleep(SETTLE_SECONDS)
+    rest()
     once = best_time(lambda: function(x), repeats=2)
     calls = max(1, int(0.002 / once))
     return min(once, best_time(lambda: function(x), max(1, int(budget / once / calls)), calls))
