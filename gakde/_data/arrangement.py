@@ -33,6 +33,13 @@ def find_sort_keys(ranks: Floats, steps: Floats) -> NDArray[np.bool_]:
         keys = found
 
 
+def sorted_by_frequency(counts: Floats) -> bool:
+    """Say whether rows with these counts are a tally, from the commonest to the rarest or back."""
+    changes = np.diff(counts)
+    fewer, more = sorted(np.count_nonzero(one) for one in (changes > 0, changes < 0))
+    return bool(fewer == 0 and more >= FEWEST_CHANGES / 2)
+
+
 def find_blocks(scores: Floats, n_blocks: int) -> Indices:
     """Return where each block but the first starts, by binary segmentation of (d, n) scores."""
     sums = np.pad(np.cumsum(scores, axis=1), ((0, 0), (1, 0)))

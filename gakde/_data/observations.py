@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gakde._data.arrangement import sorted_by_frequency
 from gakde._data.copies import find_copied, scramble
 from gakde._data.distinct import Rows, distinct_rows
 from gakde._data.panels import find_panel
@@ -30,6 +31,8 @@ LOCAL_GAIN = 0.25
 # Rows that repeat get an entry for each time, up to about this many in all. Beyond that each row
 # gets a multiple of `PARTS`, which are dealt in turn.
 MOST_ENTRIES, PARTS = 100_000, 5
+# A fold with more than this share of the weight leaves too little to learn from.
+LARGEST_FOLD = 0.8
 # With a row that makes up this share of the runs, the runs alternate as if sensors took turns.
 COMMON_ROW = 0.05
 # How alike a group's rows are is measured on about this many rows.
@@ -125,6 +128,8 @@ def observe(table: Table, row_order: str = "auto") -> Observations:
     # Equal rows in succession are one state of a series, which it kept for a while.
     starts = np.flatnonzero(np.diff(records.places, prepend=-1))
     states = records.places[starts]
+    if row_order == "auto" and sorted_by_frequency(np.add.reduceat(records.counts, starts)):
+        row_order = "ignore"
     common = len(states) > len(rows) and np.bincount(states).max() > COMMON_ROW * len(states)
     if row_order != "ignore" and not common and (n_units := find_panel(rows.values, states)):
         units = np.repeat(np.arange(len(states)), np.diff(starts, append=len(records.places)))

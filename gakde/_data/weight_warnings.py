@@ -1,14 +1,14 @@
-"""Warns of weights that probably do not do what their user wants."""
+"""Warns of weights and groups that probably do not do what their user wants."""
 
 import numpy as np
 
 from gakde._data.copies import neighbouring_rows
 from gakde._data.evidence import LARGEST_COUNT
-from gakde._data.observations import Observations
+from gakde._data.observations import LARGEST_FOLD, Observations
 from gakde._data.table import Table
 from gakde._progress import warn_caller
 from gakde._typing import Floats
-from gakde.exceptions import WeightsWarning
+from gakde.exceptions import DependentRowsWarning, WeightsWarning
 
 # Weights that leave fewer rows than this cannot show how far rows spread.
 FEWEST_EFFECTIVE_ROWS = 1.5
@@ -33,6 +33,18 @@ def warn_of_weights(table: Table, observations: Observations, given: Floats) -> 
             f"{share:.0%} of the weight, and the density will tell little of the others. Cap or "
             "temper the weights, or draw more rows near that one.",
             WeightsWarning,
+        )
+
+
+def warn_of_groups(observations: Observations) -> None:
+    """Warn if one group is so large that little is left when it is held out."""
+    assert observations.units is not None
+    share = np.bincount(observations.units, observations.weights).max() / observations.weights.sum()
+    if share > LARGEST_FOLD:
+        warn_caller(
+            f"One of the groups holds {share:.1%} of the rows, so the others are too few to judge "
+            "the fit by. Cut it into smaller groups, such as days or sessions, or give none.",
+            DependentRowsWarning,
         )
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.observations import Observations
+from gakde._data.observations import LARGEST_FOLD, Observations
 from gakde._data.table import Table, effective_rows
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator
@@ -79,7 +79,8 @@ class CrossFit:
         everything, parts = self._observations, []
         folds = everything.deal(N_FOLDS, self._rng)
         needed = np.ceil(N_FOLDS * ENOUGH_OUTLIERS / max(share * everything.effective_rows, 1))
-        for fold in range(int(min(N_FOLDS, needed))):
+        sizes = np.bincount(folds, everything.weights) / everything.weights.sum()
+        for fold in np.flatnonzero(sizes <= LARGEST_FOLD)[: int(needed)]:
             learnt = _with_two_values(everything, folds != fold, np.zeros(len(folds)))
             if learnt.all():
                 continue

@@ -11,7 +11,7 @@ from gakde._data.evidence import RowArguments, check_counts
 from gakde._data.observations import Observations, observe
 from gakde._data.table import Table
 from gakde._data.validation import check_weights
-from gakde._data.weight_warnings import warn_of_weights
+from gakde._data.weight_warnings import warn_of_groups, warn_of_weights
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
 from gakde._progress import Progress
 from gakde._typing import Floats, Indices, RandomState
@@ -86,6 +86,8 @@ class DensityEstimator(Estimator):
         observations = observe(table, self.row_order)
         if given.sample_weight is not None:
             warn_of_weights(table, observations, as_floats(given.sample_weight, "sample_weight"))
+        if table.groups is not None:
+            warn_of_groups(observations)
         return table, observations
 
     def _fit_observed(self, table: Table, observations: Observations) -> Self:

@@ -134,8 +134,9 @@ def test_a_clock_makes_no_panel(rng):
     assert (np.diff(found.units) >= 0).all()
 
 
-def test_a_curve_that_is_sorted_by_an_uneven_key_is_never_a_series(rng):
-    assert not any(observed(INDEPENDENT["a wave"](rng)).dependent for _ in range(20))
+@pytest.mark.parametrize("name", ["a wave", "sorted by frequency"])
+def test_an_uneven_sort_key_never_makes_a_series(rng, name):
+    assert not any(observed(INDEPENDENT[name](rng)).dependent for _ in range(20))
 
 
 def test_chance_never_makes_a_series(rng):

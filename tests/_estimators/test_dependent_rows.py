@@ -124,6 +124,12 @@ class TestGroups:
         X = rng.normal(size=(200, 2))
         assert loss(make().fit(X, groups=np.arange(200) % 2), 2) < 0.3
 
+    def test_one_that_holds_nearly_all_gets_a_warning_and_leaves_the_detector_awake(self, rng):
+        X, groups = rng.normal(size=(1000, 3)), np.minimum(np.arange(1000) // 4, 8)
+        with pytest.warns(DependentRowsWarning, match=r"96\.8% of the rows.* smaller groups"):
+            detector = ESTIMATORS["detector"]().fit(X, groups=groups)
+        assert 0.02 < np.mean(detector.predict(X) == -1) < 0.3
+
     @pytest.mark.parametrize(
         ("groups", "message"),
         [
@@ -207,6 +213,11 @@ class TestWeights:
         weights = np.where(np.arange(200) == 7, 1, 1e-3)
         with pytest.warns(WeightsWarning, match=r"1\.4 effective rows: row 7 has 83%"):
             GAKDE(**SHORT).fit(rng.normal(size=(200, 2)), sample_weight=weights)
+
+    def test_the_order_of_weighted_and_repeated_rows_does_not_count(self, rng, make):
+        X, weights = rng.normal(size=(300, 2)).round(1), rng.integers(1, 4, 300) / 4
+        order = np.lexsort(X.T)
+        assert_same(make().fit(X, None, weights), make().fit(X[order], None, weights[order]), X)
 
     @pytest.mark.parametrize("name", ["sample_weight", "counts"])
     def test_a_row_that_is_left_out_may_hold_anything(self, rng, make, name):
