@@ -106,7 +106,7 @@ def _split(
 
 
 def _take_pairs(pairs: Components, places: Indices) -> Components:
-    return pairs.take((2 * places[:, None] + [0, 1]).ravel())
+    return pairs.take((2 * places[:, None] + np.arange(2)).ravel())
 
 
 def _fit_pairs(

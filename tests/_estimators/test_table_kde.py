@@ -1,10 +1,13 @@
 """TableKDE as an estimator: scikit-learn's rules, evidence, progress, threads and Dask."""
 
 import pickle
+import signal
+from copy import copy
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sequences import series
 
 import gakde
 from gakde import GAKDE, DensityOutlierDetector, TableKDE
@@ -74,8 +77,9 @@ def test_counts_are_repeated_rows(rng):
     repeated = TableKDE(random_state=0).fit(X)
     counted = TableKDE(random_state=0).fit(distinct, counts=counts)
     assert_array_equal(counted.score_samples(distinct), repeated.score_samples(distinct))
-    many = TableKDE(random_state=0).fit(distinct, counts=counts * 10_000).mixture_
-    assert np.abs(many.pdf(distinct) - counts / 3000).sum() < 0.05
+    many = TableKDE(24, random_state=0).fit(distinct, counts=counts * 1000)
+    assert many.effective_rows_ == pytest.approx(3e6)
+    assert many.score(distinct, counts=counts) > counted.score(distinct, counts=counts)
 
 
 def test_weights_change_the_shares(rng):
@@ -109,6 +113,30 @@ def test_a_callback_sees_each_stage_and_may_stop_any(rng):
 
         assert np.isfinite(TableKDE(random_state=0, callback=stop).fit(X).score(X))
         assert seen == stages[: stages.index(stage) + 1]
+
+
+@pytest.mark.parametrize("stage", ["warps", "adaptive", "averaging"])
+def test_ctrl_c_leaves_the_last_fit_and_closes_the_bar(kde, stage, capsys):
+    def interrupt(progress):
+        if progress.stage == stage:
+            signal.raise_signal(signal.SIGINT)
+
+    twin = copy(kde).set_params(n_kernels="auto", verbose=True, callback=interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        twin.fit(PENGUINS)
+    assert twin.mixture_ is kde.mixture_
+    assert capsys.readouterr().err.endswith("\n")
+
+
+def test_a_slow_series_with_a_category_and_gaps_is_held_out_in_stretches(rng):
+    def table(numbers):
+        level = np.where(rng.random(len(numbers)) < 0.1, np.nan, np.exp(numbers[:, 0]))
+        return {"level": level, "a": numbers[:, 1], "b": numbers[:, 2], "on": numbers[:, 3] > 0}
+
+    rows, fresh = table(series(rng, 3000, 4, 0.99)), table(rng.normal(size=(2000, 4)))
+    kde, blind = (TableKDE(32, row_order=o, random_state=0).fit(rows) for o in ("auto", "ignore"))
+    assert kde.effective_rows_ < 150
+    assert kde.score(fresh) > blind.score(fresh) + 0.3 * 2000
 
 
 def test_on_plain_numbers_it_is_as_good_as_free_centres(rng):

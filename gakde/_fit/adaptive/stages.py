@@ -138,8 +138,8 @@ def _evolve_kernels(
     background = data.background if budget >= LEAST_WITH_BACKGROUND else None
     budget -= background is not None
     ceiling = max(1, min(budget, int(data.n_rows / 4), len(data.rows)))
-    rows, log_unit = data.everything, float(np.log(data.columns.scale).sum())
-    search = SizeSearch(data.folds(rng), data.background, log_unit, rng, monitor)
+    rows = data.everything
+    search = SizeSearch(data.folds(rng), data.background, data.log_unit, rng, monitor)
     # Kernels that grow by splitting end better placed than as many that start on rows.
     search.run(merge_closest(start, SEED_KERNELS, rows.levels, rows.n_threads), ceiling)
 

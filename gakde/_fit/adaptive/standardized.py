@@ -89,6 +89,13 @@ class StandardTable:
         self._weights = unit * observations.weights[self._entries]
         self.everything = self._spread_heaps(rng)
 
+    @property
+    def log_unit(self) -> float:
+        """By how much standard units raise the mean log-density. A gap has no unit."""
+        seen = ~np.isnan(self.rows.values[:, : len(self.columns.scale)])
+        shares = 1 if seen.all() else np.average(seen, axis=0, weights=self.rows.weights)
+        return float((shares * np.log(self.columns.scale)).sum())
+
     def some_rows(self, count: int, rng: "Generator") -> Rows:
         """Return at most `count` distinct rows that stand for all."""
         chosen, weights = _subsample(self.rows.weights, count, rng)

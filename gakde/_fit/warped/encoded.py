@@ -12,7 +12,7 @@ from gakde._data.mixed.encoding import Encoding
 from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._em.components import Components, join, outer
-from gakde._em.mutations import split
+from gakde._em.mutations import mutate, split
 from gakde._em.training import TrainingRows
 from gakde._fit.adaptive.stages import FreeFit, fit_mixture
 from gakde._fit.adaptive.standardized import StandardTable
@@ -31,6 +31,8 @@ SEAM_BLUR = 0.08
 SPLIT_SHARE, STEPS_EACH, STEPS_LAST = 0.8, 3, 6
 # In a mixture that is to be averaged, a kernel tries this many ways to split. Few make them unlike.
 N_TRIES = 2
+# A trial's mixture evolves for at most this many generations, while each gains so many nats a row.
+MOST_REPAIRS, LEAST_REPAIR = 4, 0.15
 # While averaged kernels settle, what they were counts as this many rows: of numbers, and of codes.
 OWN_ROWS, OWN_COUNTS, SETTLING_STEPS = 30, 5, 3
 
@@ -132,6 +134,12 @@ class EncodedTable:
         data, scores, weights = self._standardized(), [], []
         for training, held_out in data.folds(self._rng):
             kernels = self._grow(training, data.background, size, None)
+            # Clusters that the growth has missed would count against the plan, so mend them.
+            for _ in range(MOST_REPAIRS if len(held_out.values) >= n_judges / 2 else 0):
+                before = training.mean_score(kernels)
+                kernels = mutate(training, kernels, size, self._rng)
+                if training.mean_score(kernels) < before + LEAST_REPAIR:
+                    break
             scores.append(held_out.assign(join([kernels, data.background]).normalized()).scores)
             weights.append(held_out.weights)
             if sum(map(len, scores)) >= n_judges:
@@ -140,7 +148,7 @@ class EncodedTable:
         every = np.concatenate(scores)
         every = np.maximum(every, np.median(every) - 10 * (1 + self.rows.shape[1]))
         score = np.average(every, weights=np.concatenate(weights))
-        return float(score - np.log(data.columns.scale).sum() + self._log_unit)
+        return float(score - data.log_unit + self._log_unit)
 
     def _prune(self, fit: FreeFit, spared: list[int]) -> FreeFit:
         """Drop the kernels that rest on one row, or have drifted off where their rows have gaps."""
