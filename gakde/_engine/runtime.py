@@ -10,6 +10,8 @@ from numbers import Integral
 from pathlib import Path
 from typing import TypedDict, TypeVar
 
+import numpy as np
+
 from gakde._engine import _core
 from gakde._engine.places import bound_processors
 from gakde._version import __version__
@@ -85,12 +87,16 @@ def in_parallel(
     if n_threads == 1 or len(pieces) < 2:
         return [function(piece) for piece in pieces]
     from concurrent.futures import ThreadPoolExecutor
-    from contextvars import copy_context
+
+    errors = np.geterr()  # a new thread would have NumPy's defaults
+
+    def run(piece: _Item) -> _Result:
+        with np.errstate(**errors):
+            return function(piece)
 
     pool = ThreadPoolExecutor(min(n_threads, len(pieces)))
     try:
-        # NumPy's error state lives in the caller's context.
-        futures = [pool.submit(copy_context().run, function, piece) for piece in pieces]
+        futures = [pool.submit(run, piece) for piece in pieces]
         return [future.result() for future in futures]
     finally:
         pool.shutdown(cancel_futures=True)
