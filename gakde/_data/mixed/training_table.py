@@ -1,5 +1,6 @@
 """Reads a table of any kinds of column for a fit, and tells its labels from its numbers."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ from gakde._data.mixed.cells import as_cell_array, factorize, numbers_of
 from gakde._data.mixed.misreadings import MAX_LEVELS, check_labels
 from gakde._data.table import LARGEST_VALUE, MAX_FEATURES, Table
 from gakde._data.validation import check_matrix
+from gakde._progress import warn_caller
 from gakde._typing import Floats, Indices, Names
 from gakde.columns import Category, Integer, Kind, Periodic, Real, _as_level, _in_order
-from gakde.exceptions import DataTypeError
+from gakde.exceptions import ColumnWarning, DataTypeError
 
 MAX_TOTAL_LEVELS = 4_096
 # A kernel that crosses the seam of a periodic column is stored once for each side.
@@ -43,6 +45,12 @@ def open_table(X: Any) -> tuple[Frame, Names | None]:
         raise ValueError(
             f"X has {n_columns} columns, and gakde fits at most {MAX_FEATURES}. "
             + ("Rows are samples: try X.T." if n_rows < n_columns else "Reduce them first.")
+        )
+    if n_columns == 1 and names and (separator := re.search(r"([;\t|]).+\1", names[0])):
+        warn_caller(
+            f"X has one column, named {names[0]!r:.80}. If it comes from a file, read that again "
+            f"with the separator {separator[1]!r}.",
+            ColumnWarning,
         )
     if n_rows < 2:
         raise ValueError(f"X has {n_rows} sample(s), and a density needs at least 2 rows.")

@@ -338,3 +338,10 @@ def test_any_small_table_gives_a_model_that_works(seed):
     model = pickle.loads(pickle.dumps(model))
     for rows in (table, model.sample(100, 0), model.impute(table), model.impute(table, draw=True)):
         assert np.isfinite(model.logpdf(rows)).all()
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_a_file_read_with_the_wrong_separator_is_noticed(separator):
+    lines = [separator.join(row) for row in ("abc", "abd") * 5]
+    with pytest.warns(ColumnWarning, match="read that again with the separator"):
+        TableKDE(1).fit({separator.join("xyz"): lines})
