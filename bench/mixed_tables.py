@@ -34,8 +34,8 @@ MIXED_TABLES = [
     "survival/flchain",
     "AER/NMES1988",
 ]
-# Each model draws this many tables, for on a small one the AUC varies by 0.04.
-N_DRAWS = 3
+# Each model draws tables until it has this many rows, for on a small one the AUC varies by 0.04.
+DRAWN_ROWS = 2000
 
 
 @cache
@@ -140,7 +140,7 @@ def nearness(train, real, drawn):
 
 def draw_by_gakde(train, count):
     kde = gakde.TableKDE(random_state=0).fit(train)
-    return [kde.sample(count, random_state=seed) for seed in range(N_DRAWS)]
+    return [kde.sample(count, random_state=seed) for seed in range(-(-DRAWN_ROWS // count))]
 
 
 def draw_by_arfpy(train, count):
@@ -149,7 +149,7 @@ def draw_by_arfpy(train, count):
     np.random.seed(0)  # noqa: NPY002
     forest = arf(train.astype({n: "category" for n in train if is_text(train[n])}), verbose=False)
     forest.forde()
-    return [forest.forge(count) for _ in range(N_DRAWS)]
+    return [forest.forge(count) for _ in range(-(-DRAWN_ROWS // count))]
 
 
 def with_mean(rows):

@@ -33,8 +33,8 @@ NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 400, 6, 1.5
 # Slices take their kernels from the mixture, so the budget must be this many times its best size.
 SPARE_FOR_SLICES = 4
 # Settling helps new rows, but spoils the filling of the training rows' own gaps. So at most this
-# share of them may have any.
-MOST_INCOMPLETE = 0.25
+# share of them may have any. On fewer rows than this, it would bring draws too near to them.
+MOST_INCOMPLETE, FEWEST_TO_SETTLE = 0.25, 500
 
 
 class TableFit(NamedTuple):
@@ -77,7 +77,8 @@ def fit_table(
     if best * SPARE_FOR_SLICES <= most:
         kernels = slice_heaps(kernels, tallies, sample.rows, most, n_threads)
     is_complete = np.isnan(sample.rows.values).any(axis=1).mean() <= MOST_INCOMPLETE
-    if is_noisy and is_complete and encoded.is_mixed and not monitor.stopped:
+    may_settle = is_noisy and is_complete and n_rows >= FEWEST_TO_SETTLE
+    if may_settle and encoded.is_mixed and not monitor.stopped:
         plan = {j: Candidate(c.warp, 0) for j, c in enumerate(kernels.codecs) if c.warp is not None}
         kernels = _settle(kernels, encode())
     whole = [j for j, codec in enumerate(kernels.codecs) if codec.whole]
