@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 ROW_ORDERS = ("auto", "series", "ignore")
 # A stretch is this many times as long as the series' memory reaches, unless that leaves too few.
 STRETCH_REACHES, FEWEST_STRETCHES = 2, 10
+# A series is slow if more rows than this are worth one.
+SLOW_ROWS = 10
 # Measured on held-out stretches of real series: this power of the rows in an observation.
 LOCAL_GAIN = 0.25
 # Rows that repeat get an entry for each time, up to about this many in all. Beyond that each row
@@ -52,11 +54,17 @@ class Observations:
     units: Indices | None = None
     # If the rows are independent, an entry's turn among those of its unit. None if they are not.
     turns: Indices | None = None
+    in_stretches: bool = False  # whether the units are stretches of rows
 
     @property
     def dependent(self) -> bool:
         """Whether there are stretches or groups."""
         return self.units is not None and self.turns is None
+
+    @property
+    def slow(self) -> bool:
+        """Whether the rows are a series with a long memory."""
+        return self.in_stretches and effective_rows(self.weights) > SLOW_ROWS * self.effective_rows
 
     @property
     def local_rows(self) -> float:
@@ -95,6 +103,7 @@ class Observations:
             renumbered[self.row_places],
             None if self.units is None else np.unique(self.units[chosen], return_inverse=True)[1],
             None if self.turns is None else self.turns[chosen],
+            self.in_stretches,
         )
 
 
@@ -140,7 +149,8 @@ def observe(table: Table, row_order: str = "auto") -> Observations:
     weights = np.add.reduceat(records.totals, starts)
     worth = 1 / (1 / effective_rows(weights) + (memory.rows_each - 1) / len(states))
     stretches = _stretches(len(states), memory)
-    return Observations(rows, states, weights, max(1.0, worth), row_places, stretches)
+    worth = max(1.0, worth)
+    return Observations(rows, states, weights, worth, row_places, stretches, in_stretches=True)
 
 
 def _records(table: Table, row_places: Indices) -> Entries:

@@ -89,7 +89,7 @@ class TestSeries:
         is_training = np.arange(len(X)) // 336 % 2 == 0
         detector = DensityOutlierDetector(random_state=0).fit(X[is_training])
         assert np.mean(detector.predict(X[~is_training]) == -1) < 0.04
-        for model in (detector, GAKDE(random_state=0).fit(X[is_training])):
+        for model in (detector, *(GAKDE(random_state=s).fit(X[is_training]) for s in (5, 6, 7))):
             assert model.score_samples(X[~is_training]).mean() > -14.35
 
     def test_stacked_and_sorted_rows_give_the_model_of_shuffled_ones(self, rng, make):

@@ -23,17 +23,18 @@ NOISE = 0.005
 
 def average(
     search: SizeSearch,
+    sizes: list[int],
     training: TrainingRows,
     background: Components | None,
     budget: int,
     most_price: float,
     rng: "Generator",
 ) -> Components:
-    """Refit the folds' mixtures on all rows, average them, and distil that.
+    """Refit the folds' mixtures of these sizes on all rows, average them, and distil that.
 
     No kernel need earn more than `most_price` a row. If that is 0, the average is kept whole.
     """
-    sizes, whole = search.best_blend(), most_price == 0
+    whole = most_price == 0
     blend = [search.sizes[size].mixtures for size in sizes]
     count = 1 if sizes == [1] else max(len(blend[0]), len(blend))
     mixtures = [blend[i % len(blend)][i % len(blend[0])] for i in range(count)]

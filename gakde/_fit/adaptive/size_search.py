@@ -29,6 +29,9 @@ SLIGHT, REAL, CLEAR = 0.5, 1.0, 2.0
 # Chance moves the held-out total by about this much at most. Sizes that differ wildly on a few rows
 # must not all tie.
 LARGEST_ERROR = 3.0
+# A slow series cannot show that its rows are normal. A mixture of this size that comes within so
+# many nats of one Gaussian is, once averaged, about as good if they are, and better if not.
+RIVAL_SIZE, RIVAL_LEEWAY = 3, 0.05
 # At most this many larger sizes are averaged with the chosen one, each this many times the last.
 MOST_BLENDED, BLEND_RATIO = 4, 1.24
 # Where the ceiling holds the size down, up to this many more generations are spent there, while
@@ -98,13 +101,17 @@ class SizeSearch:
         """Return the size whose score is best, once its kernels are paid for."""
         return max(self.sizes, key=self._worth)
 
-    def best_blend(self) -> list[int]:
+    def best_blend(self, slow_series: bool) -> list[int]:
         """Return the smallest size that ties with the best, and larger ones to average with it."""
         first = min(n for n in self.sizes if self._ties(n, REAL if n == 1 else SLIGHT))
         needed = REAL
         # Averaging several folds mends much of the overfitting that each one's score shows.
         if len(self._folds) > 2 and first > 1:
             first, needed = self.best_size(), -2 * CLEAR
+        rivals = [n for n in self.sizes if n >= RIVAL_SIZE and slow_series and first == 1]
+        rival = max(rivals, key=self._worth, default=None)
+        if rival and len(self._folds) > 2 and self._worth(rival) > self._worth(1) - RIVAL_LEEWAY:
+            first, needed = rival, -2 * CLEAR
         blend, scores = [first], self.sizes[first].row_scores
         for size in sorted(self.sizes):
             if size >= blend[-1] * BLEND_RATIO and first > 1:

@@ -143,7 +143,8 @@ def _evolve_kernels(
     # Kernels that grow by splitting end better placed than as many that start on rows.
     search.run(merge_closest(start, SEED_KERNELS, rows.levels, rows.n_threads), ceiling)
 
-    kernels = average(search, rows, background, budget, most_price, rng)
+    sizes = search.best_blend(data.slow_series)
+    kernels = average(search, sizes, rows, background, budget, most_price, rng)
     if background is not None:
         kernels = add_rare_groups(kernels, rows, background, budget, rng)
     scores = {size: search.sizes[size].score for size in sorted(search.sizes)}

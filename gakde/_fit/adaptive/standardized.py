@@ -52,6 +52,7 @@ class StandardTable:
         rounding_variance: Floats | None = None,
     ) -> None:
         self.columns, self.n_rows = columns, observations.local_rows
+        self.slow_series = observations.slow
         self._observations, rows, d = observations, observations.rows, len(columns.scale)
         unit = self.n_rows / rows.weights.sum()
         values = columns.standardize(rows.values[:, :d])
