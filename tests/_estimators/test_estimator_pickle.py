@@ -12,6 +12,7 @@ from oracles import logpdf
 
 from gakde import GAKDE, DensityOutlierDetector
 from gakde._estimators import protocol
+from gakde.columns import Real
 from gakde.exceptions import ModelFileError, NotFittedError
 
 # The pickles in here were written by the release of their version, and are never written again.
@@ -167,3 +168,9 @@ class TestVersion2:
         old, new = stored("detector_v2"), stored("detector_v2").fit(X)
         assert vars(old).keys() == vars(new).keys()
         assert vars(old.estimator_).keys() == vars(new.estimator_).keys()
+
+    def test_a_detector_for_tables_comes_back_whole(self):
+        old, rows = stored("table_detector_v2"), {"city": ["Oslo", "Lima"], "heat": [0.5, 9.0]}
+        assert old.estimator.columns == {"heat": Real()}
+        assert old.score_samples(rows)[0] == pytest.approx(-1.5624870408772402, rel=1e-12)
+        assert old.predict(rows).tolist() == [1, -1]
