@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from gakde._fit.warped.masses import normalize_kernels
 from gakde._fit.warped.recalibration import recalibrate
 from gakde._fit.warped.slicing import slice_heaps
 from gakde._fit.warped.trials import TRIAL_KERNELS, choose_encoding, trial_rows
+from gakde._fit.warped.warp_choice import Plan
 from gakde._model.tabular.table_kernels import TableKernels
 from gakde._progress import Monitor, Progress
 
@@ -57,20 +59,18 @@ def fit_table(
     columns = describe_columns(table, observations)
     columns, plan, lead = choose_encoding(columns, sample, n_rows, rng, monitor, n_threads)
 
-    def encode() -> EncodedTable:
-        return EncodedTable(columns, plan, observations, rng, n_threads)
-
-    encoded = encode()
+    encode = partial(EncodedTable, columns, observations=observations, rng=rng, n_threads=n_threads)
+    encoded = encode(plan)
     fit = encoded.search(budget, monitor)
     is_unsure = lead < SAFE_LEAD and _best_size(fit, n_rows) > FAR_LARGER * TRIAL_KERNELS
     if is_unsure and not encoded.is_mixed and not monitor.stopped:
-        plain = EncodedTable(columns, {}, observations, rng, n_threads)
+        plain = encode({})
         rival = plain.search(budget, monitor)
         if max(rival.size_scores.values()) > max(fit.size_scores.values()):
             plan, encoded, fit = {}, plain, rival
     best, most = _best_size(fit, n_rows), budget or min(AUTO_CEILING, int(n_rows / 2))
     if is_noisy := best > 2 and n_rows <= NOISY_ROWS * best:
-        fit = _average(fit, encode, best, most, monitor)
+        fit = _average(fit, partial(encode, plan), best, most, monitor)
     kernels = _assemble(fit, encoded)
     tallies = [column.rest for column in columns]
     kernels = recalibrate(kernels, tallies, sample.rows, n_threads)
@@ -79,8 +79,7 @@ def fit_table(
     is_complete = np.isnan(sample.rows.values).any(axis=1).mean() <= MOST_INCOMPLETE
     may_settle = is_noisy and is_complete and n_rows >= FEWEST_TO_SETTLE
     if may_settle and encoded.is_mixed and not monitor.stopped:
-        plan = {j: Candidate(c.warp, 0) for j, c in enumerate(kernels.codecs) if c.warp is not None}
-        kernels = _settle(kernels, encode())
+        kernels = _settle(kernels, encode)
     whole = [j for j, codec in enumerate(kernels.codecs) if codec.whole]
     relations = find_relations(observations.rows.values[observations.places], whole)
     kernels = normalize_kernels(replace(kernels, relations=relations))
@@ -116,7 +115,9 @@ def _average(
     )
 
 
-def _settle(kernels: TableKernels, encoded: EncodedTable) -> TableKernels:
+def _settle(kernels: TableKernels, encode: Callable[[Plan], EncodedTable]) -> TableKernels:
+    warps = (codec.warp for codec in kernels.codecs)  # as recalibration has left them
+    encoded = encode({j: Candidate(warp, 0) for j, warp in enumerate(warps) if warp is not None})
     blocks = [kernels.chances[column] for column in encoded.encoding.coded]
     chances = np.hstack([kernels.centers[:, :0], *blocks])
     fit = FreeFit(kernels.weights, kernels.centers, kernels.covariances, chances, {})
