@@ -34,8 +34,8 @@ LUCK = 0.03
 # Where the search leaves a kernel fewer rows than this, its mixture is noisy. It is then averaged
 # with up to this many others, each this many times its size, whose noise cancels.
 NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 400, 6, 1.5
-# With gaps or categories averaging is dear, so it also takes fewer than this for each column.
-NOISY_ROWS_EACH = 30
+# With gaps or categories, the limit is this many rows for each column instead.
+NOISY_ROWS_EACH = 35
 # Slices take their kernels from the mixture, so the budget must be this many times its best size.
 SPARE_FOR_SLICES = 4
 # Settling helps new rows, but spoils the filling of the training rows' own gaps. So at most this
@@ -73,7 +73,7 @@ def fit_table(
         if max(rival.size_scores.values()) > max(fit.size_scores.values()) + LUCK:
             plan, encoded, fit = {}, plain, rival
     best, most = _best_size(fit, n_rows), budget or min(AUTO_CEILING, int(n_rows / 2))
-    enough = min(NOISY_ROWS, NOISY_ROWS_EACH * len(columns)) if encoded.is_mixed else NOISY_ROWS
+    enough = NOISY_ROWS_EACH * len(columns) if encoded.is_mixed else NOISY_ROWS
     if is_noisy := best > 2 and n_rows <= enough * best:
         fit = _average(fit, partial(encode, plan), best, most, monitor)
     kernels = _assemble(fit, encoded)
