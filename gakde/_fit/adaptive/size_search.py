@@ -34,6 +34,8 @@ LARGEST_ERROR = 3.0
 RIVAL_SIZE, RIVAL_LEEWAY = 3, 0.05
 # At most this many larger sizes are averaged with the chosen one, each this many times the last.
 MOST_BLENDED, BLEND_RATIO = 4, 1.24
+# Past this many held-out rows, their word on such an average is taken more and more.
+FEW_JUDGES = 250
 # Where the ceiling holds the size down, up to this many more generations are spent there, while
 # three in a row gain this much.
 MOST_AT_CEILING, LEAST_PROGRESS = 16, 0.01
@@ -107,7 +109,7 @@ class SizeSearch:
         needed = REAL
         # Averaging several folds mends much of the overfitting that each one's score shows.
         if len(self._folds) > 2 and first > 1:
-            first, needed = self.best_size(), -2 * CLEAR
+            first, needed = self.best_size(), -2 * CLEAR * min(1, FEW_JUDGES / self._n_judges) ** 2
         rivals = [n for n in self.sizes if n >= RIVAL_SIZE and slow_series and first == 1]
         rival = max(rivals, key=self._worth, default=None)
         if rival and len(self._folds) > 2 and self._worth(rival) > self._worth(1) - RIVAL_LEEWAY:

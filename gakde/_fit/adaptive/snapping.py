@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # One more twin must be expected to gain this much mean log-density. Once the rows cost little in
-# all, the price goes up.
-TWIN_PRICE, LITTLE_COST, HIGHER_PRICE = 2e-4, 0.06, 1e-3
+# all, it must gain that for each kernel that there is, so that only a small model grows further.
+TWIN_PRICE, LITTLE_COST = 4e-5, 0.06
 # Each kernel chooses among at least this many rows.
 N_CANDIDATES = 48
 # Twins are balanced by this many steps of EM on this many pairs of draws.
@@ -51,9 +51,9 @@ def snap(
     gains = np.zeros(kernels.size)
     gains[list(stakes)] = np.array(list(stakes.values())) / 2
     cost = sum(stakes.values())
-    for _ in range(budget - len(choices)):
+    for size in range(len(choices), budget):
         k = int(gains.argmax())
-        if gains[k] < (HIGHER_PRICE if cost < LITTLE_COST else TWIN_PRICE):
+        if gains[k] < TWIN_PRICE * (size if cost < LITTLE_COST else 1):
             break
         misses = ((whitened[k] + whitened[k, choices[k]].sum(axis=0)) ** 2).sum(axis=1)
         misses[~free[nearest[k]] | (squares[k] > FARTHEST)] = np.inf
