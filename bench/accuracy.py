@@ -45,7 +45,8 @@ def mise(truth, n_genes, bandwidth_type, centers="rows"):
 def told_the_size(truth):
     errors = []
     for seed in range(N_SAMPLES):
-        peer = GaussianMixture(truth.n_kernels, random_state=seed).fit(truth.sample(1000, seed))
+        peer = GaussianMixture(truth.n_kernels, tol=1e-6, max_iter=1000, random_state=seed)
+        peer.fit(truth.sample(1000, seed))
         errors.append(gakde.KernelMixture(peer.means_, peer.weights_, peer.covariances_).ise(truth))
     return f"{1e5 * np.mean(errors):.0f}"
 
