@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gakde._data.distinct import Rows
-from gakde._data.measures import measure_columns
+from gakde._data.measures import ColumnMeasures, measure_columns
 from gakde._data.mixed.encoding import Encoding
 from gakde._data.observations import Observations
 from gakde._data.table import Table
@@ -131,7 +131,7 @@ class EncodedTable:
 
     def held_out_score(self, size: int, n_judges: int) -> float:
         """Return the mean log-density that grown mixtures give to about so many other rows."""
-        data, scores, weights = self._standardized(), [], []
+        data, scores, weights, units = self._standardized(), [], [], []
         for training, held_out in data.folds(self._rng):
             kernels = self._grow(training, data.background, size, None)
             # Clusters that the growth has missed would count against the plan, so mend them.
@@ -142,13 +142,27 @@ class EncodedTable:
                     break
             scores.append(held_out.assign(join([kernels, data.background]).normalized()).scores)
             weights.append(held_out.weights)
+            units.append(self._log_jacobians(held_out.values, data.columns))
             if sum(map(len, scores)) >= n_judges:
                 break
         # A lost row is lost under every plan, by a margin that means nothing.
         every = np.concatenate(scores)
         every = np.maximum(every, np.median(every) - 10 * (1 + self.rows.shape[1]))
-        score = np.average(every, weights=np.concatenate(weights))
-        return float(score - data.log_unit + self._log_unit)
+        return float(np.average(every + np.concatenate(units), weights=np.concatenate(weights)))
+
+    def _log_jacobians(self, standard: Floats, measures: ColumnMeasures) -> Floats:
+        """Return what turns each standardised row's log-density into one in the table's units.
+
+        The mean over all rows would not do: its noise is more than most plans differ by.
+        """
+        logs = np.zeros(len(standard))
+        for slot, column in enumerate(self.encoding.warped):
+            warp, scale = self.encoding.codecs[column].warp, measures.scale[slot]
+            assert warp is not None
+            seen = ~np.isnan(standard[:, slot])
+            cells = warp.inverse(measures.location[slot] + scale * standard[seen, slot])
+            logs[seen] -= np.log(scale * warp.scale(cells))
+        return logs
 
     def _prune(self, fit: FreeFit, spared: list[int]) -> FreeFit:
         """Drop the kernels that rest on one row, or have drifted off where their rows have gaps."""

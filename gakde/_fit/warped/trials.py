@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gakde._data.observations import Observations
-from gakde._fit.warped.candidates import PLAIN, Candidate, Candidates, suggest_warps
+from gakde._fit.warped.candidates import PLAIN, Candidates, suggest_warps
 from gakde._fit.warped.coding import Column
 from gakde._fit.warped.encoded import EncodedTable
 from gakde._fit.warped.warp_choice import Plan, choose_warps
@@ -50,15 +51,15 @@ def choose_encoding(
 ) -> Verdict:
     """Choose the warps, and then whether columns of few whole numbers do better as numbers."""
     size = int(np.clip(sample.effective_rows / (10 * len(columns) + 30), 2, TRIAL_KERNELS))
-    seed, scores = rng.integers(2**63), dict[tuple[Candidate, ...], float]()
+    seed, scores = rng.integers(2**63), dict[tuple[object, ...], float]()
 
-    def judge(plan: Plan, columns: Sequence[Column] = columns) -> float:
-        key = tuple(plan.values())
+    def judge(plan: Plan, columns: Sequence[Column] = columns, size: int = size) -> float:
+        key = size, *plan.values()
         if key not in scores and not monitor.stopped:
             same = np.random.default_rng(seed)  # every plan gets the same folds
             encoded = EncodedTable(columns, plan, sample, same, n_threads)
             # The warps have seen the held-out rows, which flatters them by a nat a parameter.
-            flattery = sum(one.n_parameters for one in key) / n_rows
+            flattery = sum(one.n_parameters for one in plan.values()) / n_rows
             scores[key] = encoded.held_out_score(size, TRIAL_JUDGES) - flattery
             monitor.report(Progress("warps", len(scores), size, max(scores.values())), 5)
         return scores.get(key, -np.inf)
@@ -66,7 +67,7 @@ def choose_encoding(
     cells = sample.rows.values.copy()
     for column, own in zip(columns, cells.T, strict=True):
         own[np.isin(own, column.codec.points)] = np.nan
-    plan = choose_warps(_suggest(columns), cells, judge)
+    plan = choose_warps(_suggest(columns), cells, judge, partial(judge, size=max(1, size // 4)))
     ordered = [column.ordered or column for column in columns]
     more = _suggest([column.ordered for column in columns])
     longer = plan | {j: one.best for j, one in more.items()}

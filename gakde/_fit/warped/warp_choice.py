@@ -23,9 +23,15 @@ MARGIN = 0.01
 
 
 def choose_warps(
-    options: Mapping[int, Candidates], cells: Floats, judge: Callable[[Plan], float]
+    options: Mapping[int, Candidates],
+    cells: Floats,
+    judge: Callable[[Plan], float],
+    judge_small: Callable[[Plan], float],
 ) -> Plan:
-    """Return a warp for each column of `options`. `judge` gives a plan's held-out score."""
+    """Return a warp for each column of `options`.
+
+    `judge` gives a plan's held-out score, and `judge_small` the same with far fewer kernels.
+    """
     plans = [{column: one.plain for column, one in options.items()}]
     if any(one.best is not one.plain for one in options.values()):
         tied = _tied_columns(options, cells)
@@ -38,7 +44,11 @@ def choose_warps(
     scores = [
         judge(plan) - MARGIN * sum(one is not PLAIN for one in plan.values()) for plan in plans
     ]
-    return plans[int(np.argmax(scores))]
+    if (best := int(np.argmax(scores))) > 0:
+        return plans[best]
+    # Many plain kernels can mimic an edge, with bumps. Warps that do as well with few are better.
+    rival, mark = max(plans[1:], key=judge), judge(plans[0]) - MARGIN
+    return rival if judge(rival) > mark and judge_small(rival) > mark else plans[0]
 
 
 def _tied_columns(options: Mapping[int, Candidates], cells: Floats) -> set[int]:
