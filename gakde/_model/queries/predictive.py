@@ -7,9 +7,10 @@ import numpy as np
 
 from gakde._data.arrays import as_floats, describe_column
 from gakde._data.mixed.cells import as_cell_array
+from gakde._data.mixed.misreadings import MAX_LEVELS
 from gakde._data.mixed.mixed_rows import MixedRows
 from gakde._data.validation import check_integer, check_random_state
-from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks
+from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks, softmax
 from gakde._model.queries.quantiles import check_masses
 from gakde._model.queries.segments import N_NODES, SegmentMasses, Segments
 from gakde._model.queries.selection import find_columns
@@ -56,19 +57,17 @@ class Predictive:
     @property
     def levels(self) -> Any:
         """The values of a category, or of a column with only a few, as an array."""
-        if self._codec.warp is not None:
-            raise DataTypeError(
-                f"Only a category has levels and probabilities, and {self._subject} holds numbers. "
-                "Use `logpdf` or `cdf`, or fit a TableKDE that declares it a Category()."
-            )
-        return self._codec.values(self._codec.points.copy())
+        return self._codec.values(self._all_cells())
 
     @property
     def probabilities(self) -> Floats:
         """Each row's chance of each of the `levels`, of shape (n, len(levels)). They sum to 1."""
-        n_levels, points = len(self.levels), self._codec.points[None]
-        chances = self._answer(points, lambda masses, _: masses.masses, np.equal)
-        return chances.reshape(*self._shape, n_levels)
+        cells = self._all_cells()
+        if self._codec.warp is None:
+            chances = self._answer(cells[None], lambda masses, _: masses.masses, np.equal)
+        else:
+            chances = self._answer(cells[None], lambda m, y: softmax(m.logpdf(y)), np.equal)
+        return chances.reshape(*self._shape, len(cells))
 
     def ppf(self, q: Any) -> Any:
         """Return each row's quantiles: of shape (n,) for one q in [0, 1], and else (n, len(q))."""
@@ -156,6 +155,18 @@ class Predictive:
                 "for each row; for the same m values in every row, give the shape (1, m)."
             ) from None
         return cells.reshape(len(self._cells), int(np.prod(shape[n_axes:]))), shape
+
+    def _all_cells(self) -> Floats:
+        """Return every value that the column can have, be it fitted as a level or as a number."""
+        codec, (lower, upper) = self._codec, self._codec.bounds
+        if codec.warp is None:
+            return codec.points.copy()
+        if not (codec.whole and upper - lower < MAX_LEVELS):
+            raise DataTypeError(
+                f"Only a category has levels and probabilities, and {self._subject} holds numbers. "
+                "Use `logpdf` or `cdf`, or fit a TableKDE that declares it a Category()."
+            )
+        return np.union1d(codec.points, np.arange(lower, upper + 1.0))
 
     def _need_numbers(self, member: str) -> None:
         if self._codec.vocabulary is not None:

@@ -26,6 +26,9 @@ def test_ratings_are_filled_as_well_as_by_regression_and_stay_on_their_scale(rng
     assert model.columns[0] == Integer(1, 5)
     assert set(model.sample(2000, 0).ravel()) == {1, 2, 3, 4, 5}
     assert model.marginal(0).pdf(np.arange(1, 6)).sum() == pytest.approx(1, abs=0.003)
+    rating = model.predictive(test[:5], 0)
+    assert rating.levels.tolist() == [1, 2, 3, 4, 5]
+    assert rating.probabilities.cumsum(axis=1) == pytest.approx(rating.cdf([range(1, 6)]), abs=0.01)
     guesses = model.impute(np.c_[np.full(750, np.nan), test[:, 1:]])[:, 0]
     slopes = np.linalg.lstsq(train[:, 1:] - 3, train[:, 0] - 3, rcond=None)[0]
     assert (guesses - test[:, 0]).std() < 1.02 * (test[:, 1:] @ slopes - test[:, 0]).std()
