@@ -39,20 +39,24 @@ class ColumnMeasures:
         return standard
 
 
+def check_spread(scale: float, reach: float, column: int, names: Names | None) -> None:
+    """Refuse a column whose squares would leave the range of float64."""
+    if scale < SMALLEST_SPREAD or reach > LARGEST_RATIO * scale:
+        raise ValueError(
+            f"X's {describe_column(column, names)} spreads over {scale:g} and reaches "
+            f"{reach:g} from its median. The spread must be at least {SMALLEST_SPREAD:g}, "
+            f"and the reach at most {LARGEST_RATIO:g} times it. Rescale it, or take its log."
+        )
+
+
 def measure_columns(
     values: Floats, names: Names | None, n_threads: int = 1, *, warn: bool = True
 ) -> ColumnMeasures:
     """Measure with quantiles, so that far rows change nothing. Warn once of redundant columns."""
     measures = in_parallel(_measure, values.T, threads_for(len(values) * 2, n_threads))
     location, scale, step, reach = np.array(measures).reshape(-1, 4).T
-    for column in np.flatnonzero(
-        (scale < SMALLEST_SPREAD) | (reach > LARGEST_RATIO * scale)
-    ).tolist():
-        raise ValueError(
-            f"X's {describe_column(column, names)} spreads over {scale[column]:g} and reaches "
-            f"{reach[column]:g} from its median. The spread must be at least {SMALLEST_SPREAD:g}, "
-            f"and the reach at most {LARGEST_RATIO:g} times it. Rescale it, or take its log."
-        )
+    for column, (own_scale, own_reach) in enumerate(zip(scale, reach, strict=True)):
+        check_spread(own_scale, own_reach, column, names)
     constant = step == 0
     rounding_variance = np.where(
         constant, CONSTANT_WIDTH**2, np.maximum(step / scale, 1e-30) ** 2 / 12

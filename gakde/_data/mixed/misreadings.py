@@ -16,7 +16,13 @@ _NUMBER = re.compile(
     r"\s*[-+\u2212(]?\s?[$€£¥]?\s?[-\u2212]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s?[-%$€£¥)]?\s*", re.I
 )
 _CODE = re.compile(r"-?\d+(\.\d+)?")
-_DATE = re.compile(r"\s*(\d{1,4}([-/.])\w{1,3}\2\d{1,4}([ T]\d.*)?|\d{1,2}:\d\d(:\d\d.*)?)\s*")
+_MEASURE = re.compile(r"\s*[-+]?\d[\d.,]*\s?([^\d\s.,]\S{0,7})\s*")  # a number, and its unit
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"\s*(\d{1,4}([-/.])\w{1,3}\2\d{1,4}([ T]\d.*)?|\d{1,2}:\d\d(:\d\d.*)?|\d{4}[-/](0\d|1[0-2])"
+    rf"|([a-z]+,? )?(\d\d?\.? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}(,? \d.*)?)\s*",
+    re.I,
+)
 _GAP_WORDS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
 _DECLARE = "If they are labels, declare the column a gakde.columns.Category()."
 
@@ -39,7 +45,7 @@ def check_labels(
             "into one, or leave the column out; if it says whose row it is, pass it as `groups`."
         )
     if inferred:
-        _check_twins(texts, subject)
+        _check_twins(levels, subject)
 
 
 def _check_spelling(levels: Sequence[Level], texts: list[str], subject: str) -> None:
@@ -52,12 +58,15 @@ def _check_spelling(levels: Sequence[Level], texts: list[str], subject: str) -> 
             f"leave it out. {_DECLARE}"
         )
     numbers = {v for v in filled if not isinstance(v, str) or _NUMBER.fullmatch(v)}
+    units = {text: found[1] for text in texts if (found := _MEASURE.fullmatch(text))}
+    if len(units) > FEW_LEVELS and len(set(units.values())) == 1:
+        numbers |= units.keys()
     if len(numbers) <= max(1, 0.8 * len(filled)):
         return
     odd = sorted((text for text in texts if not _CODE.fullmatch(text)), key=numbers.__contains__)
     message = (
         f"{subject} looks like numbers that were read as text, such as {(odd or texts)[:3]}. "
-        "Convert it to numbers, minding the decimal mark and the words that stand for a gap. "
+        "Convert it to numbers, minding the decimal mark, units, and words that stand for a gap. "
         + _DECLARE
     )
     if len(numbers) > FEW_LEVELS:
@@ -66,16 +75,17 @@ def _check_spelling(levels: Sequence[Level], texts: list[str], subject: str) -> 
         warn_caller(message, ColumnWarning)
 
 
-def _check_twins(texts: list[str], subject: str) -> None:
+def _check_twins(levels: Sequence[Level], subject: str) -> None:
     import unicodedata
 
     spellings = defaultdict(list)
-    for text in texts:
-        spellings["".join(unicodedata.normalize("NFKC", text).casefold().split())].append(text)
+    for level in levels:
+        text = unicodedata.normalize("NFKC", str(level))
+        spellings["".join(text.casefold().split())].append(level)
     if twins := [same for same in spellings.values() if len(same) > 1]:
         warn_caller(
-            f"{subject} has levels that differ only in case or spaces, such as {twins[0]!a:.200}. "
-            "They count as different. If they are the same, strip them and give them one case; "
-            "if not, declare the column a gakde.columns.Category().",
+            f"{subject} has levels that differ only in case or spaces, or in being text, such as "
+            f"{twins[0]!a:.200}. They count as different. If they are the same, spell them one "
+            "way; if not, declare the column a gakde.columns.Category().",
             ColumnWarning,
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gakde._data.arrays import describe_column
+from gakde._data.measures import check_spread
 from gakde._data.mixed.codec import Codec
 from gakde._data.mixed.inference import has_few_values, infer_kind
 from gakde._data.mixed.tally import Tally
@@ -42,6 +43,10 @@ def describe_columns(table: Table, observations: Observations) -> list[Column]:
         _describe_column(kind, cells, counts, repeats)
         for kind, cells in zip(table.schema.kinds, rows.values.T, strict=True)
     ]
+    for j, (_, rest, _) in enumerate(columns):
+        if rest is not None and len(rest) > 1:
+            reach = np.abs(rest.values[[0, -1]] - rest.quantile([0.5])).max()
+            check_spread(rest.spread, reach, j, table.names)
     if blank := [j for j, column in enumerate(columns) if column.codec.is_blank]:
         warn_caller(
             f"X holds only gaps in {', '.join(describe_column(j, table.names) for j in blank)}. "

@@ -211,6 +211,11 @@ DAYS = np.datetime64("2024-01-01") + np.arange(N)
         ([*NUMBERS[1:].tolist(), "?"], r"read as text, such as.*'\?'"),
         ([f"${v * 1000:,.2f}" for v in NUMBERS], "numbers that were read as text"),
         ([f"{v % 60}%" for v in NUMBERS], "numbers that were read as text"),
+        ([f"{v % 40} kg" for v in range(N)], "numbers that were read as text.*units"),
+        ([f"{2000 + v % 30}-03" for v in range(N)], "dates or times as text"),
+        ([f"Mar {1 + v % 30}, 2024" for v in range(N)], "dates or times as text"),
+        ([f"{1 + v % 30} March 2024" for v in range(N)], "dates or times as text"),
+        (NUMBERS * 1e-200, "spreads over.*Rescale"),
         ([f"user-{v:x}" for v in range(N)], "identifiers.*groups"),
         (DAYS, "dates.*Periodic"),
         (DAYS - DAYS[0], "durations.*convert it to a number"),
@@ -254,6 +259,11 @@ def test_a_doubtful_category_gets_a_warning_that_declaring_it_ends(levels, messa
     assert fit({"odd": levels * 20}, {"odd": Category()}).columns_["odd"] == Category(
         sorted(levels)
     )
+
+
+def test_a_code_that_comes_both_as_a_number_and_as_text_gets_a_warning():
+    with pytest.warns(ColumnWarning, match=r"column 'odd' .*being text, such as \[1, '1'\]"):
+        fit({"odd": [1, "1", "other"] * 20})
 
 
 def test_limits_are_stated():
