@@ -23,7 +23,8 @@ class RankScale:
     def __call__(self, rows: Floats) -> Floats:
         """Return the ranks of (n, d) rows, with a column's side by side: (d, n)."""
         pairs = zip(rows.T, self._knots, strict=True)
-        return np.array([np.interp(column, *knots) for column, knots in pairs])
+        ranks = np.array([np.interp(column, *knots) for column, knots in pairs])
+        return ranks.clip(0, 1, out=ranks)  # between subnormal knots, the slope overflows
 
 
 def centered(ranks: Floats) -> Floats:

@@ -14,8 +14,11 @@ LEAST_ROWS, LEAST_SHARE = 5, 0.01
 # On a rounded column it is an end or zero, and has this many times the rows of any value near it.
 # A heavier one needs less: the pairs are (share of rows, ratio).
 PEAKS = ((0.01, 10.0), (0.05, 2.5))
+# Anywhere else it has this many times the rows of every other value, which no heap has.
+TOWER = 10.0
 # Upper bounds that shares and percentages have.
 CEILINGS = (1, 100)
+LEAST_ONES = 20
 
 
 def infer_kind(tally: Tally) -> Real | Integer:
@@ -30,16 +33,20 @@ def infer_kind(tally: Tally) -> Real | Integer:
     low, high = body.values[0], body.values[-1]
     reach = 2 * (high - low)
     lower = 0 if 0 <= low <= reach and high > 0 else None
+    # A count that often is 1 and never 0, as the size of a household or of an order.
+    if tally.whole and low == 1 < high and body.counts[0] >= max(LEAST_ONES, body.total / 100):
+        lower = 1
     upper = 0 if -reach <= high <= 0 and low < 0 else None
     for ceiling in CEILINGS:
-        if lower == 0 and 0.98 * ceiling < high <= ceiling and _stops_abruptly(body):
+        if lower is not None and 0.98 * ceiling < high <= ceiling and _stops_abruptly(body):
             upper = ceiling
     return (Integer if tally.whole else Real)(lower, upper, points=tally.values[is_point].tolist())
 
 
 def has_few_values(tally: Tally) -> bool:
     """Say whether there are so few values, so well repeated, that a new one would be a surprise."""
-    return len(tally) == 1 or (len(tally) <= FEW_VALUES and tally.repeats.sum() >= 4 * len(tally))
+    is_repeated = tally.repeats.sum() >= 4 * len(tally) and (tally.repeats > 1).mean() >= 0.5
+    return len(tally) == 1 or bool(len(tally) <= FEW_VALUES and is_repeated)
 
 
 def _stops_abruptly(tally: Tally) -> bool:
@@ -65,9 +72,25 @@ def _find_points(tally: Tally) -> NDArray[np.bool_]:
             is_point[place] |= heavy[place] and any(
                 count >= share * tally.total and count >= ratio * rival for share, ratio in PEAKS
             )
+        is_point |= heavy & _stands_alone(tally)
     is_point[np.argsort(-tally.counts * is_point, kind="stable")[MOST_POINTS:]] = False
     # What is left must be able to carry a density.
     return is_point | (not tally.whole and (~is_point).sum() == 1)
+
+
+def _stands_alone(tally: Tally) -> NDArray[np.bool_]:
+    """Mark a real value that towers over all others, or is popular though off their grid.
+
+    Gaps that were filled with the median or the mean leave such a value.
+    """
+    alone, top = np.zeros(len(tally), bool), int(tally.counts.argmax())
+    if not tally.whole and len(tally) > FEW_VALUES:
+        others = tally.only(np.arange(len(tally)) != top)
+        places = (tally.values - others.values[others.counts.argmax()]) / others.step
+        off_grid = np.abs(places - np.rint(places)) > 1e-3
+        alone[top] = tally.counts[top] >= TOWER * others.counts.max()
+        alone |= off_grid & (off_grid.sum() == 1)
+    return alone
 
 
 def _lies_far_out(tally: Tally, candidates: NDArray[np.bool_]) -> NDArray[np.bool_]:

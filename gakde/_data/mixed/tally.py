@@ -71,7 +71,10 @@ class Tally:
 
     def cdf(self, x: Floats) -> Floats:
         """Return the share of rows below x, with each value spread over its cell."""
-        return np.asarray(np.interp(x, *self._curve))
+        edges, shares = self._curve
+        # The slope overflows in a cell of subnormal width, so keep to the share at its end.
+        ends = shares.take(edges.searchsorted(x, "right"), mode="clip")
+        return np.asarray(np.fmin(np.interp(x, edges, shares), ends))
 
     def quantile(self, q: Floats | list[float]) -> Floats:
         """Return the inverse of `cdf`."""

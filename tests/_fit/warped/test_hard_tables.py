@@ -48,6 +48,18 @@ class TestPointsOfMass:
         assert model.columns[0].points == (point,)
         assert model.pdf(point) == pytest.approx((x == point).mean(), rel=0.1)
 
+    @pytest.mark.parametrize(("decimals", "summary"), [(0, np.mean), (2, np.mean), (1, np.median)])
+    def test_a_value_that_filled_the_gaps_is_a_point(self, rng, decimals, summary):
+        x = rng.normal(50, 10, 1001).round(decimals)
+        x[rng.random(1001) < 0.3] = filler = summary(x)
+        assert fit(x).pdf(filler) == pytest.approx((x == filler).mean(), rel=0.02)
+
+    @pytest.mark.parametrize("decimals", [0, 2])
+    def test_a_few_amounts_among_zeros_are_not_points(self, rng, decimals):
+        amounts = np.round([731.25, 1204.5, 2950.75], decimals)
+        drawn = fit(rng.permutation(np.r_[np.zeros(300), amounts])).sample(20_000, 0)
+        assert np.isin(drawn[drawn > 0], amounts, invert=True).mean() > 0.9
+
     def test_they_do_not_hide_an_outlier(self, rng):
         X = np.c_[often_zero(rng, (3000, 3)), rng.normal(size=3000)]
         detector = DensityOutlierDetector(TableKDE(), random_state=0).fit(X)
@@ -75,6 +87,10 @@ class TestSkewAndEdges:
         assert loss.mean() < 0.1
         assert (sign * model.sample(20_000, 0)).min() >= 0
 
+    def test_p_values_may_run_down_to_the_least_float(self, rng):
+        X = np.c_[rng.normal(size=500), 10 ** -rng.uniform(0, 322, 500)]
+        assert np.isfinite(TableKDE(2, random_state=0).fit(X).score_samples(X)).all()
+
     def test_heavy_tails_lose_little(self, rng):
         X, fresh = rng.standard_t(2, (2, 3000, 3))
         assert (stats.t(2).logpdf(fresh).sum(axis=1) - fit(X).logpdf(fresh)).mean() < 0.1
@@ -87,6 +103,16 @@ class TestSkewAndEdges:
         assert_allclose(model.pdf(inside), truth.pdf(inside), rtol=0.15)
         curve = model.pdf(np.linspace(*truth.ppf([0.001, 0.999]), 1000))
         assert len(find_peaks(np.r_[0, curve], prominence=0.005 * curve.max())[0]) == 1
+
+    @pytest.mark.parametrize("seed", range(6))
+    def test_an_edge_is_warped_and_not_mimicked_by_many_kernels(self, seed):
+        assert fit((-1) ** seed * np.random.default_rng(seed).exponential(size=1000)).n_kernels < 6
+
+    def test_a_count_that_starts_at_one_is_never_drawn_as_zero(self, rng):
+        model = fit(rng.geometric(0.05, 1000))
+        assert model.columns[0] == Integer(1)
+        assert model.sample(5000, 0).min() == 1
+        assert -np.inf < model.logpdf(0) < model.logpdf(1) - 3
 
     @pytest.mark.parametrize("kind", [Real(0, 1), None])
     def test_draws_stay_in_the_cube(self, rng, kind):
