@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 REFIT_STEPS, DISTIL_STEPS = 12, 2
 # The average is cut to at most this many times the chosen size, and further while a kernel earns
 # less than this much on the whole table, or than this much a row.
-MOST_GROWTH, PRICE_IN_TOTAL, LEAST_PRICE = 4, 1.0, 1e-4
+MOST_GROWTH, PRICE_IN_TOTAL, LEAST_PRICE = 4, 1.0, 2e-4
 # A smaller size that loses less than this may have been unlucky, so the next is tried too.
 NOISE = 0.005
 

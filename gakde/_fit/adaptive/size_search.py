@@ -21,7 +21,7 @@ GROWTH, PATIENCE = 1.3, 2.0
 HOPELESS, DECLINE = 1.0, 0.05
 # A kernel must earn this much mean log-density to be worth its time in scoring, and this much in
 # total on the held-out rows, so that it is not kept by luck.
-PRICE_PER_ROW, PRICE_IN_TOTAL = 3e-5, 0.5
+PRICE_PER_ROW, PRICE_IN_TOTAL = 1e-4, 0.5
 # Sizes up to this are close together and cheap, so the way down tries each.
 SMALL_SIZE = 20
 # In standard errors: a gain that is slight, one that counts, and one that is clear.
