@@ -1,7 +1,7 @@
 # From a table's cells to the engine's rows, as `gakde._data.mixed.codec` describes it.
 
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, NAN, floor, isinf, log, rint
+from libc.math cimport INFINITY, NAN, expm1, floor, isinf, log, rint
 
 from kernels cimport TILE
 
@@ -65,6 +65,36 @@ cdef inline void warp_cells(
             products[row] *= scale
         else:
             totals[row] -= log(scale)
+
+
+def unwarp(const double[:, ::1] pieces, const double[::1] z, int n_threads):
+    """Return x(z), for a warp's `pieces`."""
+    cdef Py_ssize_t tile, n = z.shape[0]
+    values = np.empty(n)
+    cdef double[::1] x = values
+    for tile in prange((n + TILE - 1) // TILE, nogil=True, num_threads=n_threads):
+        unwarp_tile(
+            &pieces[0, 0], pieces.shape[1], &z[tile * TILE], min(TILE, n - tile * TILE),
+            &x[tile * TILE],
+        )
+    return values
+
+
+cdef inline void unwarp_tile(
+    const double *pieces, Py_ssize_t length, const double *z, Py_ssize_t n, double *x
+) noexcept nogil:
+    cdef Py_ssize_t below[TILE]
+    cdef Py_ssize_t i
+    cdef const double *piece
+    cdef double run, bend
+    count_up_to(pieces + length + 1, length - 1, z, n, below)
+    for i in range(n):
+        piece = pieces + below[i]
+        run = z[i] - piece[length]
+        bend = piece[3 * length] * run
+        if piece[3 * length] != 0 and bend != 0:
+            run *= expm1(bend) / bend
+        x[i] = piece[0] + piece[2 * length] * run
 
 
 cdef inline double tidy(const ColumnCoding *c, double x, double *total) noexcept nogil:

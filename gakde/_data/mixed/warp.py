@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from gakde._engine import _core
+from gakde._engine.runtime import thread_count, threads_for
 from gakde._typing import Floats
 
 
@@ -34,15 +36,15 @@ class Warp:
         """For each piece, from the left tail on: its first x, z and scale, and the growth."""
         widths, rises = np.diff(self.knots), np.diff(self.scales)
         growths = np.divide(rises, widths, out=np.zeros(len(widths)), where=widths > 0)
-        steps = widths / self.scales[:-1] * _over(np.log1p, growths * widths / self.scales[:-1])
+        steps = widths / self.scales[:-1] * _log_ratio(growths * widths / self.scales[:-1])
         starts = np.array([self.knots, np.r_[0, np.cumsum(steps)], self.scales, np.r_[growths, 0]])
-        return np.column_stack([starts[:, 0] * [1, 1, 1, 0], starts])
+        return np.ascontiguousarray(np.column_stack([starts[:, 0] * [1, 1, 1, 0], starts]))
 
     def forward(self, x: Floats) -> Floats:
         """Return z(x)."""
         start, z, scale, growth = self.pieces[:, np.searchsorted(self.knots, x, "right")]
         run = (x - start) / scale
-        return np.asarray(z + run * _over(np.log1p, _bend(growth, run)))
+        return np.asarray(z + run * _log_ratio(_bend(growth, run)))
 
     def scale(self, x: Floats) -> Floats:
         """Return dx/dz at x: a density in z, divided by this, is one in x."""
@@ -53,9 +55,9 @@ class Warp:
         """Return x(z)."""
         if self.is_linear:
             return np.asarray(self.knots[0] + self.scales[0] * z)
-        x, start, scale, growth = self.pieces[:, np.searchsorted(self.pieces[1, 1:], z, "right")]
-        run = z - start
-        return np.asarray(x + scale * run * _over(np.expm1, _bend(growth, run)))
+        n_threads = threads_for(8 * np.size(z), thread_count(None))
+        flat = np.ascontiguousarray(z, float).ravel()
+        return _core.unwarp(self.pieces, flat, n_threads).reshape(np.shape(z))
 
 
 def _bend(growth: Floats, run: Floats) -> Floats:
@@ -63,6 +65,6 @@ def _bend(growth: Floats, run: Floats) -> Floats:
     return np.asarray(growth * np.where(growth == 0, 0, run))
 
 
-def _over(function: np.ufunc, u: Floats) -> Floats:
-    """Return function(u) / u, which tends to 1 at 0."""
-    return np.asarray(np.divide(function(u), u, out=np.ones(np.shape(u)), where=u != 0))
+def _log_ratio(u: Floats) -> Floats:
+    """Return log(1 + u) / u, which tends to 1 at 0."""
+    return np.asarray(np.divide(np.log1p(u), u, out=np.ones(np.shape(u)), where=u != 0))

@@ -7,7 +7,6 @@ the column that gains most is cut.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from gakde._data.distinct import Rows
 from gakde._data.mixed.tally import Tally
 from gakde._em.components import Components, join, outer
 from gakde._em.reduction import merge_closest
+from gakde._fit.warped.condensing import OpenKernels
 from gakde._fit.warped.recalibration import marginal_cdf
 from gakde._model.tabular.table_kernels import TableKernels
 from gakde._typing import Floats
@@ -110,11 +110,8 @@ def _find_slices(kernels: TableKernels, column: int, tally: Tally) -> _Slices:
 
 
 def _cut(kernels: TableKernels, slices: _Slices, budget: int, n_threads: int) -> TableKernels:
-    slot, levels = kernels.slots[slices.column], tuple(c.n_codes for c in kernels.codecs)
-    units = np.sqrt(np.median(np.diagonal(kernels.covariances, axis1=1, axis2=2), axis=0))
-    parts = kernels.centers / units, kernels.covariances / outer(units), np.hstack(kernels.chances)
-    whole = Components.plain(kernels.weights, *parts)
-    body, last = whole.take(np.arange(whole.size - 1)), whole.take(np.array([-1]))
+    slot, opened = kernels.slots[slices.column], OpenKernels(kernels)
+    body, units, levels = opened.body, opened.units, opened.levels
     # The column's points, if it has any, stay with the uncut kernels.
     end = sum(levels[: slices.column + 1])
     own = slice(end - levels[slices.column], end)
@@ -140,16 +137,7 @@ def _cut(kernels: TableKernels, slices: _Slices, budget: int, n_threads: int) ->
         )
     ]
     uncut = budget - 1 - sum(piece.size for piece in pieces)
-    cut = join([*pieces, merge_closest(body, uncut, levels, n_threads), last]).normalized()
-    blocks = np.split(cut.chances, np.cumsum(levels)[:-1], axis=1)
-    return replace(
-        kernels,
-        weights=cut.weights,
-        centers=cut.centers * units,
-        covariances=cut.covariances * outer(units),
-        masses=np.ones_like(cut.centers),
-        chances=tuple(block / block.sum(axis=1, keepdims=True) for block in blocks),
-    )
+    return opened.with_body(join([*pieces, merge_closest(body, uncut, levels, n_threads)]))
 
 
 def _slice(kernels: Components, slot: int, center: float, deviation: float) -> Components:

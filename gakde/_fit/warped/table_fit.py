@@ -14,6 +14,7 @@ from gakde._fit.adaptive.stages import FreeFit
 from gakde._fit.genetic.settings import AUTO_CEILING
 from gakde._fit.warped.candidates import Candidate
 from gakde._fit.warped.coding import describe_columns
+from gakde._fit.warped.condensing import condense
 from gakde._fit.warped.encoded import EncodedTable
 from gakde._fit.warped.gap_rates import with_gap_rates
 from gakde._fit.warped.masses import normalize_kernels
@@ -36,6 +37,9 @@ LUCK = 0.03
 NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 400, 6, 1.5
 # With gaps or categories, the limit is this many rows for each column instead.
 NOISY_ROWS_EACH = 35
+# Every kernel slows scoring, so an average is merged down to this many, or this many times the best
+# size. Slices, and the filling of a table's own gaps, need all that they have.
+MOST_AVERAGED, MOST_GROWTH = 64, 3
 # Slices take their kernels from the mixture, so the budget must be this many times its best size.
 SPARE_FOR_SLICES = 4
 # Settling helps new rows, but spoils the filling of the training rows' own gaps. So at most this
@@ -79,9 +83,12 @@ def fit_table(
     kernels = _assemble(fit, encoded)
     tallies = [column.rest for column in columns]
     kernels = recalibrate(kernels, tallies, sample.rows, n_threads)
+    uncut = kernels
     if best * SPARE_FOR_SLICES <= most:
         kernels = slice_heaps(kernels, tallies, sample.rows, most, n_threads)
     is_complete = np.isnan(sample.rows.values).any(axis=1).mean() <= MOST_INCOMPLETE
+    if is_complete and kernels is uncut and not budget:
+        kernels = condense(kernels, max(MOST_AVERAGED, MOST_GROWTH * best), n_threads)
     may_settle = is_noisy and is_complete and n_rows >= FEWEST_TO_SETTLE
     if may_settle and encoded.is_mixed and not monitor.stopped:
         kernels = _settle(kernels, encode)

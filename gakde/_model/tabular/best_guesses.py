@@ -52,8 +52,10 @@ def _mean_number(codec: Codec, shares: Floats, means: Floats, variances: Floats)
     numbers = means[rows, kept, None] + np.sqrt(variances[rows, kept, None]) * nodes
     values = codec.warp.inverse(numbers)
     inside = (values >= codec.edges[0]) & (values <= codec.edges[1])
+    np.clip(values, *codec.bounds, out=values)
+    masses = np.einsum("pn,n->p", inside, weights)
     # Far out of bounds, all that is left of a kernel lies at the bound.
-    weights = weights * np.where(inside, 1, 1e-30)
-    averages = (weights * np.clip(values, *codec.bounds)).sum(axis=1) / weights.sum(axis=1)
+    averages = values.mean(axis=1)
+    np.divide(np.einsum("pn,n->p", values * inside, weights), masses, averages, where=masses > 0)
     own = shares[rows, kept] + 1e-300
     return np.asarray(np.bincount(rows, own * averages) / np.bincount(rows, own))
