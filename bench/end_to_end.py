@@ -20,7 +20,7 @@ def measure(name, train, test):
     peer_fit = time.perf_counter() - start
     rows = train[np.random.default_rng(0).integers(len(train), size=N_SCORED)]
     standard = (rows - train.mean(axis=0)) / train.std(axis=0)
-    peer_score = best_time(lambda: peer.model.score_samples(standard), 3)
+    peer_score = best_time(lambda: peer.model.score_samples(standard), 5)
 
     accuracy, fits, ratios = [], [], []
     for centers in CENTERS:
@@ -28,7 +28,7 @@ def measure(name, train, test):
         rest()
         fits.append(best_time(lambda kde=kde: kde.fit(train), 3))
         accuracy.append(f"{kde.score_samples(test).mean():.3f} ({kde.mixture_.n_kernels})")
-        ratios.append(peer_score / best_time(lambda kde=kde: kde.score_samples(rows), 15))
+        ratios.append(peer_score / best_time(lambda kde=kde: kde.score_samples(rows), 60))
     accuracy += [f"{peer.score:.3f} ({peer.model.n_components})", f"{scipy_score(train, test):.3f}"]
     speeds = [f"{fits[0]:.2f}", f"{peer_fit / fits[0]:.1f}", f"{fits[1]:.2f}"]
     speeds += [f"{peer_score / ratios[0] / N_SCORED * 1e9:.0f}", *(f"{r:.1f}" for r in ratios)]

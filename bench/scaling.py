@@ -12,7 +12,9 @@ import gakde
 from bench.common import best_time, heading, peak_megabytes, rest, table
 from bench.serial_share import profile
 from bench.tables import clusters, main_table
+from gakde._engine import _core
 
+EXPONENTS = np.linspace(-40, 0, 16 * _core.TILE_ROWS)
 FREE = partial(gakde.GAKDE, centers="free", random_state=0)
 TABLE = partial(gakde.TableKDE, random_state=0)
 PAPER = partial(gakde.GAKDE, 100, bandwidth_type="scalar", random_state=0)
@@ -27,17 +29,23 @@ def threads():
 
     def row(name, estimator, X):
         fits = [partial(estimator(n_threads=n).fit, X) for n in (1, 2)]
-        repeats = 2 if estimator is TABLE else 5
-        one, two = np.min([[best_time(fit, 1) for fit in fits] for _ in range(repeats)], axis=0)
+        # Arithmetic alone, for about as long, shows what the machine's second core is worth now.
+        length = int(
+            best_time(fits[0], 1) / best_time(partial(_core.exp2_sums, EXPONENTS, 1000, 1))
+        )
+        fits += [partial(_core.exp2_sums, EXPONENTS, 1000 * length, n) for n in (1, 2)]
+        repeats = 2 if estimator is TABLE else 7
+        times = [[best_time(fit, 1) for fit in fits] for _ in range(repeats)]
+        one, two, plain_one, plain_two = np.min(times, axis=0)
         found = profile(fits[1])
-        measured = f"{one:.2f}", f"{one / two:.2f}", f"{found.serial_share:.0%}"
+        measured = f"{one:.2f}", f"{one / two:.2f}", f"{plain_one / plain_two:.2f}"
         projected = (f"{found.projected_gain(n_cores):.1f}" for n_cores in (8, 32))
-        return name, *measured, f"{found.usual_tasks:.0f}", *projected
+        return name, *measured, f"{found.serial_share:.0%}", f"{found.usual_tasks:.0f}", *projected
 
     heading("The gain from threads: measured on two, and projected for more")
-    columns = ["Fit", "One thread, s", "Gain from two", "Serial share", "Tasks in a loop"]
+    columns = ["Fit", "One thread, s", "Gain from two", "Of arithmetic alone", "Serial share"]
     rows = (row(name, *case) for name, case in cases.items())
-    table([*columns, "Projected, 8 cores", "32 cores"], rows)
+    table([*columns, "Tasks in a loop", "Projected, 8 cores", "32 cores"], rows)
 
 
 def columns():

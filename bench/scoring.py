@@ -245,6 +245,7 @@ MIXED_TABLES = [
     ("carData", "SLID"),
     ("modeldata", "credit_data"),
     ("ggplot2", "diamonds"),
+    ("AER", "NMES1988"),
 ]
 
 

@@ -1,7 +1,6 @@
 """TableKDE as an estimator: scikit-learn's rules, evidence, progress, threads and Dask."""
 
 import pickle
-import signal
 from copy import copy
 
 import numpy as np
@@ -119,7 +118,7 @@ def test_a_callback_sees_each_stage_and_may_stop_any(rng):
 def test_ctrl_c_leaves_the_last_fit_and_closes_the_bar(kde, stage, capsys):
     def interrupt(progress):
         if progress.stage == stage:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
 
     twin = copy(kde).set_params(n_kernels="auto", verbose=True, callback=interrupt)
     with pytest.raises(KeyboardInterrupt):
