@@ -2,8 +2,10 @@
 
 import math
 import sys
+import unicodedata
 from collections.abc import Hashable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,9 +25,11 @@ class Vocabulary:
 
     def __init__(self, levels: Sequence[Level]) -> None:
         self.levels = tuple(levels)
-        # A column of codes may come back as text, or the other way round. An exact match wins.
+        # A column of codes may come back as text, or the other way round, and an accent as a
+        # character of its own. An exact match wins.
         self.places: dict[Any, float] = {None: math.nan}
-        for spelling in (_other_spelling, lambda level: level):
+        accents = partial(_normalized, "NFC"), partial(_normalized, "NFD")
+        for spelling in (*accents, _other_spelling, lambda level: level):
             self.places |= {spelling(level): float(i) for i, level in enumerate(self.levels)}
 
     def cell(self, value: Hashable) -> float:
@@ -39,6 +43,10 @@ class Vocabulary:
         if gaps.any() or not (kinds == {bool} or kinds <= {int, float}):
             return np.array([*self.levels, None], object)[np.where(gaps, -1, cells).astype(np.intp)]
         return np.array(self.levels)[cells.astype(np.intp)]
+
+
+def _normalized(form: Literal["NFC", "NFD"], level: Level) -> Level:
+    return unicodedata.normalize(form, level) if isinstance(level, str) else level
 
 
 def _other_spelling(level: Level) -> Level:

@@ -1,6 +1,7 @@
 """Notices text that is no category: numbers, dates, identifiers, and one level spelt two ways."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -76,15 +77,13 @@ def _check_spelling(levels: Sequence[Level], texts: list[str], subject: str) -> 
 
 
 def _check_twins(levels: Sequence[Level], subject: str) -> None:
-    import unicodedata
-
     spellings = defaultdict(list)
     for level in levels:
         text = unicodedata.normalize("NFKC", str(level))
         spellings["".join(text.casefold().split())].append(level)
     if twins := [same for same in spellings.values() if len(same) > 1]:
         warn_caller(
-            f"{subject} has levels that differ only in case or spaces, or in being text, such as "
+            f"{subject} has levels that differ only in case or spaces, or in type, such as "
             f"{twins[0]!a:.200}. They count as different. If they are the same, spell them one "
             "way; if not, declare the column a gakde.columns.Category().",
             ColumnWarning,

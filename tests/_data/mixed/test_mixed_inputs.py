@@ -132,6 +132,13 @@ def test_codes_may_come_back_as_text_and_python_enums_go_by_value():
     assert model.logpdf({"c": colour.RED}) == model.logpdf({"c": "red"}) > -0.8
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_accent_matches_whether_it_is_composed_or_not(order):
+    seen, asked = ["Bogot\xe1", "Bogota\u0301"][::order]
+    model = fit({"city": [seen, "Lima"] * 20}).mixture_
+    assert model.pdf({"city": asked}) == model.pdf([asked]) == pytest.approx(0.5, abs=0.02)
+
+
 def test_intervals_from_pandas_cut_are_levels(rng):
     pd = pytest.importorskip("pandas")
     frame = pd.DataFrame({"x": rng.normal(size=N)})
@@ -262,7 +269,7 @@ def test_a_doubtful_category_gets_a_warning_that_declaring_it_ends(levels, messa
 
 
 def test_a_code_that_comes_both_as_a_number_and_as_text_gets_a_warning():
-    with pytest.warns(ColumnWarning, match=r"column 'odd' .*being text, such as \[1, '1'\]"):
+    with pytest.warns(ColumnWarning, match=r"column 'odd' .*in type, such as \[1, '1'\]"):
         fit({"odd": [1, "1", "other"] * 20})
 
 
