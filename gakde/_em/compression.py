@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gakde._em.components import Components
+from gakde._em.components import Components, join
 from gakde._em.mutations import mutate
 from gakde._em.reduction import draw_rows, merge_closest
+from gakde._engine import _core
 from gakde._typing import Floats
 
 # Each kernel to be fitted gets this many draws, within these bounds on their total.
@@ -12,6 +13,8 @@ DRAWS_PER_KERNEL, FEWEST_DRAWS, MOST_DRAWS = 1000, 16_000, 64_000
 N_STEPS = 20
 # The mutations end when this many in a row have gained less than this together.
 PATIENCE, LEAST_GAIN, MOST_GENERATIONS = 3, 0.002, 30
+# Mergers weigh every pair, so more kernels than this are first merged among their neighbours.
+MOST_AT_ONCE, NEIGHBOURS = 1024, 64
 
 
 def compress(kernels: Components, size: int, n_threads: int) -> Components:
@@ -20,7 +23,7 @@ def compress(kernels: Components, size: int, n_threads: int) -> Components:
     Greedy mergers give a start, which EM and mutations improve. Other draws judge each result.
     """
     rng, moments = np.random.default_rng(0), kernels.moments()
-    best = merge_closest(kernels, size, (), n_threads)
+    best = _merge(kernels, size, n_threads)
     if size == 1:
         return best
     n_draws = min(max(DRAWS_PER_KERNEL * size, FEWEST_DRAWS), MOST_DRAWS)
@@ -38,6 +41,15 @@ def compress(kernels: Components, size: int, n_threads: int) -> Components:
         if generation > PATIENCE and scores[-1] - scores[-1 - PATIENCE] < LEAST_GAIN:
             break
     return best
+
+
+def _merge(kernels: Components, size: int, n_threads: int) -> Components:
+    """Merge down to `size` kernels, in a time that grows in step with their number."""
+    while kernels.size > max(MOST_AT_ONCE, 2 * size):
+        order = _core.neighbours_together(kernels.centers, kernels.centers.shape[1], n_threads)
+        blocks = map(kernels.take, np.array_split(order, kernels.size // NEIGHBOURS))
+        kernels = join([merge_closest(one, (one.size + 1) // 2, (), n_threads) for one in blocks])
+    return merge_closest(kernels, size, (), n_threads)
 
 
 def _with_moments(kernels: Components, mean: Floats, covariance: Floats) -> Components | None:

@@ -52,9 +52,8 @@ def draw_rows(
         weights.append((n_rows * shares[alike] / (2 * count)).repeat(2 * count))
     values = np.vstack(parts)
     order = _core.neighbours_together(values, d, n_threads)
-    draws = TrainingRows(
-        values[order], np.concatenate(weights)[order], np.zeros(d), levels, n_threads
-    )
+    floor = np.full(d, 1e-61)  # a kernel that gets no draws must still have a variance
+    draws = TrainingRows(values[order], np.concatenate(weights)[order], floor, levels, n_threads)
     draws.prior_weight = 1e-6  # the draws tell each kernel's weight exactly
     return draws
 

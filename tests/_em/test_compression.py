@@ -70,3 +70,18 @@ def test_a_light_far_kernel_survives(rng):
 def test_a_bad_size_is_refused(rng, size):
     with pytest.raises(ValueError, match="n_kernels"):
         random_mixture(rng, 4, 2).compress(size)
+
+
+def test_a_kernel_on_each_of_many_rows_can_be_compressed(rng):
+    centers = rng.normal(size=(6000, 2)) + 8 * rng.integers(2, size=(6000, 1))
+    large = KernelMixture(centers, np.ones(6000), 0.1 * np.eye(2))
+    small = large.compress(2)
+    assert_allclose(small.covariance, large.covariance, atol=1e-10)
+    assert KernelMixture([[0, 0], [8, 8]], [1, 1], 1.1 * np.eye(2)).kl(small) < 0.004
+
+
+def test_kernels_that_get_no_draws_do_no_harm(rng):
+    one = KernelMixture([[0, 1]], [1], np.eye(2))
+    assert one.kl(merge([one] * 50).compress(3)) < 1e-6
+    faded = KernelMixture(9 * rng.normal(size=(5, 2)), [1e-300, 1e-200, 1e-20, 1, 1], np.eye(2))
+    assert faded.kl(faded.compress(4)) < 1e-6
