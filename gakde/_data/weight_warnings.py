@@ -10,8 +10,9 @@ from gakde._progress import warn_caller
 from gakde._typing import Floats
 from gakde.exceptions import DependentRowsWarning, WeightsWarning
 
-# Weights that leave fewer rows than this cannot show how far rows spread.
-FEWEST_EFFECTIVE_ROWS = 1.5
+# Weights that leave fewer rows than this cannot show how far rows spread. A tiny table is asked
+# for only this share of its rows, but for more than one.
+FEWEST_EFFECTIVE_ROWS, LEAST_SHARE, ABOUT_ONE = 4, 0.1, 1.5
 # Taking counts for weights matters if they stand for this many times as many rows.
 COUNTS_LOST = 10
 
@@ -19,6 +20,7 @@ COUNTS_LOST = 10
 def warn_of_weights(table: Table, observations: Observations, given: Floats) -> None:
     """Warn if `given`, the user's `sample_weight`, looks like counts or leaves about one row."""
     worth = table.effective_rows
+    fewest = np.clip(LEAST_SHARE * np.count_nonzero(given), ABOUT_ONE, FEWEST_EFFECTIVE_ROWS)
     if table.counts is None and _look_like_counts(given[given > 0], observations, worth):
         warn_caller(
             "sample_weight looks like how often each row occurred. Only the ratios of weights "
@@ -26,7 +28,7 @@ def warn_of_weights(table: Table, observations: Observations, given: Floats) -> 
             "be too smooth. If they are counts, pass them as `counts`.",
             WeightsWarning,
         )
-    elif table.weights is not None and worth < FEWEST_EFFECTIVE_ROWS:
+    elif table.weights is not None and worth < fewest:
         share = table.weights.max() / table.weights.sum()
         warn_caller(
             f"sample_weight leaves {worth:.2g} effective rows: row {table.weights.argmax()} has "

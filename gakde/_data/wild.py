@@ -42,3 +42,9 @@ def beyond_gaps(standard: Floats, weights: Floats) -> tuple[NDArray[np.bool_], N
     if weights[remote].sum() > 3 * LARGEST_SHARE * weights.sum():
         remote[:] = wild[:] = False
     return remote, wild
+
+
+def find_fill_value(standard: Floats, remote: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Mark the rows of a column's far cluster, if it is all one value, as a fill value is."""
+    far = remote & (np.abs(standard) > LEAST_DISTANCE)
+    return np.asarray(far & (far.any() and np.ptp(standard[far]) == 0))

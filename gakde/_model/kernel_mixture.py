@@ -323,6 +323,7 @@ class KernelMixture:
 
         A surprise is 0 for a gap or for the likeliest value, and has no unit: one above s has a
         chance of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
+        The columns are in the model's order.
         """
         return surprise.explain(self._table.kernels, self._table.rows(x))
 

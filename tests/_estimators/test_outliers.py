@@ -116,6 +116,7 @@ class TestTrimming:
 
 
 class TestWildTrainingRows:
+    @pytest.mark.filterwarnings("ignore:.*fitted as real")
     @pytest.mark.parametrize(
         ("n_cells", "value", "trim"), [(5, -999, 0), (5, 40, 0), (30, -999, 0), (60, 1e9, 0.1)]
     )

@@ -1,7 +1,6 @@
 """Tables and weights that break other density estimators, for every type of bandwidth."""
 
 import datetime
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -362,8 +361,7 @@ def test_bad_weights_are_refused(kind, weights):
 def test_weights_almost_all_on_a_row_or_two_give_a_density_there(Z, kind, rest, n_heavy):
     heavy = np.arange(50) < n_heavy
     X = Z(50, 2) + 8 * heavy[:, None]
-    warns = pytest.warns(WeightsWarning, match="row 0 has 100% of the weight")
-    with warns if n_heavy == 1 else nullcontext():
+    with pytest.warns(WeightsWarning, match=f"row 0 has {100 // n_heavy}% of the weight"):
         scores = fit(X, kind, np.where(heavy, 1, rest)).score_samples(X)
     assert np.isfinite(scores).all()
     assert scores[heavy].min() > np.median(scores)

@@ -9,6 +9,7 @@ from gakde._data.arrays import describe_column
 from gakde._data.measures import measure_columns
 from gakde._data.observations import Observations
 from gakde._data.table import Table
+from gakde._data.wild import find_fill_value
 from gakde._em.components import Components, by_category, join
 from gakde._em.reduction import merge_closest
 from gakde._fit.adaptive.averaging import average
@@ -105,6 +106,7 @@ def fit_adaptive(
     columns = measure_columns(observations.rows.values, table.names, n_threads)
     data = StandardTable(observations, columns, (), rng, n_threads)
     _warn_of_points(data, table.names)
+    _warn_of_fill_values(data, table)
     rows = data.some_rows(SEED_ROWS, rng)
     n_genes = settings.n_genes or SEED_KERNELS
     if free:
@@ -169,5 +171,21 @@ def _warn_of_points(data: StandardTable, names: Names | None) -> None:
         warn_caller(
             f"X's {', and '.join(points)}. A density has a spike of arbitrary height on such a "
             "value. Use gakde.TableKDE, which gives it a chance of its own.",
+            ColumnWarning,
+        )
+
+
+def _warn_of_fill_values(data: StandardTable, table: Table) -> None:
+    """Warn of those that are too many to be left out as slips."""
+    fills = [
+        f"{describe_column(j, table.names)} is {table.values[rows[0], j]:g} in row {rows.min()}"
+        for j, column in enumerate(data.rows.values.T if data.remote.any() else ())
+        if len(rows := data.rows.numbers[find_fill_value(column, data.remote)])
+    ]
+    if fills:
+        warn_caller(
+            f"X's {', and '.join(fills[:3])}, as in other rows, and far from all other values. "
+            "Such a value is fitted as real, and moves every mean. If it stands for a gap, drop "
+            "those rows, or make it NaN and use gakde.TableKDE.",
             ColumnWarning,
         )

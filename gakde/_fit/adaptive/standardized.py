@@ -64,7 +64,7 @@ class StandardTable:
         self.rows = Rows(
             values.take(order, axis=0), unit * rows.weights[order], rows.numbers[order]
         )
-        self._remote = remote[order]
+        self.remote = remote[order]
 
         given = np.full(d, np.nan) if rounding_variance is None else rounding_variance
 
@@ -126,8 +126,8 @@ class StandardTable:
     def background(self) -> Components:
         """The broad kernel that covers the tails of the table's body."""
         rows, d = self.real, self.real.n_features
-        if self._remote.any():
-            rows = rows.like(rows.values[~self._remote], rows.weights[~self._remote])
+        if self.remote.any():
+            rows = rows.like(rows.values[~self.remote], rows.weights[~self.remote])
         # A thin prior keeps a column of gaps, or of one value, from having no variance at all.
         whole = Components.plain(
             np.ones(1), np.zeros((1, d)), np.eye(d)[None], rows.frequencies[None]

@@ -42,6 +42,7 @@ def test_a_gap_that_few_rows_have_taken_is_no_rounding_step(fit, rng, others):
     assert mixture.logpdf([1000, 0]) < np.quantile(mixture.logpdf(X), 0.005)
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted as real")
 @pytest.mark.parametrize(("n_cells", "n_columns"), [(5, 4), (5, 1), (60, 4), (150, 1)])
 def test_fill_values_leave_far_rows_low_and_ranked(fit, rng, n_cells, n_columns):
     for seed in range(2):
@@ -62,6 +63,13 @@ def test_a_slip_does_not_move_the_regression(fit, rng, slips):
     y[: len(slips)] = slips
     means = fit(np.column_stack([x, y])).conditional_mean([-1, 0, 1], given=0)
     np.testing.assert_allclose(means[:, 0], [-1, 0, 1], atol=0.05)
+
+
+def test_a_fill_value_that_is_too_common_to_leave_out_is_named(fit, rng):
+    X = rng.normal(size=(600, 2))
+    X[7:19, 1] = 1e6
+    with pytest.warns(ColumnWarning, match=r"column 1 is 1e\+06 in row 7.*NaN"):
+        fit(X)
 
 
 def test_only_a_few_rows_beyond_a_great_gap_are_wild(rng):
