@@ -89,8 +89,8 @@ class _Body:
         self.tally = tally = tally.only(kept) if kept.sum() > 2 else tally
         self.n, self.spread = tally.total, tally.spread
         starts, ends = tally.cells
-        self.low = _edge(starts[0], tally.values[:4], bounds[0], tally.is_rounded)
-        self.high = -_edge(-ends[-1], -tally.values[:-5:-1], -bounds[1], tally.is_rounded)
+        self.low = _edge(starts[0], tally.values, bounds[0], tally.is_rounded)
+        self.high = -_edge(-ends[-1], -tally.values[::-1], -bounds[1], tally.is_rounded)
         fractions = np.linspace(0, 1, N_BINS + 1)
         tails = np.geomspace(min(1 / self.n, 0.01), 0.02, 6)
         quantiles = tally.quantile(np.r_[tails, fractions[1:-1], 1 - tails])
@@ -260,10 +260,11 @@ class _Heaps(NamedTuple):
     gain: float
 
 
-def _edge(start: float, lowest: Floats, bound: float, is_rounded: bool) -> float:
+def _edge(start: float, values: Floats, bound: float, is_rounded: bool) -> float:
     """Return where the values begin: a little below the lowest, or at a bound that is near."""
-    margin = (lowest[-1] - lowest[0]) / (len(lowest) - 1)
-    if start - bound < 3 * margin:
+    margin, spacing = (np.diff(values[:count]).mean() for count in (4, 33))
+    # At an abrupt edge the first few gaps are small by luck in one sample of eight.
+    if start - bound < max(3 * margin, 0 if is_rounded else 8 * spacing):
         return bound
     return float(start if is_rounded else start - margin)
 

@@ -108,6 +108,11 @@ class TestSkewAndEdges:
     def test_an_edge_is_warped_and_not_mimicked_by_many_kernels(self, seed):
         assert fit((-1) ** seed * np.random.default_rng(seed).exponential(size=1000)).n_kernels < 6
 
+    def test_the_density_reaches_a_bound_that_the_rows_miss_by_luck(self):
+        x = stats.expon.ppf(np.arange(5, 1005) / 1005)
+        model = fit(np.random.default_rng(0).permutation(x))
+        assert model.pdf(1e-9) == pytest.approx(model.pdf(x[0]), rel=0.15)
+
     def test_a_count_that_starts_at_one_is_never_drawn_as_zero(self, rng):
         model = fit(rng.geometric(0.05, 1000))
         assert model.columns[0] == Integer(1)
