@@ -32,8 +32,14 @@ def add_rare_groups(
     for _ in range(MOST_GROUPS):
         if (born := _find_group(join([kernels, background]), training, rng)) is None:
             break
-        kernels = drop(training, join([kernels, born]).normalized(), budget)
-        kernels = training.improve(kernels, 1, retune=True, background=background)
+        child = drop(training, join([kernels, born]).normalized(), budget)
+        child = training.improve(child, 1, retune=True, background=background)
+        # `drop` caps each row's loss, so it may have given up a group that lies very far out.
+        if kernels.size >= budget:
+            before, after = (training.mean_score(join([k, background])) for k in (kernels, child))
+            if after <= before:
+                break
+        kernels = child
     return kernels
 
 

@@ -72,6 +72,15 @@ def test_a_fill_value_that_is_too_common_to_leave_out_is_named(fit, rng):
         fit(X)
 
 
+@pytest.mark.filterwarnings("ignore:.*fitted as real")
+@pytest.mark.parametrize("seed", range(4))
+def test_far_groups_do_not_push_each_other_out_of_a_small_budget(seed):
+    rng = np.random.default_rng(0)
+    X = 0.5 * rng.normal(size=(2000, 3)) + 4 * rng.normal(size=(8, 3))[rng.integers(8, size=2000)]
+    X[np.arange(60), np.arange(60) % 3] = -999
+    assert GAKDE(8, centers="free", random_state=seed).fit(X).score_samples(X).min() > -100
+
+
 def test_only_a_few_rows_beyond_a_great_gap_are_wild(rng):
     X = np.column_stack([rng.normal(size=(1000, 2)), rng.lognormal(0, 2, 1000)])
     X[:3, 0], X[10:40, 1], X[40, 1], X[50:60, 0] = -999, 1e4, 1e20, np.nan
