@@ -42,20 +42,23 @@ def mise(truth, n_genes, bandwidth_type, centers="rows"):
     return f"{np.mean(errors):.0f} ± {error:.0f} ({np.mean(sizes):.1f})"
 
 
-def told_the_size(truth):
+def peer_mise(truth):
+    """Return GaussianMixture's error at the true size, and at the size that BIC picks."""
     errors = []
     for seed in range(N_SAMPLES):
-        peer = GaussianMixture(truth.n_kernels, tol=1e-6, max_iter=1000, random_state=seed)
-        peer.fit(truth.sample(1000, seed))
-        errors.append(gakde.KernelMixture(peer.means_, peer.weights_, peer.covariances_).ise(truth))
-    return f"{1e5 * np.mean(errors):.0f}"
+        X, settings = truth.sample(1000, seed), {"tol": 1e-6, "max_iter": 1000}
+        fits = [GaussianMixture(n, random_state=seed, **settings).fit(X) for n in range(1, 6)]
+        peers = fits[truth.n_kernels - 1], fits[np.argmin([fit.bic(X) for fit in fits])]
+        mixtures = (gakde.KernelMixture(p.means_, p.weights_, p.covariances_) for p in peers)
+        errors.append([mixture.ise(truth) for mixture in mixtures])
+    return (f"{1e5 * error:.0f}" for error in np.mean(errors, axis=0))
 
 
 def truth_row(name):
     truth, b = TRUTHS[name]
     cases = [("auto", "adaptive"), ("auto", "scalar"), (b, "scalar"), (25, "diag"), (25, "full")]
     free = mise(truth, "auto", "adaptive", "free")
-    return name, b, told_the_size(truth), free, *(mise(truth, *case) for case in cases)
+    return name, b, *peer_mise(truth), free, *(mise(truth, *case) for case in cases)
 
 
 def main():
@@ -65,7 +68,8 @@ def main():
     table(["Table", *columns], map(same_size_row, MAIN_TABLES))
     heading(f"MISE x 1e5 ± its standard error (kernels), over {N_SAMPLES} samples of 1,000 rows")
     columns = [
-        "GaussianMixture",
+        "Peer, true size",
+        "Peer, by BIC",
         "Free",
         "Default",
         "scalar, auto",
