@@ -89,13 +89,7 @@ class SortedColumn:
     def measure(self) -> tuple[float, float, float]:
         """Return the median, the spread and the rounding step."""
         ordered = self.ordered
-        median, gaps = ordered[len(ordered) // 2], np.diff(ordered)
-        # Values that differ only in their last bits, as 0.1 + 0.2 and 0.3 do, would hide the step.
-        clear = gaps > 1e-15 * np.abs(ordered[1:])
-        noise = gaps[~clear].sum()
-        if not (clear.any() and noise < 1e-3 * gaps[clear].min()):
-            clear, noise = gaps > 0, 0.0
-        gaps = gaps[clear]
+        median, (gaps, noise) = ordered[len(ordered) // 2], self._gaps()
         if len(gaps) == 0:
             size = abs(median) if abs(median) > SMALLEST_SPREAD else 1.0
             return (
@@ -114,6 +108,19 @@ class SortedColumn:
             distances = np.abs(ordered - median)
             spread = np.median(distances[distances > 2 * noise]) / 2
         return median, max(spread, step / 2), step
+
+    def _gaps(self) -> tuple[Floats, float]:
+        """Return the gaps between distinct values, and the sum of those that are only noise."""
+        # This makes few copies, as a thread's allocator keeps whatever memory it has held.
+        ordered, gaps = self.ordered, np.diff(self.ordered)
+        clear = gaps > 0
+        # Values that differ only in their last bits, as 0.1 + 0.2 and 0.3 do, would hide the step.
+        small = np.flatnonzero(clear & (gaps <= 1e-15 * max(-ordered[0], ordered[-1])))
+        noisy = small[gaps[small] <= 1e-15 * np.abs(ordered[small + 1])]
+        clear[noisy], noise = False, float(gaps[noisy].sum())
+        if not (clear.any() and noise < 1e-3 * gaps.min(where=clear, initial=np.inf)):
+            clear[noisy], noise = True, 0.0
+        return gaps if clear.all() else gaps[clear], noise
 
     def low_measure(self) -> tuple[float, float, float]:
         """Return the low medians of the values, of their distances from it, and of the gaps."""

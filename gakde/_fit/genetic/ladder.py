@@ -34,7 +34,7 @@ class Ladder:
         self.rows, self.n_threads = rows, n_threads
         # Sorted rows would fall into one bin in turn, and each wait for the last one's sum.
         order = np.random.default_rng(0).permutation(len(rows))
-        self.tiles = to_tiles(rows.values[order], rows.weights[order])
+        self.tiles = to_tiles(rows.values, rows.weights[order], order, n_threads)
         self._n_features = rows.values.shape[1]
         top, bottom = bandwidth_range(rows.values)
         self._top, self.bottom = max(top, 8 * floor), max(bottom, floor)
