@@ -14,6 +14,7 @@ from gakde import GAKDE
 from gakde._data import arrays
 from gakde._data.frames import BACKENDS, as_frame, build_frame, is_frame
 from gakde._data.mixed.cells import factorize
+from gakde._engine import _core
 
 pd, pl, pa, xr = map(pytest.importorskip, ["pandas", "polars", "pyarrow", "xarray"])
 
@@ -221,10 +222,25 @@ def test_rows_without_a_frame_library_import_no_narwhals(tmp_path):
     assert run_python(script, tmp_path) == ["False"]
 
 
-def test_a_long_column_of_objects_has_the_labels_that_pandas_finds(rng):
+@pytest.mark.parametrize("n_others", [0, 500, 100_000])
+def test_a_long_column_of_objects_has_the_labels_that_pandas_finds(rng, n_others):
     cells = ["ab", "".join("ab"[i] for i in (0, 1)), None, np.nan, pd.NA, 1, 1.0, "c"]
-    column = pd.Series(np.array(cells, object)[rng.integers(8, size=4000)], dtype=object)[::-2]
+    cells = np.array(cells + [f"x{i % 300}" for i in range(n_others)], object)
+    column = pd.Series(cells[rng.integers(len(cells), size=6000)], dtype=object)[::-2]
     labels, codes = factorize(as_frame(column.to_frame("a")), 0, "a")
     wanted_codes, wanted = column.factorize()
     assert labels == wanted.tolist()
     assert (codes == wanted_codes).all()
+
+
+@pytest.mark.parametrize("n_distinct", [0, 1, 63, 64, 65])
+def test_words_are_numbered_as_they_first_appear(rng, n_distinct):
+    limits = np.iinfo(np.intp)
+    words = rng.permutation(rng.integers(limits.min, limits.max, n_distinct, np.intp).repeat(3))
+    found = _core.number_words(words, 64)
+    if n_distinct > 64:
+        assert found is None
+        return
+    numbers, firsts = found
+    assert_array_equal(firsts, np.sort(np.unique(words, return_index=True)[1]))
+    assert_array_equal(words[firsts[numbers]], words)

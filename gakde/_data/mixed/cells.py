@@ -12,12 +12,15 @@ from numpy.typing import NDArray
 
 from gakde._data.arrays import as_floats, as_table
 from gakde._data.frames import DataFrame, Frame
+from gakde._engine import _core
 from gakde._typing import Floats, Indices
 from gakde.columns import Level, _as_level
 from gakde.exceptions import DataTypeError
 
 # The cell of a level that the model does not know.
 UNSEEN = -1.0
+# A column of at most this many Python objects is read by their addresses.
+MOST_OBJECTS = 2048
 
 
 class Vocabulary:
@@ -116,17 +119,15 @@ def _factorize_series(frame: DataFrame, place: int) -> tuple[list[Any], Indices]
 
 
 def _factorize_pandas(series: Any) -> tuple[list[Any], Indices]:
-    if series.dtype != object or len(series) < 1000:
-        codes, labels = series.factorize()
-        return labels.tolist(), codes
     # A label is usually one object many times over, and addresses are quicker to tell apart.
-    objects, addresses = sys.modules["pandas"].factorize(
-        np.frombuffer(series.to_numpy().tobytes(), np.intp)
-    )
-    rows = np.empty(len(addresses), np.intp)
-    rows[objects] = np.arange(len(series))
-    codes, labels = series.iloc[rows].factorize()
-    return labels.tolist(), codes.take(objects)
+    if series.dtype == object:
+        cells = series.to_numpy()
+        if found := _core.number_words(np.frombuffer(cells.tobytes(), np.intp), MOST_OBJECTS):
+            objects, firsts = found
+            codes, labels = sys.modules["pandas"].factorize(cells[firsts])
+            return labels.tolist(), codes.take(objects)
+    codes, labels = series.factorize()
+    return labels.tolist(), codes
 
 
 def _flat(column: NDArray[Any], subject: str) -> NDArray[Any]:
