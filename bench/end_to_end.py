@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ import gakde
 from bench.common import best_time, heading, rest, table
 from bench.tables import gaussian_mixture, scipy_score, ten_tables
 
-N_SCORED = 100_000
+N_SCORED, ROUNDS = 100_000, 4
 CENTERS = ("free", "rows")
 
 
@@ -20,18 +21,24 @@ def measure(name, train, test):
     peer_fit = time.perf_counter() - start
     rows = train[np.random.default_rng(0).integers(len(train), size=N_SCORED)]
     standard = (rows - train.mean(axis=0)) / train.std(axis=0)
-    peer_score = best_time(lambda: peer.model.score_samples(standard), 5)
 
-    accuracy, fits, ratios = [], [], []
-    for centers in CENTERS:
-        kde = gakde.GAKDE(centers=centers, random_state=0)
+    kdes, fits = [gakde.GAKDE(centers=centers, random_state=0) for centers in CENTERS], []
+    for kde in kdes:
         rest()
-        fits.append(best_time(lambda kde=kde: kde.fit(train), 3))
-        accuracy.append(f"{kde.score_samples(test).mean():.3f} ({kde.mixture_.n_kernels})")
-        ratios.append(peer_score / best_time(lambda kde=kde: kde.score_samples(rows), 60))
+        fits.append(best_time(partial(kde.fit, train), 3))
+
+    def score_times():
+        yield best_time(partial(peer.model.score_samples, standard), 2)
+        rest()
+        yield from (best_time(partial(kde.score_samples, rows), 15) for kde in kdes)
+
+    # They take turns, so that a slow spell of the machine falls on all of them.
+    peer_score, *ours = np.min([list(score_times()) for _ in range(ROUNDS)], axis=0)
+    ratios = peer_score / np.array(ours)
+    accuracy = [f"{kde.score_samples(test).mean():.3f} ({kde.mixture_.n_kernels})" for kde in kdes]
     accuracy += [f"{peer.score:.3f} ({peer.model.n_components})", f"{scipy_score(train, test):.3f}"]
     speeds = [f"{fits[0]:.2f}", f"{peer_fit / fits[0]:.1f}", f"{fits[1]:.2f}"]
-    speeds += [f"{peer_score / ratios[0] / N_SCORED * 1e9:.0f}", *(f"{r:.1f}" for r in ratios)]
+    speeds += [f"{ours[0] / N_SCORED * 1e9:.0f}", *(f"{r:.1f}" for r in ratios)]
     return (name, "{:,} x {}".format(*train.shape), *accuracy), (name, *speeds), ratios
 
 

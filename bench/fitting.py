@@ -1,6 +1,7 @@
 """The speed and memory of a fit: the paper's beside plain NumPy, and how both kinds scale."""
 
 import time
+import warnings
 from functools import cache
 
 import numpy as np
@@ -89,6 +90,7 @@ def by_shape():
 
 
 def main():
+    warnings.simplefilter("ignore", gakde.exceptions.GakdeWarning)
     heading("The paper's fit on trivariate Type C, beside an extrapolated NumPy baseline")
     table(["N", "b", "NumPy, s", "gakde, s", "Ratio", "Gain from threads"], against_numpy())
     heading(f"Fits by rows: the paper's with b = {N_GENES}, and the default")

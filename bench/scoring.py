@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from functools import partial
 
 import joblib
@@ -332,6 +333,7 @@ PARTS = {part.__name__: part for part in (equal_size, features, limit, skipping,
 
 
 def main(parts=PARTS):
+    warnings.simplefilter("ignore", gakde.exceptions.GakdeWarning)
     for part in parts:
         PARTS[part]()
 
