@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
 import gakde
@@ -63,6 +64,7 @@ def truth_row(name):
 
 def main():
     warnings.simplefilter("ignore", gakde.exceptions.GakdeWarning)
+    warnings.simplefilter("ignore", ConvergenceWarning)
     heading("Held-out mean log-density with the same number of kernels")
     columns = [f"{who}, {size}" for size in (4, 16, 64) for who in ("Fit", "Compressed", "Peer")]
     table(["Table", *columns], map(same_size_row, MAIN_TABLES))

@@ -175,7 +175,8 @@ def gaps():
 
 def draws():
     peers = {}
-    if find_spec("arfpy") and int(pd.__version__.split(".")[0]) < 3:
+    old_pandas = int(pd.__version__.split(".")[0]) < 3
+    if find_spec("arfpy") and old_pandas and np.lib.NumpyVersion(np.__version__) < "2.4.0":
         peers["arfpy"] = draw_by_arfpy
 
     def rows():
@@ -189,7 +190,7 @@ def draws():
     nearer = "Distance to a training row, over held-out rows'"
     common.table(["Table", "TableKDE", *peers, nearer], with_mean(rows()))
     if not peers:
-        print("\narfpy is compared too where it is installed, with pandas below 3.")
+        print("\narfpy is compared too where it is installed, with pandas below 3 and NumPy below 2.4.")
 
 
 def numeric_score(model, train, test):
