@@ -190,7 +190,7 @@ def draws():
     nearer = "Distance to a training row, over held-out rows'"
     common.table(["Table", "TableKDE", *peers, nearer], with_mean(rows()))
     if not peers:
-        print("\narfpy is compared too where it is installed, with pandas below 3 and NumPy below 2.4.")
+        print("\narfpy is compared too if installed, with pandas below 3 and NumPy below 2.4.")
 
 
 def numeric_score(model, train, test):

@@ -49,6 +49,12 @@ class Components(NamedTuple):
         """Scale the weights to a total."""
         return self._replace(weights=self.weights * (total / self.weights.sum()))
 
+    def held_for_draws(self) -> "Components":
+        """Make each kernel its own prior, which keeps it from fitting the noise of a few draws."""
+        rows = np.full(self.size, 1.0 + self.centers.shape[1] ** 2)
+        scatter = rows[:, None, None] * self.covariances
+        return self._replace(prior_rows=rows, prior_scatter=scatter, prior_counts=10 * self.chances)
+
     def moments(self) -> tuple[Floats, Floats]:
         """Return the mean and the covariance of the whole mixture."""
         shares, origin = self.weights / self.weights.sum(), self.centers[self.weights.argmax()]

@@ -62,11 +62,7 @@ def _distil(
     best, size, n_misses = -math.inf, most, 0
     while size >= 1 and n_misses < 2:
         kernels = merge_closest(kernels, size, levels, n_threads)
-        # Each kernel is its own prior, which keeps it from fitting the noise of a few draws.
-        kernels.prior_rows[:] = 1 + training.n_features**2
-        kernels.prior_scatter[:] = kernels.prior_rows[:, None, None] * kernels.covariances
-        kernels.prior_counts[:] = 10 * kernels.chances
-        kernels = draws.improve(kernels, DISTIL_STEPS)
+        kernels = draws.improve(kernels.held_for_draws(), DISTIL_STEPS)
         if (worth := judges.mean_score(kernels) - price * size) > best:
             kept, best, n_misses = kernels, worth, 0
         else:

@@ -15,7 +15,7 @@ from gakde.exceptions import RowCentersWarning
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-FIXED_STEPS = 3
+DRAWN_STEPS = 3
 # The user is told if real rows cost this much log-density, unless the table is too small to tell.
 NOTABLE_COST, FEWEST_ROWS = 0.1, 100
 
@@ -30,25 +30,27 @@ def refit_on_rows(
     """Put the kernels on rows and refit them there; return them and their rows' places."""
     training = data.everything
     kernels, places = snap(free, data.real, budget, rng)
-    if data.n_rows >= FEWEST_ROWS:
-        draws = draw_rows(free, 2048, (), rng, training.n_threads)
-        if (cost := draws.mean_score(free) - draws.mean_score(kernels)) > NOTABLE_COST:
-            warn_caller(
-                f"Keeping every kernel on a row of X costs about {cost:.2f} of log-density a row, "
-                'as no row lies near a kernel\'s mean. Pass centers="free" for a better and '
-                "smaller model, unless you need support_.",
-                RowCentersWarning,
-            )
+    # Draws have none of the rows' noise, so they do most of the mending.
+    draws = draw_rows(free, max(4096, 32 * kernels.size), (), rng, training.n_threads)
+    cost, total = draws.mean_score(free) - draws.mean_score(kernels), kernels.weights.sum()
+    kernels = draws.improve(kernels.held_for_draws(), DRAWN_STEPS, fixed_centers=True)
+    if cost > NOTABLE_COST and data.n_rows >= FEWEST_ROWS:
+        warn_caller(
+            f"Keeping every kernel on a row of X costs about {cost:.2f} of log-density a row, "
+            'as no row lies near a kernel\'s mean. Pass centers="free" for a better and '
+            "smaller model, unless you need support_.",
+            RowCentersWarning,
+        )
     if background is not None and len(places) < len(data.rows):
         background, place = snap(background, data.real, 1, rng, taken=places)
         places = np.concatenate([places, place])
     else:
         background = None
 
-    # Each covariance is now its own prior, worth more than its rows unless those are plenty.
-    d = training.n_features
+    # One step on the rows. A covariance is its own prior, worth more than a few rows.
+    d, kernels = training.n_features, kernels.normalized(total)
     strength = 1.5 * np.minimum(kernels.weights * training.total + d, 20 * d * d)
     scatter = strength[:, None, None] * (kernels.covariances - np.diag(training.rounding_variance))
     kernels = kernels._replace(prior_rows=strength, prior_scatter=scatter)
-    kernels = training.improve(kernels, FIXED_STEPS, fixed_centers=True, background=background)
+    kernels = training.improve(kernels, 1, fixed_centers=True, background=background)
     return join([kernels, background]).normalized(), places
