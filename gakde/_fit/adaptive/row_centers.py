@@ -47,6 +47,10 @@ def refit_on_rows(
     else:
         background = None
 
+    # Draws around a huge fill value all round to it, which leaves their kernel too narrow.
+    variances = np.einsum("kjj->kj", kernels.covariances)
+    np.maximum(variances, training.rounding_variance, out=variances)
+
     # One step on the rows. A covariance is its own prior, worth more than a few rows.
     d, kernels = training.n_features, kernels.normalized(total)
     strength = 1.5 * np.minimum(kernels.weights * training.total + d, 20 * d * d)

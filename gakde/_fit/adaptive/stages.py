@@ -120,6 +120,7 @@ def fit_adaptive(
     )
     if free:
         kernels, support = _in_table_units(join([kernels, background]), data), None
+        _restore_exact_centers(kernels, table.values)
     else:
         kernels, places = refit_on_rows(kernels, data, background, budget, rng)
         support = data.rows.numbers[places]
@@ -159,6 +160,19 @@ def _in_table_units(kernels: Components, data: StandardTable) -> Components:
         centers=location + scale * kernels.centers,
         covariances=kernels.covariances * np.outer(scale, scale),
     )
+
+
+def _restore_exact_centers(kernels: Components, values: Floats) -> None:
+    """Put a kernel that is narrower than a step of float64, as on a fill value of 1e20, back on it.
+
+    The way to standard units and back can move its centre by such a step.
+    """
+    deviations = np.sqrt(np.einsum("kjj->kj", kernels.covariances))
+    steps = np.spacing(np.abs(kernels.centers))
+    for k, j in np.argwhere(deviations < steps):
+        misses = np.abs(values[:, j] - kernels.centers[k, j])
+        if misses.min() <= 4 * steps[k, j]:
+            kernels.centers[k, j] = values[misses.argmin(), j]
 
 
 def _warn_of_points(data: StandardTable, names: Names | None) -> None:

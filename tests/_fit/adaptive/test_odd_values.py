@@ -56,6 +56,18 @@ def test_fill_values_leave_far_rows_low_and_ranked(fit, rng, n_cells, n_columns)
             assert (np.diff(scores) < -2).all()
 
 
+@pytest.mark.filterwarnings("ignore::gakde.exceptions.ColumnWarning")
+@pytest.mark.parametrize("fill", [1e20, 9.97e36])
+@pytest.mark.parametrize("n_rows", [30, 100, 300])
+def test_a_kernel_on_a_huge_fill_value_keeps_its_rows(fit, fill, n_rows):
+    for seed in range(6):
+        X = np.random.default_rng(seed).normal(size=(n_rows, 2))
+        filled = slice(max(12, n_rows // 10))
+        X[filled, 1] = fill
+        # A kernel as wide as a step of float64 there would give -log(step) - 3 or so.
+        assert fit(X, seed).logpdf(X[filled]).mean() > -np.log(np.spacing(fill)) - 6
+
+
 @pytest.mark.parametrize("slips", [[1e6], [-1e3], [1e6, 3e6, 1e9], [200]])
 def test_a_slip_does_not_move_the_regression(fit, rng, slips):
     x = rng.normal(size=2000)
