@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gakde._em.components import Components
-from gakde._em.training import TrainingRows
+from gakde._em.training import SMALLEST_VARIANCE, TrainingRows
 from gakde._engine import _core
 from gakde._engine.runtime import threads_for
 from gakde._engine.scorer import kernel_work
@@ -52,7 +52,7 @@ def draw_rows(
         weights.append((n_rows * shares[alike] / (2 * count)).repeat(2 * count))
     values = np.vstack(parts)
     order = _core.neighbours_together(values, d, n_threads)
-    floor = np.full(d, 1e-61)  # a kernel that gets no draws must still have a variance
+    floor = np.full(d, SMALLEST_VARIANCE)  # a kernel that gets no draws must still have a variance
     draws = TrainingRows(values[order], np.concatenate(weights)[order], floor, levels, n_threads)
     draws.prior_weight = 1e-6  # the draws tell each kernel's weight exactly
     return draws

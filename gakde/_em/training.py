@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 CUTOFF = 14.0
 # EM has converged when a step gains less than this log-density for each pair of columns.
 TOLERANCE = 2e-6
+# In standard units. A common fill value of 3e38 sets its column's unit, and dwarfs the rest.
+SMALLEST_VARIANCE = 1e-91
 
 # Whether to try each kernel on each tile, (n_tiles, k). Every pass clears what it has skipped.
 Reach = NDArray[np.uint8]
@@ -58,7 +60,9 @@ class TrainingRows:
 
     def like(self, values: Floats, weights: Floats) -> "TrainingRows":
         """Return other rows with the same columns."""
-        return TrainingRows(values, weights, self.rounding_variance, self.levels, self.n_threads)
+        rows = TrainingRows(values, weights, self.rounding_variance, self.levels, self.n_threads)
+        rows.prior_weight = self.prior_weight
+        return rows
 
     @cached_property
     def frequencies(self) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gakde._em.components import Components, join
 from gakde._em.reduction import draw_rows
-from gakde._fit.adaptive.snapping import snap
+from gakde._fit.adaptive.snapping import FARTHEST, snap
 from gakde._fit.adaptive.standardized import StandardTable
 from gakde._progress import warn_caller
 from gakde._typing import Indices
@@ -32,7 +32,11 @@ def refit_on_rows(
     kernels, places = snap(free, data.real, budget, rng)
     # Draws have none of the rows' noise, so they do most of the mending.
     draws = draw_rows(free, max(4096, 32 * kernels.size), (), rng, training.n_threads)
-    cost, total = draws.mean_score(free) - draws.mean_score(kernels), kernels.weights.sum()
+    losses = draws.assign(free).scores - draws.assign(kernels).scores
+    # Draws from a kernel in empty space, on the way to a fill value, must not stretch another.
+    if not (near := losses < FARTHEST).all():
+        draws = draws.like(draws.values[near], draws.weights[near])
+    cost, total = np.average(losses[near], weights=draws.weights), kernels.weights.sum()
     kernels = draws.improve(kernels.held_for_draws(), DRAWN_STEPS, fixed_centers=True)
     if cost > NOTABLE_COST and data.n_rows >= FEWEST_ROWS:
         warn_caller(

@@ -13,7 +13,7 @@ from gakde._data.rounding import Rounding, even_sample, read_rounding
 from gakde._data.table import effective_rows
 from gakde._data.wild import beyond_gaps
 from gakde._em.components import Components
-from gakde._em.training import TrainingRows
+from gakde._em.training import SMALLEST_VARIANCE, TrainingRows
 from gakde._engine import _core
 from gakde._fit.adaptive.size_search import Fold
 from gakde._typing import Floats, Indices
@@ -79,7 +79,9 @@ class StandardTable:
         self.roundings = [rounding_of(j) for j in range(d)]
         variances = np.array([one.variance for one in self.roundings]) / columns.scale**2
         variances = np.where(
-            columns.constant, np.maximum(variances, columns.rounding_variance), variances + 1e-61
+            columns.constant,
+            np.maximum(variances, columns.rounding_variance),
+            variances + SMALLEST_VARIANCE,
         )
         self.real = TrainingRows(self.rows.values, self.rows.weights, variances, levels, n_threads)
 

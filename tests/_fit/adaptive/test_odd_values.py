@@ -68,6 +68,16 @@ def test_a_kernel_on_a_huge_fill_value_keeps_its_rows(fit, fill, n_rows):
         assert fit(X, seed).logpdf(X[filled]).mean() > -np.log(np.spacing(fill)) - 6
 
 
+@pytest.mark.filterwarnings("ignore::gakde.exceptions.ColumnWarning")
+@pytest.mark.parametrize("fill", [1e20, 9.97e36, -3.4e38])
+@pytest.mark.parametrize("n_filled", [60, 600])
+def test_a_huge_fill_value_leaves_the_other_rows_their_width(fit, rng, fill, n_filled):
+    X = rng.normal(size=(2000, 3))
+    X[:n_filled, 1] = fill
+    truth = np.log(1 - n_filled / 2000) - 1.5 * np.log(2 * np.pi * np.e)
+    assert fit(X).logpdf(rng.normal(size=(5000, 3))).mean() == pytest.approx(truth, abs=0.1)
+
+
 @pytest.mark.parametrize("slips", [[1e6], [-1e3], [1e6, 3e6, 1e9], [200]])
 def test_a_slip_does_not_move_the_regression(fit, rng, slips):
     x = rng.normal(size=2000)
