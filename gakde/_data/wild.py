@@ -3,21 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.measures import SortedColumn
 from gakde._typing import Floats
 
 # A gap is great if it leads this many spreads from the median, and so many times further out.
 LEAST_DISTANCE, LEAST_RATIO = 25.0, 8.0
 # Fewer rows than this beyond a gap, and less than this share, are slips rather than a cluster.
 FEWEST_IN_CLUSTER, LARGEST_SHARE = 10, 0.1
-
-
-def find_wild(values: Floats, weights: Floats | None = None) -> NDArray[np.bool_]:
-    """Mark the few rows that hold a fill value or a slip. NaN is never wild."""
-    weights = np.ones(len(values)) if weights is None else weights
-    counted = values if weights.all() else values[weights > 0]
-    location, scale = np.array([SortedColumn(c).measure()[:2] for c in counted.T]).reshape(-1, 2).T
-    return beyond_gaps((values - location) / scale, weights)[1]
 
 
 def beyond_gaps(standard: Floats, weights: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
