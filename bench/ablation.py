@@ -7,21 +7,21 @@ import numpy as np
 import gakde
 from bench.common import heading, table
 from bench.tables import MAIN_TABLES, main_table
+from gakde._data.dependence.observations import observe
 from gakde._data.measures import measure_columns
-from gakde._data.observations import observe
 from gakde._data.table import check_table
-from gakde._em.components import Components, join
-from gakde._em.mutations import mutate
-from gakde._em.reduction import merge_closest
 from gakde._fit.adaptive.size_search import GROWTH, MOST_AT_CEILING
 from gakde._fit.adaptive.standardized import StandardTable
+from gakde._mixture.kernels import Kernels, join
+from gakde._mixture.merging import merge_closest
+from gakde._mixture.splitting import mutate
 
 SIZE, SEEDS, POPULATION = 32, range(3), 4
 
 
 def random_start(data, size, rng, n_steps=15):
     rows, shape = data.some_rows(size, rng), data.background.covariances / 16
-    kernels = Components.plain(rows.weights, rows.values, shape.repeat(size, axis=0)).normalized()
+    kernels = Kernels.plain(rows.weights, rows.values, shape.repeat(size, axis=0)).normalized()
     for _ in range(n_steps // 15):
         kernels = data.everything.improve(kernels, 15, retune=True)
     return kernels

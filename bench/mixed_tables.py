@@ -194,7 +194,7 @@ def draws():
 
 
 def numeric_score(model, train, test):
-    """Return the mean log-density of jittered rows, with a point's chance spread over its cell."""
+    """Return the mean log-density of jittered rows, with a point's probability spread over its cell."""
     test, logs = test.copy(), np.zeros(len(test))
     for column, kind in model.columns.items():
         step, values = np.median(np.diff(np.unique(train[:, column]))), test[:, column]

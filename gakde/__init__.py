@@ -20,7 +20,7 @@ from gakde._fit.genetic.criterion import fitness
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.kernel_mixture import _restore_mixture as _restore_mixture
 from gakde._model.loading import load
-from gakde._model.merging import merge
+from gakde._model.pooling import merge
 from gakde._model.table_mixture import TableMixture
 from gakde._model.table_mixture import _restore_table_mixture as _restore_table_mixture
 from gakde._progress import Progress

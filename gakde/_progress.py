@@ -34,7 +34,7 @@ class Progress(NamedTuple):
     bandwidth: float = math.nan
 
 
-class Monitor:
+class ProgressReporter:
     """Passes each generation to the callback and to the progress bar, which `with` closes."""
 
     def __init__(self, callback: Callable[[Progress], object] | None, verbose: bool) -> None:

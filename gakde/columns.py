@@ -25,6 +25,7 @@ class _Number:
     lower: float | None
     upper: float | None
     points: tuple[float, ...] | None
+    step: float | None = None  # which pickles of release 0.2.0 lack
     _whole: ClassVar[bool]
 
     def __init__(
@@ -33,7 +34,10 @@ class _Number:
         upper: float | None = None,
         *,
         points: Iterable[float] | float | None = None,
+        step: float | None = None,
     ) -> None:
+        if step is not None and (step := _number(self, step, "step", self._whole)) <= 0:
+            raise ValueError(f"{type(self).__name__}'s step must be above zero, not {step}.")
         lower = None if _equals(lower, -math.inf) else _number(self, lower, "lower", self._whole)
         upper = None if _equals(upper, math.inf) else _number(self, upper, "upper", self._whole)
         given: Any = points if np.iterable(points) and not isinstance(points, str) else [points]
@@ -41,7 +45,7 @@ class _Number:
         low, high = -math.inf if lower is None else lower, math.inf if upper is None else upper
         if low > high or (low == high and not self._whole):
             raise ValueError(f"{type(self).__name__}'s lower, {lower}, must be below its upper.")
-        vars(self).update(lower=lower, upper=upper, points=tuple(sorted(values)) or None)
+        vars(self).update(lower=lower, upper=upper, points=tuple(sorted(values)) or None, step=step)
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
@@ -56,14 +60,16 @@ class Real(_Number):
     lower, upper : float, optional
         Bounds, which are themselves allowed. A value beyond one scores -inf.
     points : sequence of float, optional
-        Values with a chance of their own: zero, a cap, a fill value. They may lie out of bounds.
+        Values with a probability of their own: zero, a cap, a fill value. They may lie out of bounds.
+    step : float, optional
+        The values, but for the points, are multiples of this: 0.01 for cents. So are draws.
     """
 
     _whole = False
 
 
 class Integer(_Number):
-    """A whole number, each value of which has a chance. A fraction counts as the nearest one.
+    """A whole number, each value of which has a probability. A fraction counts as the nearest one.
 
     The parameters are those of `Real`.
     """
@@ -79,7 +85,7 @@ class Category:
     ----------
     levels : sequence of str, numbers or booleans, optional
         By default, those in the training rows. 1, 1.0 and True are one level. At scoring, any
-        other label has a small chance.
+        other label has a small probability.
     """
 
     levels: tuple[Level, ...] | None

@@ -1,4 +1,4 @@
-# Expectation-maximisation for mixtures with a prior on each covariance and each table of chances.
+# Expectation-maximisation for mixtures with a prior on each covariance and each table of probabilities.
 #
 # A kernel's sums are its moments about its centre (1, y, and y_i y_j for j <= i), then its count
 # of each level, and of the gaps among its categories.
@@ -18,7 +18,7 @@ cdef inline Py_ssize_t count_pieces(Py_ssize_t n_tiles, Py_ssize_t length) noexc
 
 
 cdef class Parameters:
-    """The arrays of a `Components`, which the M-step writes to.
+    """The arrays of a `Kernels`, which the M-step writes to.
 
     Every kernel's weight counts `prior_weight` rows more than it has, so that none reaches zero.
     """
@@ -26,7 +26,7 @@ cdef class Parameters:
     cdef Layout layout
     cdef double prior_weight
     cdef double[::1] weights
-    cdef double[:, ::1] centers, chances
+    cdef double[:, ::1] centers, probabilities
     cdef double[:, :, ::1] covariances
     cdef const double[::1] prior_rows
     cdef const double[:, :, ::1] prior_scatter
@@ -35,7 +35,7 @@ cdef class Parameters:
     def __cinit__(self, Layout layout, kernels, double prior_weight=0.5):
         self.prior_weight = prior_weight
         self.layout, self.weights, self.centers = layout, kernels.weights, kernels.centers
-        self.covariances, self.chances = kernels.covariances, kernels.chances
+        self.covariances, self.probabilities = kernels.covariances, kernels.probabilities
         self.prior_rows, self.prior_scatter = kernels.prior_rows, kernels.prior_scatter
         self.prior_counts = kernels.prior_counts
 
@@ -109,7 +109,7 @@ cdef class Parameters:
 
     cdef void pack(self, Py_ssize_t k, double *out) noexcept nogil:
         self.layout.pack_kernel(
-            self.weights[k], &self.centers[k, 0], &self.covariances[k, 0, 0], &self.chances[k, 0],
+            self.weights[k], &self.centers[k, 0], &self.covariances[k, 0, 0], &self.probabilities[k, 0],
             out,
         )
 
@@ -139,7 +139,7 @@ cdef class Parameters:
             for i in range(first[j], first[j + 1]):
                 value += counts[i] + self.prior_counts[k, i]
             for i in range(first[j], first[j + 1]):
-                self.chances[k, i] = (counts[i] + self.prior_counts[k, i]) / value
+                self.probabilities[k, i] = (counts[i] + self.prior_counts[k, i]) / value
 
 
 def expect(

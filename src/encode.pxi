@@ -1,4 +1,4 @@
-# From a table's cells to the engine's rows, as `gakde._data.mixed.codec` describes it.
+# From a table's cells to the engine's rows, as `gakde._schema.field` describes it.
 
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, NAN, expm1, floor, isinf, log, rint
@@ -146,7 +146,7 @@ cdef inline double log_nearness(const ColumnCoding *column, double x, Py_ssize_t
 
 
 cdef class CellEncoder:
-    """The codecs of a table. It is never written to, so threads can share it."""
+    """The fields of a table. It is never written to, so threads can share it."""
 
     cdef ColumnCoding *columns
     cdef Py_ssize_t n_columns

@@ -42,7 +42,7 @@ cdef extern from "kernels.h" nogil:
         const Py_ssize_t *present
         const Py_ssize_t *first_levels
         const double *packed
-        const double *chances
+        const double *probabilities
         double log_scale
 
     Py_ssize_t pattern_scratch "gk_pattern_scratch"(const Pattern *)

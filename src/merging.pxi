@@ -51,7 +51,7 @@ cdef class Merger(Parameters):
 
     cdef void merge(self, Py_ssize_t k, Py_ssize_t other) noexcept:
         cdef Py_ssize_t i
-        cdef double share = self.blend(k, other, &self.covariances[k, 0, 0], &self.chances[k, 0])
+        cdef double share = self.blend(k, other, &self.covariances[k, 0, 0], &self.probabilities[k, 0])
         for i in range(self.layout.d):
             self.centers[k, i] += share * (self.centers[other, i] - self.centers[k, i])
         self.weights[k] += self.weights[other]
@@ -60,17 +60,17 @@ cdef class Merger(Parameters):
         self, Py_ssize_t k, Py_ssize_t other, double *covariance
     ) noexcept nogil:
         cdef Py_ssize_t i, d = self.layout.d
-        cdef double *chances = covariance + 2 * d * d
-        self.blend(k, other, covariance, chances)
+        cdef double *probabilities = covariance + 2 * d * d
+        self.blend(k, other, covariance, probabilities)
         cdef double bits = -vector.whitener(covariance, d, covariance + d * d)
         for i in range(self.layout.n_levels):
-            bits -= chances[i] * log2(chances[i] + 1e-300)
+            bits -= probabilities[i] * log2(probabilities[i] + 1e-300)
         return LN2 * bits
 
     cdef double blend(
-        self, Py_ssize_t k, Py_ssize_t other, double *covariance, double *chances
+        self, Py_ssize_t k, Py_ssize_t other, double *covariance, double *probabilities
     ) noexcept nogil:
-        """Write the covariance and the chances of two kernels as one. Return the other's share."""
+        """Write the covariance and the probabilities of two kernels as one. Return the other's share."""
         cdef Py_ssize_t i, j, d = self.layout.d
         cdef double total = self.weights[k] + self.weights[other], step
         cdef double own = self.weights[k] / total, share = self.weights[other] / total
@@ -83,5 +83,5 @@ cdef class Merger(Parameters):
                 )
             covariance[i * (d + 1)] *= 1 + RIDGE
         for i in range(self.layout.n_levels):
-            chances[i] = own * self.chances[k, i] + share * self.chances[other, i]
+            probabilities[i] = own * self.probabilities[k, i] + share * self.probabilities[other, i]
         return share

@@ -1,4 +1,4 @@
-# Turns weights, centres, covariances and chances into the packed kernels of kernels.h.
+# Turns weights, centres, covariances and probabilities into the packed kernels of kernels.h.
 
 from cython.parallel cimport prange
 from libc.math cimport M_PI, log2, sqrt
@@ -34,7 +34,7 @@ cdef class Layout:
         const double[::1] weights,
         const double[:, ::1] centers,
         const double[:, :, ::1] covariances,
-        const double[:, ::1] chances,
+        const double[:, ::1] probabilities,
         int n_threads,
     ):
         """Return a row for each kernel. Its peak is NaN if it is not positive definite."""
@@ -43,7 +43,7 @@ cdef class Layout:
         cdef double[:, ::1] out = packed
         for k in prange(weights.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
             self.pack_kernel(
-                weights[k], &centers[k, 0], &covariances[k, 0, 0], &chances[k, 0], &out[k, 0]
+                weights[k], &centers[k, 0], &covariances[k, 0, 0], &probabilities[k, 0], &out[k, 0]
             )
         return packed
 
@@ -54,11 +54,11 @@ cdef class Layout:
 
     cdef void pack_kernel(
         self, double weight, const double *center, const double *covariance,
-        const double *chances, double *out,
+        const double *probabilities, double *out,
     ) noexcept nogil:
         cdef Py_ssize_t i, j, d = self.d
         cdef double *row = out + 1 + d
-        cdef double *log_chances = out + gaussian_length(&self.shape)
+        cdef double *log_probabilities = out + gaussian_length(&self.shape)
         cdef double unit = 1 / sqrt(2 * LN2)
         cdef double peak = log2(weight) - 0.5 * d * log2(2 * M_PI)
         peak += vector.whitener(covariance, d, row)
@@ -75,8 +75,8 @@ cdef class Layout:
             self.pack_gap_table(out + 1 + d, row)
         if self.shape.n_categories:
             for i in range(self.n_levels):
-                log_chances[i] = log2(chances[i])
-            log_chances[self.n_levels] = 0
+                log_probabilities[i] = log2(probabilities[i])
+            log_probabilities[self.n_levels] = 0
 
     cdef void pack_gap_table(self, const double *triangle, double *table) noexcept nogil:
         cdef Py_ssize_t i, j, d = self.d

@@ -14,13 +14,13 @@ cdef class PatternMixture:
     cdef Pattern pattern
     cdef Layout layout
     cdef const Py_ssize_t[::1] present
-    cdef const double[:, :, ::1] packed, chances
+    cdef const double[:, :, ::1] packed, probabilities
 
-    def __cinit__(self, Layout layout, present, packed, chances, double log_scale):
-        self.layout, self.present, self.packed, self.chances = layout, present, packed, chances
+    def __cinit__(self, Layout layout, present, packed, probabilities, double log_scale):
+        self.layout, self.present, self.packed, self.probabilities = layout, present, packed, probabilities
         self.pattern = Pattern(
             len(packed), layout.d, len(present), layout.shape.n_categories, &self.present[0],
-            &layout.first_levels[0], &self.packed[0, 0, 0], &self.chances[0, 0, 0], log_scale,
+            &layout.first_levels[0], &self.packed[0, 0, 0], &self.probabilities[0, 0, 0], log_scale,
         )
 
     def logpdf(

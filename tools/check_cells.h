@@ -149,8 +149,8 @@ static void check_pattern_logpdf(void)
     FOR(with_codes, 2) {
         const gk_mixture mixture = mixed_mixture(0, with_codes * N_CATEGORIES);
         const int n_codes = (int)mixture.n_categories, own = kernel_length();
-        const int n_chances = (int)first_levels[n_codes] + 1;
-        double *packed = scratch(N_LANES * own), *chances = filled(N_LANES * n_chances, 0, 0);
+        const int n_probabilities = (int)first_levels[n_codes] + 1;
+        double *packed = scratch(N_LANES * own), *probabilities = filled(N_LANES * n_probabilities, 0, 0);
         double *tile = mixed_tile(&mixture), *wider = scratch((d + n_codes + 1) * GK_TILE);
         double *out = scratch(GK_TILE);
         ptrdiff_t present[MAX_D], places[N];
@@ -158,7 +158,7 @@ static void check_pattern_logpdf(void)
         FOR(k, N_LANES) FOR(m, (int)gk_kernel_length(&mixture)) {
             const int lane = k % GK_MAX_LANES, first = k - lane;
             *(m < own ? packed + first * own + m * GK_MAX_LANES + lane
-                      : chances + first * n_chances + (m - own) * GK_MAX_LANES + lane) =
+                      : probabilities + first * n_probabilities + (m - own) * GK_MAX_LANES + lane) =
                 mixture.packed[k % N_KERNELS * gk_kernel_length(&mixture) + m];
         }
         tile[FAR_ROW] = 1e3;
@@ -166,7 +166,7 @@ static void check_pattern_logpdf(void)
         FOR(i, (d + n_codes) * GK_TILE) wider[GK_TILE + i] = tile[i];
         FOR(j, d) present[j] = j + 1;
         FOR(i, N) places[i] = GK_TILE - 1 - i;
-        const gk_pattern pattern = {2, d + 1, d, n_codes, present, first_levels, packed, chances, 3};
+        const gk_pattern pattern = {2, d + 1, d, n_codes, present, first_levels, packed, probabilities, 3};
         const gk_rows rows = {(const char *)wider, sizeof(double), GK_TILE * sizeof(double), 0};
         table->pattern_logpdf(&pattern, &rows, places, N, out, scratch((int)gk_pattern_scratch(&pattern)));
         FOR(row, GK_TILE) {

@@ -22,7 +22,12 @@ class Layout:
         self, rounding: Floats, levels: Sequence[int] = (), has_gaps: bool = False
     ) -> None: ...
     def pack(
-        self, weights: Floats, centers: Floats, covariances: Floats, chances: Floats, n_threads: int
+        self,
+        weights: Floats,
+        centers: Floats,
+        covariances: Floats,
+        probabilities: Floats,
+        n_threads: int,
     ) -> Floats: ...
 
 class CellEncoder:
@@ -50,7 +55,7 @@ class PatternMixture:
         layout: Layout,
         present: NDArray[np.intp],
         packed: Floats,
-        chances: Floats,
+        probabilities: Floats,
         log_scale: float,
     ) -> None: ...
     def logpdf(self, x: Floats, places: NDArray[np.intp], out: Floats, n_threads: int) -> None: ...

@@ -17,13 +17,13 @@ from gakde._typing import Floats
 MOST_FEATURES = 64  # a pattern is a word of bits
 MOST_PATTERNS = 64
 MOST_VALUES = 1 << 22  # in the marginals of all patterns
-LEAST_GAP_CHANCE = 0.02  # any number may be missing
+LEAST_GAP_PROBABILITY = 0.02  # any number may be missing
 
 
 class PatternScorer:
     """The log-density of each row's observed cells, or NaN where it leaves a row to another way.
 
-    `gap_chances` is (k, d): how often each kernel's rows lack each number.
+    `gap_probabilities` is (k, d): how often each kernel's rows lack each number.
     """
 
     def __init__(
@@ -31,19 +31,19 @@ class PatternScorer:
         centers: Floats,
         weights: Floats,
         covariances: Floats,
-        chances: Floats,
+        probabilities: Floats,
         levels: Sequence[int],
-        gap_chances: Floats,
+        gap_probabilities: Floats,
     ) -> None:
         n_kernels, d = centers.shape
         most = MOST_VALUES // (n_kernels * (d + 2) ** 2 // 2)
-        self._patterns = _likeliest(weights, gap_chances, min(max(most, 1), MOST_PATTERNS))
+        self._patterns = _likeliest(weights, gap_probabilities, min(max(most, 1), MOST_PATTERNS))
         self._index = _core.PatternIndex(self._patterns, d)
         self._layout = _core.Layout(np.zeros(d), levels)
         self._gaussians = centers, weights, covariances
         with np.errstate(divide="ignore"):
-            logs = np.log2(np.column_stack([chances, np.ones(n_kernels)]))
-        self._chances, self._most_gain = _side_by_side(logs), np.maximum(logs, 0).sum(axis=1)
+            logs = np.log2(np.column_stack([probabilities, np.ones(n_kernels)]))
+        self._probabilities, self._most_gain = _side_by_side(logs), np.maximum(logs, 0).sum(axis=1)
         self._marginals: dict[int, _core.PatternMixture | None] = {len(self._patterns): None}
 
     def logpdf(self, x: NDArray[np.floating[Any]], out: Floats, n_threads: int) -> None:
@@ -84,17 +84,17 @@ class PatternScorer:
         packed[:, 0] -= highest
         groups = _side_by_side(packed, first=-np.inf)
         return _core.PatternMixture(
-            self._layout, present, groups, self._chances, highest * math.log(2)
+            self._layout, present, groups, self._probabilities, highest * math.log(2)
         )
 
 
-def _likeliest(weights: Floats, gap_chances: Floats, count: int) -> NDArray[np.uint64]:
+def _likeliest(weights: Floats, gap_probabilities: Floats, count: int) -> NDArray[np.uint64]:
     """Search for likely patterns, a number at a time, and return them in rising order."""
     patterns, masses = np.zeros(1, np.uint64), weights[None]
     with np.errstate(under="ignore"):
-        for j, chance in enumerate(np.maximum(gap_chances.T, LEAST_GAP_CHANCE)):
+        for j, probability in enumerate(np.maximum(gap_probabilities.T, LEAST_GAP_PROBABILITY)):
             patterns = np.concatenate([patterns, patterns | np.uint64(1 << j)])
-            masses = np.concatenate([masses * (1 - chance), masses * chance])
+            masses = np.concatenate([masses * (1 - probability), masses * probability])
             kept = np.argsort(-masses.sum(axis=1), kind="stable")[:count]
             patterns, masses = patterns[kept], masses[kept]
     return np.sort(patterns)

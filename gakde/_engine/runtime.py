@@ -13,7 +13,7 @@ from typing import TypedDict, TypeVar
 import numpy as np
 
 from gakde._engine import _core
-from gakde._engine.places import bound_processors
+from gakde._engine.affinity import bound_processors
 from gakde._version import __version__
 
 # Waking threads costs about as much as this many kernel evaluations.

@@ -45,14 +45,21 @@ def pack(
     centers: Floats,
     weights: Floats,
     covariances: Floats,
-    chances: Floats | None = None,
+    probabilities: Floats | None = None,
     layout: _core.Layout | None = None,
 ) -> Floats:
     """Pack kernels for the core, naming any covariance that is not positive definite."""
     n_kernels, d = centers.shape
-    parts = weights, centers, covariances, np.empty((n_kernels, 0)) if chances is None else chances
-    weights, centers, covariances, chances = map(np.ascontiguousarray, parts)
-    packed = (layout or _core.Layout(np.zeros(d))).pack(weights, centers, covariances, chances, 1)
+    parts = (
+        weights,
+        centers,
+        covariances,
+        np.empty((n_kernels, 0)) if probabilities is None else probabilities,
+    )
+    weights, centers, covariances, probabilities = map(np.ascontiguousarray, parts)
+    packed = (layout or _core.Layout(np.zeros(d))).pack(
+        weights, centers, covariances, probabilities, 1
+    )
     gaussians = packed[:, 1 : 1 + d * (d + 3) // 2]
     broken = np.flatnonzero(np.isnan(packed[:, 0]) | ~np.isfinite(gaussians).all(axis=1))
     if len(broken):
@@ -78,8 +85,8 @@ class Scorer:
     """The log-density of kernels whose `covariances` are (k, d, d), or (1, d, d) if shared.
 
     A row is d numbers, and then a code for each category, whose numbers of `levels` are given. A
-    kernel's `chances` are those of each category's levels in turn. NaN is a gap. Given each
-    kernel's `gap_chances` for the numbers, likely patterns of gaps are scored more quickly.
+    kernel's `probabilities` are those of each category's levels in turn. NaN is a gap. Given each
+    kernel's `gap_probabilities` for the numbers, likely patterns of gaps are scored more quickly.
     """
 
     def __init__(
@@ -87,13 +94,13 @@ class Scorer:
         centers: Floats,
         weights: Floats,
         covariances: Floats,
-        chances: Floats | None = None,
+        probabilities: Floats | None = None,
         levels: Sequence[int] = (),
-        gap_chances: Floats | None = None,
+        gap_probabilities: Floats | None = None,
     ) -> None:
         n_features = centers.shape[1]
-        self._parts, self._levels = (centers, weights, covariances, chances), levels
-        self._gap_chances = gap_chances
+        self._parts, self._levels = (centers, weights, covariances, probabilities), levels
+        self._gap_probabilities = gap_probabilities
         self._row_work = (len(weights) + 2) * kernel_work(n_features + len(levels) // 2)
         if len(levels):
             _ = self._marginal  # packing checks the covariances
@@ -184,25 +191,25 @@ class Scorer:
 
     @cached_property
     def _patterns(self) -> PatternScorer | None:
-        centers, weights, covariances, chances = self._parts
-        if self._gap_chances is None or centers.shape[1] > MOST_FEATURES:
+        centers, weights, covariances, probabilities = self._parts
+        if self._gap_probabilities is None or centers.shape[1] > MOST_FEATURES:
             return None
         covariances = np.broadcast_to(covariances, (*centers.shape, centers.shape[1]))
-        chances = np.empty((len(weights), 0)) if chances is None else chances
-        parts = centers, weights, covariances, chances
-        return PatternScorer(*parts, self._levels, self._gap_chances)
+        probabilities = np.empty((len(weights), 0)) if probabilities is None else probabilities
+        parts = centers, weights, covariances, probabilities
+        return PatternScorer(*parts, self._levels, self._gap_probabilities)
 
     @cached_property
     def _single(self) -> _core.SingleMixture | SkippingMixture | None:
-        centers, weights, covariances, chances = self._parts
+        centers, weights, covariances, probabilities = self._parts
         if centers.shape[1] == 0:
             return None
         used = weights > 0
         covariances = np.broadcast_to(covariances, (*centers.shape, centers.shape[1]))
         deviations = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))[used]
         tables = []
-        if chances is not None and len(self._levels):
-            tables = np.split(chances[used], np.cumsum(self._levels)[:-1], axis=1)
+        if probabilities is not None and len(self._levels):
+            tables = np.split(probabilities[used], np.cumsum(self._levels)[:-1], axis=1)
         packed = pack(centers, weights, covariances)[used]
         rounded = to_single(packed, deviations, not tables and self._is_shared, tables)
         if rounded is None or tables:
@@ -213,10 +220,12 @@ class Scorer:
 
     @cached_property
     def _marginal(self) -> _core.MarginalMixture:
-        centers, weights, covariances, chances = self._parts
+        centers, weights, covariances, probabilities = self._parts
         covariances = np.broadcast_to(covariances, (*centers.shape, centers.shape[1]))
         layout = _core.Layout(np.zeros(centers.shape[1]), self._levels, True)
-        return _core.MarginalMixture(layout, pack(centers, weights, covariances, chances, layout))
+        return _core.MarginalMixture(
+            layout, pack(centers, weights, covariances, probabilities, layout)
+        )
 
 
 def _complete(numbers: NDArray[np.floating[Any]]) -> NDArray[np.bool_] | None:

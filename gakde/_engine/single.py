@@ -17,19 +17,19 @@ HIGHEST_PEAK = 100.0
 
 
 def to_single(
-    packed: Floats, deviations: Floats, shared: bool, chances: Sequence[Floats]
+    packed: Floats, deviations: Floats, shared: bool, probabilities: Sequence[Floats]
 ) -> tuple[_core.SingleMixture, NDArray[np.intp]] | None:
     """Return the kernels in floats and their new order, or None if floats are too coarse.
 
     `packed` has every kernel with its own centre and whitener, even if that is `shared`, and
-    `deviations` has their columns' standard deviations. `chances` has a table for each category.
+    `deviations` has their columns' standard deviations. `probabilities` has a table for each category.
     """
     d = deviations.shape[1]
     peaks, centers, triangles = np.split(packed, [1, 1 + d], axis=1)
     rows, columns = np.tril_indices(d)
     with np.errstate(all="ignore"):
-        # A gap's chance is 1. The peak takes each table's largest, so that no sum can overflow.
-        tables = [np.log2(np.column_stack([table, np.ones(len(table))])) for table in chances]
+        # A gap's probability is 1. The peak takes each table's largest, so that no sum can overflow.
+        tables = [np.log2(np.column_stack([table, np.ones(len(table))])) for table in probabilities]
         lowest = peaks[:, 0].copy()
         for table in tables:
             highest = table.max(axis=1, keepdims=True)
@@ -63,7 +63,7 @@ def to_single(
         floats = np.hstack([peaks - shift, *parts, *tables]).astype(np.float32)
     floats[np.abs(floats) < np.finfo(np.float32).tiny] = 0  # subnormal numbers are slow
     order, n_split = np.argsort(whole, kind="stable"), int((~whole).sum())
-    levels = [table.shape[1] for table in chances]
+    levels = [table.shape[1] for table in probabilities]
     log_scale = shift * math.log(2)
     core = _core.SingleMixture(floats[order], common, log_scale, n_split, origin, scale, levels)
     return core, order

@@ -24,15 +24,15 @@ def calibrate(scores: Floats, weights: Floats, share: float, n_rows: float) -> f
     """Return the score below which `share` of new rows fall, from scores worth `n_rows` rows."""
     levels, places = np.unique(np.maximum(scores, LOWEST_SCORE), return_inverse=True)
     counts = np.bincount(places, weights / weights.sum()) * n_rows
-    # A new score falls below the j-th lowest of n with chance j / (n + 1). Equal scores take their
+    # A new score falls below the j-th lowest of n with probability j / (n + 1). Equal scores take their
     # middle rank, so they are all flagged if that comes nearer to `share` than flagging none.
-    chances = (np.cumsum(counts) - counts / 2 + 0.5) / (n_rows + 1)
-    if share >= chances[0]:
-        return float(np.interp(share, chances, levels))
-    # Far out, a Gaussian's chance of a lower score falls by e for each nat, and no faster.
+    probabilities = (np.cumsum(counts) - counts / 2 + 0.5) / (n_rows + 1)
+    if share >= probabilities[0]:
+        return float(np.interp(share, probabilities, levels))
+    # Far out, a Gaussian's probability of a lower score falls by e for each nat, and no faster.
     tail = levels[: TAIL_SCORES + 1]
     nats = max(1.0, float((tail[-1] - tail).sum()) / max(1, len(tail) - 1))
-    return float(levels[0]) - nats * (math.log(chances[0]) - math.log(share))
+    return float(levels[0]) - nats * (math.log(probabilities[0]) - math.log(share))
 
 
 def warn_of_few_rows(n_rows: float, share: float, dependent: bool) -> None:

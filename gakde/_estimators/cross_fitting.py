@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.observations import LARGEST_FOLD, Observations
+from gakde._data.dependence.observations import LARGEST_FOLD, Observations
 from gakde._data.table import Table, effective_rows
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator
@@ -89,7 +89,7 @@ class CrossFit:
                 warnings.simplefilter("ignore", GakdeWarning)
                 mixture, _ = self._fit(twin, everything.part(learnt))
             entries = np.flatnonzero(~learnt)
-            rows = everything.rows.numbers[everything.places[entries]]
+            rows = everything.rows.numbers[everything.indices[entries]]
             scores = twin._score_rows(mixture, self._table, rows)
             if (unseen := ~self._kept[entries]).any() and not everything.dependent:
                 scores[unseen] = twin._score_rows(whole, self._table, rows[unseen])
@@ -111,7 +111,7 @@ class CrossFit:
         self, density: DensityEstimator, observations: Observations
     ) -> tuple[Any, NDArray[np.bool_]]:
         """Trim, fit and smooth. Return the mixture, and which entries it has learnt from."""
-        kept = np.ones(len(observations.places), bool)
+        kept = np.ones(len(observations.indices), bool)
         if self._trim:
             n_threads, rows = thread_count(density.n_threads), observations.rows
             scores = typicality(rows, self._categories, self._trim, self._rng, n_threads)
@@ -119,7 +119,7 @@ class CrossFit:
             observations = observations.part(kept)
         table = self._table
         if observations is not self._observations:
-            table = table.restricted(np.flatnonzero(observations.row_places >= 0))
+            table = table.restricted(np.flatnonzero(observations.row_indices >= 0))
         mixture = density._fit_observed(table, observations).mixture_
         if isinstance(mixture, TableMixture):  # on warped columns, smoothing ranks outliers worse
             kernels = thin_tails(mixture._kernels, observations.effective_rows)
@@ -134,7 +134,7 @@ def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArr
     order, weights = np.argsort(scores, kind="stable"), observations.rows.weights
     kept = np.empty(len(scores), bool)
     kept[order] = np.cumsum(weights[order]) > trim * weights.sum()
-    return _with_two_values(observations, kept[observations.places], scores[observations.places])
+    return _with_two_values(observations, kept[observations.indices], scores[observations.indices])
 
 
 def _with_two_values(
@@ -142,7 +142,7 @@ def _with_two_values(
 ) -> NDArray[np.bool_]:
     """Choose more entries where a column would otherwise lose all values but one."""
     for column in observations.rows.values.T:
-        cells = column[observations.places]
+        cells = column[observations.indices]
         for _ in range(2):
             low = np.fmin.reduce(cells[chosen], initial=np.inf)
             if low < np.fmax.reduce(cells[chosen], initial=-np.inf):

@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 from numpy.typing import ArrayLike
 
 from gakde._data.arrays import as_floats
+from gakde._data.dependence.observations import Observations, observe
+from gakde._data.dependence.weight_warnings import warn_of_groups, warn_of_weights
 from gakde._data.evidence import RowArguments, check_counts
-from gakde._data.observations import Observations, observe
 from gakde._data.table import Table
 from gakde._data.validation import check_weights
-from gakde._data.weight_warnings import warn_of_groups, warn_of_weights
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
 from gakde._progress import Progress
 from gakde._typing import Floats, Indices, RandomState

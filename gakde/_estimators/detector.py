@@ -5,8 +5,8 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gakde._data.dependence.observations import Observations
 from gakde._data.evidence import RowArguments
-from gakde._data.observations import Observations
 from gakde._data.table import effective_rows
 from gakde._data.validation import check_random_state, check_real
 from gakde._estimators.calibration import calibrate, find_slips, warn_of_few_rows
@@ -112,8 +112,8 @@ class DensityOutlierDetector(Estimator):
         warn_of_few_rows(observations.effective_rows, share, observations.dependent)
 
         self.mixture_, self.estimator_ = _with_threshold(mixture, threshold), density
-        places = observations.places[held_out.entries]
-        self.held_out_ = np.flatnonzero(np.isin(observations.row_places, places))
+        places = observations.indices[held_out.entries]
+        self.held_out_ = np.flatnonzero(np.isin(observations.row_indices, places))
         self.effective_rows_ = observations.effective_rows
         return self
 
@@ -164,7 +164,7 @@ class DensityOutlierDetector(Estimator):
 
 def _without_slips(held_out: HeldOut, observations: Observations) -> HeldOut:
     entries, scores = held_out
-    values = observations.rows.values[observations.places[entries]]
+    values = observations.rows.values[observations.indices[entries]]
     kept = ~find_slips(scores, observations.weights[entries], values)
     return HeldOut(entries[kept], scores[kept])
 

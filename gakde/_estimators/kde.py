@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gakde._data.dependence.observations import Observations
 from gakde._data.evidence import RowArguments
-from gakde._data.observations import Observations
 from gakde._data.table import Table, check_table
 from gakde._data.validation import check_option, check_random_state
 from gakde._engine.runtime import thread_count
@@ -17,7 +17,7 @@ from gakde._fit.adaptive.stages import fit_adaptive
 from gakde._fit.genetic.settings import check_settings
 from gakde._fit.genetic.shared_bandwidth import fit_shared
 from gakde._model.kernel_mixture import KernelMixture
-from gakde._progress import Monitor, Progress, warn_caller
+from gakde._progress import Progress, ProgressReporter, warn_caller
 from gakde._typing import Floats, Indices, RandomState
 from gakde.exceptions import DependentRowsWarning
 
@@ -47,7 +47,7 @@ class GAKDE(DensityEstimator):
     n_generations : int
         G, counting the first.
     crossover_rate, mutation_rate : float
-        The chances, p_u and p_m, that two parents swap a gene, and that both lose it.
+        The probabilities, p_u and p_m, that two parents swap a gene, and that both lose it.
     elite_fraction : float
         The share of parents, p_e, that survive a generation.
     mutation_source : {"best", "sample"}
@@ -55,7 +55,7 @@ class GAKDE(DensityEstimator):
     selection : {"adjacent", "roulette", "tournament", "rank"}
         How parents are paired. The paper pairs neighbours in rank.
     crossover : "uniform" or int
-        An integer k cuts a pair of parents at k places, with chance `crossover_rate`.
+        An integer k cuts a pair of parents at k places, with probability `crossover_rate`.
     gene_weights : array_like of shape (b,), optional
         The weight β of each place in a chromosome; equal by default.
     n_threads : int, optional
@@ -167,12 +167,12 @@ class GAKDE(DensityEstimator):
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
         # With many features a density can leave float64's range, so searches compare its log.
         quiet = np.errstate(over="ignore", under="ignore")
-        with Monitor(self.callback, self.verbose) as monitor, quiet:
+        with ProgressReporter(self.callback, self.verbose) as reporter, quiet:
             if kind == "adaptive":
-                fit = fit_adaptive(table, observations, free, settings, rng, monitor, n_threads)
+                fit = fit_adaptive(table, observations, free, settings, rng, reporter, n_threads)
             else:
                 rows = observations.rows
-                fit = fit_shared(table, rows, kind, settings, rng, monitor, n_threads)
+                fit = fit_shared(table, rows, kind, settings, rng, reporter, n_threads)
 
         self.mixture_, n_kernels = fit.mixture, fit.mixture.n_kernels
         if fit.support is None:

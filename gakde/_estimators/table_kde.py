@@ -6,20 +6,20 @@ from typing import Any, Literal
 import numpy as np
 
 from gakde._data.arrays import describe_column
+from gakde._data.dependence.observations import Observations
 from gakde._data.evidence import RowArguments
 from gakde._data.frames import as_frame
-from gakde._data.mixed.cells import as_cell_array
-from gakde._data.mixed.mixed_rows import MixedRows
-from gakde._data.mixed.training_table import open_table, read_table
-from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._data.validation import check_integer, check_matrix, check_random_state
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
-from gakde._fit.warped.table_fit import fit_table
+from gakde._fit.table.table_fit import fit_table
 from gakde._model.queries.selection import find_columns
 from gakde._model.table_mixture import TableMixture
-from gakde._progress import Monitor, Progress
+from gakde._progress import Progress, ProgressReporter
+from gakde._schema.cells import as_cell_array
+from gakde._schema.mixed_rows import MixedRows
+from gakde._schema.training_table import open_table, read_table
 from gakde._typing import Floats, Indices, Names, RandomState
 from gakde.columns import Kind
 
@@ -121,8 +121,8 @@ class TableKDE(DensityEstimator):
             budget = check_integer(self.n_kernels, "n_kernels", 1, MAX_KERNELS, '"auto"')
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
         quiet = np.errstate(over="ignore", under="ignore")
-        with Monitor(self.callback, self.verbose) as monitor, quiet:
-            fit = fit_table(table, observations, budget, rng, monitor, n_threads)
+        with ProgressReporter(self.callback, self.verbose) as reporter, quiet:
+            fit = fit_table(table, observations, budget, rng, reporter, n_threads)
             self.mixture_ = TableMixture(fit.kernels, table.names)
         self.size_scores_, self._backend = fit.size_scores, table.schema.backend
 
@@ -134,7 +134,7 @@ def score_table(mixture: TableMixture, X: Any, n_threads: int | None) -> Floats:
     """Score X, which must be a table and not one row."""
     X = as_frame(X) or as_cell_array(X, "X")
     check_matrix(X.shape)
-    rows = MixedRows(X, mixture._kernels.codecs, mixture.feature_names, "X")
+    rows = MixedRows(X, mixture._kernels.fields, mixture.feature_names, "X")
     return mixture._kernels.logpdf(rows.cells, thread_count(n_threads))
 
 

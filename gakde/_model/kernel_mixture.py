@@ -27,8 +27,8 @@ from gakde._model.queries import (
     modes,
     overlap,
     quantiles,
+    responsibilities,
     sampling,
-    shares,
     shrinking,
     surprise,
 )
@@ -201,7 +201,7 @@ class KernelMixture:
 
         Its columns are in the model's order. A row with a missing or infinite value gives NaN.
         """
-        return shares.gradient(self._kernels, Batch(x, self.n_features, self._names))
+        return responsibilities.gradient(self._kernels, Batch(x, self.n_features, self._names))
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability that every column is at most x.
@@ -322,7 +322,7 @@ class KernelMixture:
         """Return how surprising each cell is, given the rest of its row, with the shape (..., d).
 
         A surprise is 0 for a gap or for the likeliest value, and has no unit: one above s has a
-        chance of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
+        probability of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
         The columns are in the model's order.
         """
         return surprise.explain(self._table.kernels, self._table.rows(x))

@@ -9,7 +9,6 @@ import numpy as np
 
 from gakde._data.arrays import describe_column
 from gakde._data.frames import build_frame, cells_of
-from gakde._data.mixed.mixed_rows import MixedRows
 from gakde._data.validation import check_integer, check_random_state
 from gakde._engine.runtime import thread_count
 from gakde._engine.scorer import Precision
@@ -21,6 +20,7 @@ from gakde._model.queries.selection import Column, Columns, find_columns, names_
 from gakde._model.tabular.best_guesses import guess_gaps
 from gakde._model.tabular.draws import draw_gaps, draw_rows
 from gakde._model.tabular.table_kernels import TableKernels
+from gakde._schema.mixed_rows import MixedRows
 from gakde._typing import Floats, Names, RandomState
 from gakde.columns import Kind
 
@@ -30,7 +30,7 @@ Backend = Literal["pandas", "polars", "pyarrow"]
 class TableMixture:
     """An immutable density on a table of any kinds of column: all that a server needs.
 
-    It comes from `TableKDE.fit` or `gakde.load`. Its `logpdf` is a chance in each category, whole
+    It comes from `TableKDE.fit` or `gakde.load`. Its `logpdf` is a probability in each category, whole
     number and point of mass, and a density in the other cells. Gaps are always marginalised.
     """
 
@@ -45,16 +45,16 @@ class TableMixture:
         _ = kernels.scorer  # a bad kernel is refused now, and the first request does not wait
         # For the quick way with a dict: each key's column, and its levels' cells if it has any.
         self._readers = {
-            key: (column, codec.vocabulary and codec.vocabulary.places)
-            for column, (key, codec) in enumerate(zip(self.columns, kernels.codecs, strict=True))
-            if not (codec.is_blank or kernels.relations)
+            key: (column, field.vocabulary and field.vocabulary.indices)
+            for column, (key, field) in enumerate(zip(self.columns, kernels.fields, strict=True))
+            if not (field.is_blank or kernels.relations)
         }
 
     @property
     def columns(self) -> dict[Any, Kind]:
         """The kind of each column, by its name or else its number."""
         keys = self._names or range(self.n_features)
-        return {key: codec.kind for key, codec in zip(keys, self._kernels.codecs, strict=True)}
+        return {key: field.kind for key, field in zip(keys, self._kernels.fields, strict=True)}
 
     @property
     def feature_names(self) -> Names | None:
@@ -74,7 +74,7 @@ class TableMixture:
     @property
     def n_features(self) -> int:
         """The number of columns."""
-        return len(self._kernels.codecs)
+        return len(self._kernels.fields)
 
     def __repr__(self) -> str:
         features = self.n_features if self._names is None else list(self._names)
@@ -128,13 +128,13 @@ class TableMixture:
         A data frame of the library that `as_frame` names. Without it, a float array of shape
         (n_samples, d) if no column is a category, and otherwise a dict of arrays.
         """
-        n_samples, codecs = check_integer(n_samples, "n_samples", 0), self._kernels.codecs
+        n_samples, fields = check_integer(n_samples, "n_samples", 0), self._kernels.fields
         cells = draw_rows(self._kernels, n_samples, check_random_state(random_state))
-        if as_frame is None and not any(codec.vocabulary for codec in codecs):
+        if as_frame is None and not any(field.vocabulary for field in fields):
             return cells
         columns = {
-            key: codec.values(np.ascontiguousarray(column))
-            for key, codec, column in zip(self.columns, codecs, cells.T, strict=True)
+            key: field.values(np.ascontiguousarray(column))
+            for key, field, column in zip(self.columns, fields, cells.T, strict=True)
         }
         if as_frame is None:
             return columns
@@ -170,7 +170,7 @@ class TableMixture:
         """Return how surprising each cell is, given the rest of its row, with the shape (..., d).
 
         A surprise is 0 for a gap or for the likeliest value, and has no unit: one above s has a
-        chance of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
+        probability of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
         """
         return surprise.explain(self._kernels, self._rows(x))
 
@@ -208,11 +208,11 @@ class TableMixture:
         others = other_columns(given, self.n_features, "values")
         keys, cells = list(self.columns), np.full(self.n_features, np.nan)
         for column, value in zip(given, mapping.values(), strict=True):
-            row = MixedRows({keys[column]: value}, self._kernels.codecs, self._names, "values")
+            row = MixedRows({keys[column]: value}, self._kernels.fields, self._names, "values")
             if row.shape or self._kernels.encoding.encode(row.cells)[1][0] == -np.inf:
                 raise ValueError(
                     f"The value of {describe_column(column, self._names)} must be one value that "
-                    f"{self._kernels.codecs[column].kind!r:.200} allows, not {value!r:.80}."
+                    f"{self._kernels.fields[column].kind!r:.200} allows, not {value!r:.80}."
                 )
             cells[column] = row.cells[0, column]
         return TableMixture(self._kernels.condition(cells, others), names_of(others, self._names))
@@ -234,11 +234,11 @@ class TableMixture:
         return TableMixture(self._kernels, self._names, threshold)
 
     def _rows(self, x: Any, ignored: tuple[int, ...] = ()) -> MixedRows:
-        return MixedRows(x, self._kernels.codecs, self._names, ignored=ignored)
+        return MixedRows(x, self._kernels.fields, self._names, ignored=ignored)
 
     def _quick_logpdf(self, row: dict[Any, Any]) -> np.float64 | None:
         """Score a dict of plain numbers and known levels. Return None for any other."""
-        cells = [math.nan] * len(self._kernels.codecs)
+        cells = [math.nan] * len(self._kernels.fields)
         try:
             for key, value in row.items():
                 column, places = self._readers[key]

@@ -23,7 +23,7 @@ typedef struct {
     ptrdiff_t n_rows, n_gappy;
     const double *tile, *x; /* x is the tile, or `filled` if it has gaps */
     double *filled, *extras;
-    int *levels;             /* each code's place among a kernel's chances */
+    int *levels;             /* each code's place among a kernel's probabilities */
     int *counts, *needed;    /* of gaps, by row and by column */
     int *gappy, *columns;    /* the rows with gaps, fewest first, and those gaps' columns in turn */
     ptrdiff_t group[LANES], group_size;
@@ -212,7 +212,7 @@ static void put_fills(cells *c, ptrdiff_t lane)
 static const double *extra_exponents(cells *c, ptrdiff_t lane)
 {
     const ptrdiff_t n_categories = c->mixture->n_categories;
-    const double *log_chances = kernel_at(c->mixture, c->group[lane]) + gk_gaussian_length(c->mixture);
+    const double *log_probabilities = kernel_at(c->mixture, c->group[lane]) + gk_gaussian_length(c->mixture);
 
     if (n_categories == 0 && c->n_gappy == 0) return NULL;
     for (ptrdiff_t i = 0; i < c->n_rows; i += BLOCK) {
@@ -220,7 +220,7 @@ static const double *extra_exponents(cells *c, ptrdiff_t lane)
         EACH(u, UNROLL) sum[u] = v_set(0.0);
         for (ptrdiff_t j = 0; j < n_categories; j++)
             EACH(u, UNROLL)
-                sum[u] = v_add(sum[u], v_look_up(log_chances, c->levels + j * GK_TILE + i + u * LANES));
+                sum[u] = v_add(sum[u], v_look_up(log_probabilities, c->levels + j * GK_TILE + i + u * LANES));
         EACH(u, UNROLL) v_store(c->extras + i + u * LANES, sum[u]);
     }
     for (ptrdiff_t g = 0; g < c->n_gappy; g++)

@@ -33,7 +33,7 @@ typedef struct {
  *
  * With `has_gaps`, a kernel goes on with W'W scaled to a unit diagonal, and then four rows of d: the
  * roots of that diagonal, their inverses, the log of the volume that integrating a column out
- * gives, and the rounding variances. With categories it ends with the log of each level's chance,
+ * gives, and the rounding variances. With categories it ends with the log of each level's probability,
  * and a zero for gaps. Category j has the levels from first_levels[j] up to first_levels[j + 1].
  */
 typedef struct {
@@ -79,7 +79,7 @@ static inline ptrdiff_t gk_em_scratch(const gk_mixture *mixture)
  * 100. The first n_split kernels are too narrow for a float to hold their place. If there are any,
  * every kernel ends with what rounding took from its centre, and rows are kept in two parts too.
  *
- * Last come, for each category, the logs of its levels' chances and one for a gap; none is above 0.
+ * Last come, for each category, the logs of its levels' probabilities and one for a gap; none is above 0.
  * GK_SINGLE_PADDING floats after the last kernel are readable.
  */
 typedef struct {
@@ -94,12 +94,12 @@ typedef struct {
 
 /* A mixture's marginal on the `present` ones of its n_features numbers, and on all its categories.
  * Kernels come in groups of GK_MAX_LANES, with the same field of each side by side: in `packed`
- * the Gaussian, and in `chances` the logs of the levels' chances and a zero. No exponent is above 0.
+ * the Gaussian, and in `probabilities` the logs of the levels' probabilities and a zero. No exponent is above 0.
  */
 typedef struct {
     ptrdiff_t n_groups, n_features, n_present, n_categories;
     const ptrdiff_t *present, *first_levels;
-    const double *packed, *chances;
+    const double *packed, *probabilities;
     double log_scale;
 } gk_pattern;
 

@@ -1,6 +1,6 @@
 /* Scoring rows that have the same gaps, with the kernels' marginals on the other numbers.
  *
- * A vector's lanes are kernels here, so a level's chances are one load and need no gathering.
+ * A vector's lanes are kernels here, so a level's probabilities are one load and need no gathering.
  */
 #include "gaussian.h"
 
@@ -12,7 +12,7 @@ typedef struct {
 
 /* The exponents of one vector of kernels at `width` rows. A row has d numbers in x, and the place
  * of each category's level in `levels`, both by column. */
-INLINE void at_rows(const field *kernel, const double *chances, const double *x, ptrdiff_t d,
+INLINE void at_rows(const field *kernel, const double *probabilities, const double *x, ptrdiff_t d,
                     const int *levels, ptrdiff_t n_categories, int width, vec *out, vec *scratch)
 {
     vec exponent[UNROLL], registers[SMALL_D * UNROLL];
@@ -20,7 +20,7 @@ INLINE void at_rows(const field *kernel, const double *chances, const double *x,
 
     EACH(u, width) exponent[u] = FIELD(kernel[0]);
     for (ptrdiff_t j = 0; j < n_categories; j++)
-        EACH(u, width) exponent[u] = v_add(exponent[u], v_load(chances + levels[j * GK_TILE + u]));
+        EACH(u, width) exponent[u] = v_add(exponent[u], v_load(probabilities + levels[j * GK_TILE + u]));
     for (ptrdiff_t j = 0; j < d; j++) {
         const vec center = FIELD(kernel[1 + j]);
         EACH(u, width) y[j * UNROLL + u] = v_sub(v_set(x[j * GK_TILE + u]), center);
@@ -33,19 +33,19 @@ INLINE void add_groups(const gk_pattern *pattern, const double *x, ptrdiff_t d, 
                        ptrdiff_t n, vec *sums, vec *scratch)
 {
     const ptrdiff_t n_categories = pattern->n_categories;
-    const ptrdiff_t n_chances = pattern->first_levels[n_categories] + 1;
+    const ptrdiff_t n_probabilities = pattern->first_levels[n_categories] + 1;
     vec *exponents = sums + GK_TILE;
 
     for (ptrdiff_t i = 0; i < n; i++) sums[i] = v_set(0.0);
     for (ptrdiff_t k = 0; k < pattern->n_groups * GK_MAX_LANES; k += LANES) {
         const ptrdiff_t lane = k % GK_MAX_LANES, first = k - lane;
         const field *kernel = (const field *)(pattern->packed + first * packed_length(d) + lane);
-        const double *chances = pattern->chances + first * n_chances + lane;
+        const double *probabilities = pattern->probabilities + first * n_probabilities + lane;
         ptrdiff_t i = 0;
         for (; i + UNROLL <= n; i += UNROLL)
-            at_rows(kernel, chances, x + i, d, levels + i, n_categories, UNROLL, exponents + i, scratch);
+            at_rows(kernel, probabilities, x + i, d, levels + i, n_categories, UNROLL, exponents + i, scratch);
         for (; i < n; i++)
-            at_rows(kernel, chances, x + i, d, levels + i, n_categories, 1, exponents + i, scratch);
+            at_rows(kernel, probabilities, x + i, d, levels + i, n_categories, 1, exponents + i, scratch);
         for (i = 0; i < n; i++) sums[i] = v_add_exp2(exponents[i], sums[i]);
     }
 }

@@ -13,8 +13,8 @@ from processes import run_python
 from gakde import GAKDE
 from gakde._data import arrays
 from gakde._data.frames import BACKENDS, as_frame, build_frame, is_frame
-from gakde._data.mixed.cells import factorize
 from gakde._engine import _core
+from gakde._schema.cells import factorize
 
 pd, pl, pa, xr = map(pytest.importorskip, ["pandas", "polars", "pyarrow", "xarray"])
 

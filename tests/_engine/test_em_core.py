@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, multigammaln, softmax
 
 from gakde._data.arrays import Batch
-from gakde._em.components import Components, by_category, join
 from gakde._engine import _core
 from gakde._engine.scorer import Scorer
 from gakde._engine.tile_sums import to_tiles, unpack_symmetric
+from gakde._mixture.kernels import Kernels, by_category, join
 
 TILE = _core.TILE_ROWS
 # The last is cut into several pieces for the threads.
@@ -29,7 +29,7 @@ NO_CUTOFF = 200.0
 class Problem(NamedTuple):
     rows: np.ndarray
     weights: np.ndarray
-    kernels: Components
+    kernels: Kernels
     rounding: np.ndarray
     levels: tuple
 
@@ -48,10 +48,10 @@ class Problem(NamedTuple):
 
 def problem(rng, n_rows, d, levels=(), gaps=0, n_kernels=5):
     mixture, prior = (oracles.random_mixture(rng, n_kernels, d + 1) for _ in range(2))
-    chances, counts = rng.uniform(0.1, 1, (2, n_kernels, sum(levels)))
-    kernels = Components(
+    probabilities, counts = rng.uniform(0.1, 1, (2, n_kernels, sum(levels)))
+    kernels = Kernels(
         mixture.weights, mixture.centers[:, :d], mixture.covariances[:, :d, :d],
-        chances / by_category(chances, levels), rng.uniform(1, 4, n_kernels),
+        probabilities / by_category(probabilities, levels), rng.uniform(1, 4, n_kernels),
         prior.covariances[:, :d, :d], counts,
     ).copy()  # fmt: skip
     codes = [rng.integers(count, size=n_rows) for count in levels]
@@ -72,7 +72,7 @@ def dense_posterior(case):
     """Return each kernel's log-density averaged over the noise, and its moments of each row."""
     kernels, d = case.kernels, len(case.rounding)
     numbers = case.rows[:, :d]
-    logs = one_hot(case) @ np.log(kernels.chances).T + np.log(kernels.weights)
+    logs = one_hot(case) @ np.log(kernels.probabilities).T + np.log(kernels.weights)
     means = np.tile(numbers[:, None], (1, kernels.size, 1))
     covariances = np.zeros((*means.shape, d))
     for gaps in map(np.array, {tuple(row) for row in np.isnan(numbers) if d}):
@@ -123,7 +123,7 @@ def dense_step(case, sums, fixed_centers=False):
         weights=(n[:, 0] + 0.5) / (n + 0.5).sum(),
         centers=kernels.centers + shift,
         covariances=covariances + np.diag(case.rounding),
-        chances=counts / by_category(counts, case.levels),
+        probabilities=counts / by_category(counts, case.levels),
     )
 
 
@@ -155,7 +155,7 @@ def fit_pairs(cases, n_steps, n_threads=1):
 def scorer_of(case):
     kernels = case.kernels
     return Scorer(
-        kernels.centers, kernels.weights, kernels.covariances, kernels.chances, case.levels
+        kernels.centers, kernels.weights, kernels.covariances, kernels.probabilities, case.levels
     )
 
 
@@ -199,7 +199,7 @@ def test_a_kernel_is_switched_off_on_the_tiles_far_from_it(instruction_set, rng)
     centers = np.array([[0.0], [50.0], [100.0]])
     rows = centers.repeat(TILE, axis=0) + rng.normal(size=(3 * TILE, 1))
     rows[TILE - 1] = 50
-    kernels = Components.plain(np.ones(3), centers, np.ones((3, 1, 1)))
+    kernels = Kernels.plain(np.ones(3), centers, np.ones((3, 1, 1)))
     active = np.ones((3, 3), np.uint8)
     _, sums = expect(Problem(rows, np.ones(len(rows)), kernels, np.zeros(1), ()), 14.0, active)
     assert active.tolist() == [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
@@ -237,7 +237,7 @@ def test_the_m_step_matches_numpy(rng, shape, fixed_centers):
 @pytest.mark.parametrize("offset", [0, 1e6])
 def test_rows_on_a_line_leave_the_covariance_positive_definite(rng, offset):
     rows = np.outer(rng.normal(size=50) + offset, [1, 1.8, -3])
-    kernels = Components.plain(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
+    kernels = Kernels.plain(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
     kernels.prior_rows[:] = kernels.prior_scatter[:] = 0
     case = Problem(rows, np.ones(50), kernels, np.zeros(3), ())
     assert np.isfinite(_core.Parameters(case.layout, kernels).maximize(expect(case)[1], 0, 1)).all()
@@ -345,11 +345,13 @@ def test_the_pair_that_gains_least_entropy_is_merged_with_its_moments(instructio
 
     def merged(*places):
         some = case.kernels.take(np.array(places))
-        return some.weights.sum(), *some.moments(), some.normalized().weights @ some.chances
+        return some.weights.sum(), *some.moments(), some.normalized().weights @ some.probabilities
 
     def entropy(*places):
-        weight, _, covariance, chances = merged(*places)
-        return weight * (np.linalg.slogdet(covariance)[1] / 2 - chances @ np.log(chances))
+        weight, _, covariance, probabilities = merged(*places)
+        return weight * (
+            np.linalg.slogdet(covariance)[1] / 2 - probabilities @ np.log(probabilities)
+        )
 
     pair = min(combinations(range(7), 2), key=lambda p: entropy(*p) - entropy(p[0]) - entropy(p[1]))
     for size, expected in [(6, merged(*pair)), (1, merged(*range(7)))]:

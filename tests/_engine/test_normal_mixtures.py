@@ -77,8 +77,8 @@ def test_the_capped_mass_is_near_its_integral(instruction_set, rng, k):
 
 @pytest.mark.parametrize(("k", "d"), [(1, 1), (3, 2), (19, 7)])
 def test_conditionals_are_one_column_of_the_posterior(instruction_set, rng, k, d):
-    mixture, chances = random_mixture(rng, k, d), rng.dirichlet(np.ones(3), k)
-    scorer = Scorer(mixture.centers, mixture.weights, mixture.covariances, chances, [3])
+    mixture, probabilities = random_mixture(rng, k, d), rng.dirichlet(np.ones(3), k)
+    scorer = Scorer(mixture.centers, mixture.weights, mixture.covariances, probabilities, [3])
     rows = np.column_stack([rng.normal(size=(300, d)), rng.integers(3, size=300)])
     rows[rng.random(rows.shape) < 0.2] = rows[:, d // 2] = np.nan
     found, wanted = scorer.conditionals(rows, d // 2), scorer.posterior(rows)

@@ -56,7 +56,7 @@ def test_scores_match_the_oracle_whatever_the_batch(rng, k, d, levels):
 def test_a_gap_in_the_last_of_many_numbers_and_an_infinite_one(rng, d):
     base = random_mixture(rng, 3, d)
     gaussians = base.centers, base.weights, base.covariances
-    scorer = Scorer(*gaussians, gap_chances=np.tile(np.arange(d) == d - 1, (3, 1)) * 0.5)
+    scorer = Scorer(*gaussians, gap_probabilities=np.tile(np.arange(d) == d - 1, (3, 1)) * 0.5)
     x = base.sample(3, rng)
     x[0, -1], x[1, 0] = np.nan, np.inf
     wanted = [oracle(*gaussians, [], x[0]), -np.inf, oracle(*gaussians, [], x[2])]
@@ -64,5 +64,5 @@ def test_a_gap_in_the_last_of_many_numbers_and_an_infinite_one(rng, d):
 
 
 def test_the_likeliest_patterns_are_those_that_go_together_in_a_kernel():
-    gap_chances = np.array([[0.9, 0.9, 0, 0], [0, 0, 0.9, 0.9]])
-    assert patterns._likeliest(np.ones(2), gap_chances, 2).tolist() == [0b0011, 0b1100]
+    gap_probabilities = np.array([[0.9, 0.9, 0, 0], [0, 0, 0.9, 0.9]])
+    assert patterns._likeliest(np.ones(2), gap_probabilities, 2).tolist() == [0b0011, 0b1100]

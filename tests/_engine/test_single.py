@@ -125,9 +125,13 @@ def test_gaps_and_infinities_score_as_in_double(rng, dtype, missing):
 def test_categories_score_as_in_double(rng, d, gap):
     levels, base = (1, 2, 7, 8, 15, 16, 40), random_mixture(rng, 5, max(d, 1))
     centers = (base.centers + gap * np.eye(5, 1))[:, :d]
-    chances = np.hstack([rng.dirichlet(np.full(n, 0.3), 5) for n in levels])
-    chances[:, 0], chances[:, 1], chances[0, 3] = 1e9, 0, 0  # a table need not sum to 1
-    scorer = Scorer(centers, base.weights, base.covariances[:, :d, :d], chances, levels)
+    probabilities = np.hstack([rng.dirichlet(np.full(n, 0.3), 5) for n in levels])
+    probabilities[:, 0], probabilities[:, 1], probabilities[0, 3] = (
+        1e9,
+        0,
+        0,
+    )  # a table need not sum to 1
+    scorer = Scorer(centers, base.weights, base.covariances[:, :d, :d], probabilities, levels)
     numbers = centers[rng.integers(5, size=300)] + rng.normal(size=(300, d))
     x = np.column_stack([numbers, rng.integers(levels, size=(300, len(levels)))])
     x[rng.random(x.shape) < 0.02], x[7] = np.nan, np.nan

@@ -10,7 +10,7 @@ import tqdm.auto
 from numpy.testing import assert_array_equal
 
 from gakde import GAKDE, DensityOutlierDetector, Progress, exceptions
-from gakde._progress import Monitor
+from gakde._progress import ProgressReporter
 
 X = np.random.default_rng(0).normal(size=(120, 2))
 X[::2] += 6
@@ -60,10 +60,10 @@ class TestTheBar:
     def test_a_notebooks_widget_ends_full_when_the_search_ends_early(self, monkeypatch):
         pytest.importorskip("ipywidgets")
         monkeypatch.setattr(tqdm.auto, "tqdm", import_module("tqdm.notebook").tqdm)
-        with Monitor(None, True) as monitor:
+        with ProgressReporter(None, True) as reporter:
             for generation in (1, 2, 3):
-                monitor.report(Progress("adaptive", generation, 4, 0.0), 100)
-        widget = monitor._bar.container.children[1]
+                reporter.report(Progress("adaptive", generation, 4, 0.0), 100)
+        widget = reporter._bar.container.children[1]
         assert (widget.value, widget.max, widget.bar_style) == (3, 3, "success")
 
     @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])

@@ -70,7 +70,7 @@ class TestCalibration:
         assert np.abs(scores - threshold).min() > 0.01
 
     def test_with_too_few_scores_the_tail_is_extrapolated(self, rng):
-        # A bivariate normal's log-density, less its peak, is below t with chance exp(t).
+        # A bivariate normal's log-density, less its peak, is below t with probability exp(t).
         draws = -rng.exponential(size=(400, 50))
         thresholds = [calibrate(scores, np.ones(50), 0.001, 50) for scores in draws]
         assert 0.0005 < np.exp(thresholds).mean() < 0.0015

@@ -4,10 +4,10 @@ import math
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
-from gakde._em.components import Components, join
-from gakde._em.reduction import draw_rows, merge_closest
-from gakde._em.training import TrainingRows
 from gakde._fit.adaptive.size_search import GROWTH, SizeSearch
+from gakde._mixture.em import TrainingRows
+from gakde._mixture.kernels import Kernels, join
+from gakde._mixture.merging import draw_rows, merge_closest
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -25,11 +25,11 @@ def average(
     search: SizeSearch,
     sizes: list[int],
     training: TrainingRows,
-    background: Components | None,
+    background: Kernels | None,
     budget: int,
     most_price: float,
     rng: "Generator",
-) -> Components:
+) -> Kernels:
     """Refit the folds' mixtures of these sizes on all rows, average them, and distil that.
 
     No kernel need earn more than `most_price` a row. If that is 0, the average is kept whole.
@@ -52,8 +52,8 @@ def average(
 
 
 def _distil(
-    pool: Components, most: int, price: float, training: TrainingRows, rng: "Generator"
-) -> Components:
+    pool: Kernels, most: int, price: float, training: TrainingRows, rng: "Generator"
+) -> Kernels:
     """Return at most `most` kernels, trading divergence from the pool against their `price`."""
     levels, n_threads = training.levels, training.n_threads
     n_draws = max(4096, 64 * pool.size)

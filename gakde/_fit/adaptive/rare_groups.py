@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gakde._em.components import Components, join
-from gakde._em.mutations import drop
-from gakde._em.training import TrainingRows
+from gakde._mixture.em import TrainingRows
+from gakde._mixture.kernels import Kernels, join
+from gakde._mixture.splitting import drop
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -22,12 +22,12 @@ MOST_GROUPS = 12
 
 
 def add_rare_groups(
-    kernels: Components,
+    kernels: Kernels,
     training: TrainingRows,
-    background: Components,
+    background: Kernels,
     budget: int,
     rng: "Generator",
-) -> Components:
+) -> Kernels:
     """Return at most `budget` kernels, with new ones where the likelihood gains much by them."""
     for _ in range(MOST_GROUPS):
         if (born := _find_group(join([kernels, background]), training, rng)) is None:
@@ -43,7 +43,7 @@ def add_rare_groups(
     return kernels
 
 
-def _find_group(mixture: Components, training: TrainingRows, rng: "Generator") -> Components | None:
+def _find_group(mixture: Kernels, training: TrainingRows, rng: "Generator") -> Kernels | None:
     """Fit new kernels to the worst rows beside the mixture, and return the best if it pays."""
     d, count = training.n_features, min(WORST_ROWS, len(training.values) // 10)
     if count < FEWEST_ROWS:
@@ -57,8 +57,8 @@ def _find_group(mixture: Components, training: TrainingRows, rng: "Generator") -
     ranks = np.unique((count ** rng.random(N_SEEDS)).astype(np.intp) - 1)
     seeds = mixture.take(np.full(len(ranks), mixture.weights.argmax()))
     centers = np.where(np.isnan(rows.values[ranks, :d]), seeds.centers, rows.values[ranks, :d])
-    chances = np.tile(training.frequencies, (len(ranks), 1))
-    seeds = Components.plain(seeds.weights, centers, seeds.covariances, chances)
+    probabilities = np.tile(training.frequencies, (len(ranks), 1))
+    seeds = Kernels.plain(seeds.weights, centers, seeds.covariances, probabilities)
     seeds.prior_scatter[:] /= 2
     n_rows = float(FEWEST_ROWS * seeds.size)
     # The weaker seeds give way in turn, or several would share one group.

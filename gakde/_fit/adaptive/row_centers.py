@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gakde._em.components import Components, join
-from gakde._em.reduction import draw_rows
 from gakde._fit.adaptive.snapping import FARTHEST, snap
 from gakde._fit.adaptive.standardized import StandardTable
+from gakde._mixture.kernels import Kernels, join
+from gakde._mixture.merging import draw_rows
 from gakde._progress import warn_caller
 from gakde._typing import Indices
 from gakde.exceptions import RowCentersWarning
@@ -21,12 +21,12 @@ NOTABLE_COST, FEWEST_ROWS = 0.1, 100
 
 
 def refit_on_rows(
-    free: Components,
+    free: Kernels,
     data: StandardTable,
-    background: Components | None,
+    background: Kernels | None,
     budget: int,
     rng: "Generator",
-) -> tuple[Components, Indices]:
+) -> tuple[Kernels, Indices]:
     """Put the kernels on rows and refit them there; return them and their rows' places."""
     training = data.everything
     kernels, places = snap(free, data.real, budget, rng)

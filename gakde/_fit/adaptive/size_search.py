@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gakde._em.components import Components, join
-from gakde._em.mutations import drop, mutate
-from gakde._em.training import TrainingRows
-from gakde._progress import Monitor, Progress
+from gakde._mixture.em import TrainingRows
+from gakde._mixture.kernels import Kernels, join
+from gakde._mixture.splitting import drop, mutate
+from gakde._progress import Progress, ProgressReporter
 from gakde._typing import Floats
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Fold(NamedTuple):
 class Generation(NamedTuple):
     """One mixture for each fold, with the log-density of each held-out row, and its mean."""
 
-    mixtures: list[Components]
+    mixtures: list[Kernels]
     row_scores: Floats
     score: float
 
@@ -64,14 +64,14 @@ class SizeSearch:
     def __init__(
         self,
         folds: list[Fold],
-        background: Components,
+        background: Kernels,
         log_unit: float,
         rng: "Generator",
-        monitor: Monitor,
+        reporter: ProgressReporter,
     ) -> None:
         self.sizes: dict[int, Generation] = {}
         self._folds, self._background, self._log_unit = folds, background, log_unit
-        self._rng, self._monitor = rng, monitor
+        self._rng, self._reporter = rng, reporter
         self._count = self._total = 0
         weights = np.concatenate([fold.held_out.weights for fold in folds])
         self._shares = weights / weights.sum()
@@ -79,7 +79,7 @@ class SizeSearch:
         self._price = PRICE_PER_ROW + PRICE_IN_TOTAL / self._n_judges
         self._floor = -np.inf
 
-    def run(self, start: Components, ceiling: int) -> None:
+    def run(self, start: Kernels, ceiling: int) -> None:
         """Go up from `start` while it pays, down from the best while it pays, and then refine."""
         self._total = math.ceil(math.log(ceiling, GROWTH)) + 1
         training = self._folds[0].training
@@ -92,7 +92,7 @@ class SizeSearch:
         while size > 1 and self._may_gain_below(size):
             size = self._breed(size, size - 1 if size <= SMALL_SIZE else round(size / GROWTH))
         scores: list[float] = []
-        while (size := self.best_size()) * GROWTH > ceiling > 1 and not self._monitor.stopped:
+        while (size := self.best_size()) * GROWTH > ceiling > 1 and not self._reporter.stopped:
             scores.append(self.sizes[size].score)
             stalled = len(scores) > 3 and scores[-1] - scores[-4] < LEAST_PROGRESS
             if stalled or len(scores) > MOST_AT_CEILING:
@@ -138,7 +138,7 @@ class SizeSearch:
         best = self.best_size()
         cheap = size <= SMALL_SIZE / 2 and self._worth(size) > self._worth(best) - HOPELESS
         promising = self._ties(size, CLEAR if size <= SMALL_SIZE else 0)
-        return (promising or (cheap and size > best / PATIENCE - 2)) and not self._monitor.stopped
+        return (promising or (cheap and size > best / PATIENCE - 2)) and not self._reporter.stopped
 
     def _may_gain_above(self, size: int) -> bool:
         best = self.best_size()
@@ -147,12 +147,12 @@ class SizeSearch:
         # Larger sizes are worth having for an average of many folds, even if each overfits.
         if len(self._folds) <= 2 <= len(losses):
             hopeless |= min(losses[-2:]) > DECLINE / self._folds[0].training.values.shape[1]
-        return size < PATIENCE * best + 4 and not hopeless and not self._monitor.stopped
+        return size < PATIENCE * best + 4 and not hopeless and not self._reporter.stopped
 
     def _worth(self, size: int) -> float:
         return float(self.sizes[size].score - self._price * size)
 
-    def _settle(self, training: TrainingRows, kernels: Components, size: int) -> Components:
+    def _settle(self, training: TrainingRows, kernels: Kernels, size: int) -> Kernels:
         for n_steps in (3, 12):
             kernels = drop(training, training.improve(kernels, n_steps, retune=True), size)
         return kernels
@@ -165,7 +165,7 @@ class SizeSearch:
         self._record(size, children)
         return size
 
-    def _record(self, size: int, mixtures: list[Components]) -> None:
+    def _record(self, size: int, mixtures: list[Kernels]) -> None:
         parts = [
             fold.held_out.assign(join([kernels, self._background]).normalized()).scores
             for fold, kernels in zip(self._folds, mixtures, strict=True)
@@ -180,4 +180,4 @@ class SizeSearch:
         self._count += 1
         best = max(generation.score for generation in self.sizes.values())
         progress = Progress("adaptive", self._count, size, best)
-        self._monitor.report(progress, max(self._total, self._count))
+        self._reporter.report(progress, max(self._total, self._count))

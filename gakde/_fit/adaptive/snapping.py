@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._em.components import Components, outer
-from gakde._em.training import TrainingRows
+from gakde._mixture.em import TrainingRows
+from gakde._mixture.kernels import Kernels, outer
 from gakde._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -30,12 +30,12 @@ FARTHEST = 1e6
 
 
 def snap(
-    kernels: Components,
+    kernels: Kernels,
     training: TrainingRows,
     budget: int,
     rng: "Generator",
     taken: Indices | None = None,
-) -> tuple[Components, Indices]:
+) -> tuple[Kernels, Indices]:
     """Return at most `budget` kernels on different rows that are not `taken`, and those rows."""
     values, kernels_total = training.values, kernels.weights.sum()
     nearest = training.nearest(kernels, max(N_CANDIDATES, 2 * budget // kernels.size), taken)
@@ -77,14 +77,14 @@ def snap(
     return twins.take(kept).normalized(kernels_total), rows[kept]
 
 
-def _whiten(kernels: Components, candidates: Floats) -> tuple[Floats, Floats]:
+def _whiten(kernels: Kernels, candidates: Floats) -> tuple[Floats, Floats]:
     """Return each kernel's Cholesky factor, and its candidate rows in its own standard units."""
     factors = np.asarray(np.linalg.cholesky(kernels.covariances), np.float64)
     return factors, (candidates - kernels.centers[:, None]) @ np.linalg.inv(factors).swapaxes(1, 2)
 
 
 def _claim_rows(
-    kernels: Components, nearest: Indices, candidates: Floats, free: NDArray[np.bool_]
+    kernels: Kernels, nearest: Indices, candidates: Floats, free: NDArray[np.bool_]
 ) -> dict[int, list[int]]:
     """Give each kernel, heaviest first, its nearest free row, or merge it into a row's owner."""
     weights, centers, covariances = kernels.weights, kernels.centers, kernels.covariances

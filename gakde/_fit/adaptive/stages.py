@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gakde._data.arrays import describe_column
+from gakde._data.dependence.observations import Observations
 from gakde._data.measures import measure_columns
-from gakde._data.observations import Observations
 from gakde._data.table import Table
 from gakde._data.wild import find_fill_value
-from gakde._em.components import Components, by_category, join
-from gakde._em.reduction import merge_closest
 from gakde._fit.adaptive.averaging import average
 from gakde._fit.adaptive.rare_groups import add_rare_groups
 from gakde._fit.adaptive.row_centers import refit_on_rows
@@ -21,8 +19,10 @@ from gakde._fit.genetic.evolution import evolve
 from gakde._fit.genetic.settings import AUTO_CEILING, Settings
 from gakde._fit.genetic.shape import Landscape
 from gakde._fit.result import Fit
+from gakde._mixture.kernels import Kernels, by_category, join
+from gakde._mixture.merging import merge_closest
 from gakde._model.kernel_mixture import KernelMixture
-from gakde._progress import Monitor, warn_caller
+from gakde._progress import ProgressReporter, warn_caller
 from gakde._typing import Floats, Names
 from gakde.exceptions import ColumnWarning
 
@@ -45,15 +45,15 @@ class FreeFit(NamedTuple):
     weights: Floats
     centers: Floats
     covariances: Floats
-    chances: Floats
+    probabilities: Floats
     size_scores: dict[int, float]
 
 
 class Evolved(NamedTuple):
     """Kernels in standard units. The background, if any, comes on top of the `budget`."""
 
-    kernels: Components
-    background: Components | None
+    kernels: Kernels
+    background: Kernels | None
     budget: int
     size_scores: dict[int, float]
 
@@ -63,7 +63,7 @@ def fit_mixture(
     observations: Observations,
     budget: int | None,
     rng: "Generator",
-    monitor: Monitor,
+    reporter: ProgressReporter,
     n_threads: int,
     *,
     rounding_variance: Floats | None = None,
@@ -82,14 +82,14 @@ def fit_mixture(
     centers = np.where(np.isnan(seeds.values[:, :d]), start.centers, seeds.values[:, :d])
     firsts = np.cumsum([0, *table.levels])[:-1]
     # Each seed's own levels are made likelier, or seeds without numbers would all be the same.
-    for chances, codes in zip(start.chances, firsts + seeds.values[:, d:], strict=True):
-        chances[codes[~np.isnan(codes)].astype(np.intp)] += 1
-        chances /= by_category(chances, table.levels)
-    start = Components.plain(seeds.weights, centers, start.covariances / 16, start.chances)
+    for probabilities, codes in zip(start.probabilities, firsts + seeds.values[:, d:], strict=True):
+        probabilities[codes[~np.isnan(codes)].astype(np.intp)] += 1
+        probabilities /= by_category(probabilities, table.levels)
+    start = Kernels.plain(seeds.weights, centers, start.covariances / 16, start.probabilities)
     price = 0 if keep_average else FREE_PRICE
-    evolved = _evolve_kernels(data, start.normalized(), budget, price, rng, monitor)
+    evolved = _evolve_kernels(data, start.normalized(), budget, price, rng, reporter)
     kernels = _in_table_units(join([evolved.kernels, evolved.background]), data)
-    parts = kernels.weights, kernels.centers, kernels.covariances, kernels.chances
+    parts = kernels.weights, kernels.centers, kernels.covariances, kernels.probabilities
     return FreeFit(*parts, evolved.size_scores)
 
 
@@ -99,7 +99,7 @@ def fit_adaptive(
     free: bool,
     settings: Settings,
     rng: "Generator",
-    monitor: Monitor,
+    reporter: ProgressReporter,
     n_threads: int,
 ) -> Fit:
     """Go on from the paper's estimator to kernels with their own weights and covariances."""
@@ -111,12 +111,12 @@ def fit_adaptive(
     n_genes = settings.n_genes or SEED_KERNELS
     if free:
         settings = replace(settings, n_generations=min(settings.n_generations, FREE_GENERATIONS))
-    winner = evolve(Landscape(rows, n_threads), n_genes, settings, rng, monitor)
+    winner = evolve(Landscape(rows, n_threads), n_genes, settings, rng, reporter)
     covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
-    start = Components.plain(winner.gammas, rows.values[winner.support], covariances)
+    start = Kernels.plain(winner.gammas, rows.values[winner.support], covariances)
 
     kernels, background, budget, scores = _evolve_kernels(
-        data, start, settings.n_genes, FREE_PRICE if free else ROW_PRICE, rng, monitor
+        data, start, settings.n_genes, FREE_PRICE if free else ROW_PRICE, rng, reporter
     )
     if free:
         kernels, support = _in_table_units(join([kernels, background]), data), None
@@ -131,18 +131,18 @@ def fit_adaptive(
 
 def _evolve_kernels(
     data: StandardTable,
-    start: Components,
+    start: Kernels,
     n_kernels: int | None,
     most_price: float,
     rng: "Generator",
-    monitor: Monitor,
+    reporter: ProgressReporter,
 ) -> Evolved:
     budget = n_kernels or min(AUTO_CEILING, max(SEED_KERNELS, int(data.n_rows / 2)))
     background = data.background if budget >= LEAST_WITH_BACKGROUND else None
     budget -= background is not None
     ceiling = max(1, min(budget, int(data.n_rows / 4), len(data.rows)))
     rows = data.everything
-    search = SizeSearch(data.folds(rng), data.background, data.log_unit, rng, monitor)
+    search = SizeSearch(data.folds(rng), data.background, data.log_unit, rng, reporter)
     # Kernels that grow by splitting end better placed than as many that start on rows.
     search.run(merge_closest(start, SEED_KERNELS, rows.levels, rows.n_threads), ceiling)
 
@@ -154,7 +154,7 @@ def _evolve_kernels(
     return Evolved(kernels, background, budget, scores)
 
 
-def _in_table_units(kernels: Components, data: StandardTable) -> Components:
+def _in_table_units(kernels: Kernels, data: StandardTable) -> Kernels:
     location, scale = data.columns.location, data.columns.scale
     return kernels.normalized()._replace(
         centers=location + scale * kernels.centers,
@@ -162,7 +162,7 @@ def _in_table_units(kernels: Components, data: StandardTable) -> Components:
     )
 
 
-def _restore_exact_centers(kernels: Components, values: Floats) -> None:
+def _restore_exact_centers(kernels: Kernels, values: Floats) -> None:
     """Put a kernel that is narrower than a step of float64, as on a fill value of 1e20, back on it.
 
     The way to standard units and back can move its centre by such a step.
@@ -184,7 +184,7 @@ def _warn_of_points(data: StandardTable, names: Names | None) -> None:
     if points:
         warn_caller(
             f"X's {', and '.join(points)}. A density has a spike of arbitrary height on such a "
-            "value. Use gakde.TableKDE, which gives it a chance of its own.",
+            "value. Use gakde.TableKDE, which gives it a probability of its own.",
             ColumnWarning,
         )
 

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from gakde._data.dependence.observations import Observations
 from gakde._data.distinct import Rows
 from gakde._data.measures import ColumnMeasures
-from gakde._data.observations import Observations
 from gakde._data.rounding import Rounding, even_sample, read_rounding
 from gakde._data.table import effective_rows
 from gakde._data.wild import beyond_gaps
-from gakde._em.components import Components
-from gakde._em.training import SMALLEST_VARIANCE, TrainingRows
 from gakde._engine import _core
 from gakde._fit.adaptive.size_search import Fold
+from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
+from gakde._mixture.kernels import Kernels
 from gakde._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -87,8 +87,8 @@ class StandardTable:
 
         ranks = np.full(len(values), -1)
         ranks[order] = np.arange(len(order))
-        self._entries = np.flatnonzero(~wild[observations.places])
-        self._places = ranks[observations.places[self._entries]]
+        self._entries = np.flatnonzero(~wild[observations.indices])
+        self._places = ranks[observations.indices[self._entries]]
         self._weights = unit * observations.weights[self._entries]
         self.everything = self._spread_heaps(rng)
 
@@ -125,22 +125,20 @@ class StandardTable:
         return folds
 
     @cached_property
-    def background(self) -> Components:
+    def background(self) -> Kernels:
         """The broad kernel that covers the tails of the table's body."""
         rows, d = self.real, self.real.n_features
         if self.remote.any():
             rows = rows.like(rows.values[~self.remote], rows.weights[~self.remote])
         # A thin prior keeps a column of gaps, or of one value, from having no variance at all.
-        whole = Components.plain(
-            np.ones(1), np.zeros((1, d)), np.eye(d)[None], rows.frequencies[None]
-        )
+        whole = Kernels.plain(np.ones(1), np.zeros((1, d)), np.eye(d)[None], rows.frequencies[None])
         whole.prior_scatter[0] = (
             np.diag(np.isnan(rows.values[:, :d]).any(axis=0) * 1.0) if rows.is_mixed else 0
         )
         whole = rows.improve(whole, 1 + 4 * bool(whole.prior_scatter.any()))
         weight = np.array([0.5 / max(self.n_rows, 10)])
         covariances = BACKGROUND_WIDTH * whole.covariances
-        return Components.plain(weight, whole.centers, covariances, rows.frequencies[None])
+        return Kernels.plain(weight, whole.centers, covariances, rows.frequencies[None])
 
     def _jittered(self, places: Indices, weights: Floats, rng: "Generator") -> TrainingRows:
         """Move rows within their rounding, so that a spike on a rounded value earns nothing."""

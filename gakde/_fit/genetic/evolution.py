@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gakde._fit.genetic.operators import SELECTIONS, breed
 from gakde._fit.genetic.settings import Settings
 from gakde._fit.genetic.shape import Landscape
-from gakde._progress import Monitor, Progress
+from gakde._progress import Progress, ProgressReporter
 from gakde._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -38,7 +38,11 @@ class Winner(NamedTuple):
 
 
 def evolve(
-    landscape: Landscape, n_genes: int, settings: Settings, rng: "Generator", monitor: Monitor
+    landscape: Landscape,
+    n_genes: int,
+    settings: Settings,
+    rng: "Generator",
+    reporter: ProgressReporter,
 ) -> Winner:
     """Run the genetic algorithm, with chromosomes of `n_genes`."""
     betas = settings.betas(n_genes)
@@ -59,10 +63,10 @@ def evolve(
         chromosome = landscape.rows.numbers[population.genes[0]]
         records.append((generation, fitness[0], fitness.mean(), bandwidth, chromosome))
         best_so_far = float(np.exp(best.log_fitness[0])), float(best.bandwidths[0])
-        monitor.report(
+        reporter.report(
             Progress("genetic", generation, n_genes, *best_so_far), settings.n_generations
         )
-        if monitor.stopped:
+        if reporter.stopped:
             break
     return _crown(best, landscape, betas, records)
 

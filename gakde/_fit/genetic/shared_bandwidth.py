@@ -11,7 +11,7 @@ from gakde._fit.genetic.shape import Landscape, ShapedLandscape
 from gakde._fit.genetic.sizes import choose_size
 from gakde._fit.result import Fit
 from gakde._model.kernel_mixture import KernelMixture
-from gakde._progress import Monitor, warn_caller
+from gakde._progress import ProgressReporter, warn_caller
 from gakde.exceptions import BandwidthBoundWarning
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def fit_shared(
     kind: str,
     settings: Settings,
     rng: "Generator",
-    monitor: Monitor,
+    reporter: ProgressReporter,
     n_threads: int,
 ) -> Fit:
     """Fit the paper's estimator, with one bandwidth matrix for all kernels."""
@@ -35,9 +35,9 @@ def fit_shared(
         landscape = ShapedLandscape(rows, columns, kind == "diag", n_threads)
 
     if settings.n_genes is None:
-        winner, size_scores = choose_size(landscape, table.effective_rows, settings, rng, monitor)
+        winner, size_scores = choose_size(landscape, table.effective_rows, settings, rng, reporter)
     else:
-        winner = evolve(landscape, settings.n_genes, settings, rng, monitor)
+        winner = evolve(landscape, settings.n_genes, settings, rng, reporter)
         size_scores = {settings.n_genes: winner.fitness}
     if winner.at_bound:
         warn_caller(

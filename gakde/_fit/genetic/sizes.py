@@ -8,7 +8,7 @@ import numpy as np
 from gakde._fit.genetic.evolution import Winner, evolve
 from gakde._fit.genetic.settings import AUTO_CEILING, Settings
 from gakde._fit.genetic.shape import Landscape
-from gakde._progress import Monitor
+from gakde._progress import ProgressReporter
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -20,7 +20,11 @@ OPTIMISM = 0.5
 
 
 def choose_size(
-    landscape: Landscape, n_rows: float, settings: Settings, rng: "Generator", monitor: Monitor
+    landscape: Landscape,
+    n_rows: float,
+    settings: Settings,
+    rng: "Generator",
+    reporter: ProgressReporter,
 ) -> tuple[Winner, dict[int, float]]:
     """Double the size until two in a row do no better. Return the best, and each size's score."""
 
@@ -32,10 +36,10 @@ def choose_size(
 
     winners, log_scores = {}, {}
     for size in SIZES:
-        winner = winners[size] = evolve(landscape, size, settings, rng, monitor)
+        winner = winners[size] = evolve(landscape, size, settings, rng, reporter)
         log_scores[size] = winner.log_fitness - OPTIMISM * len(winner.support) / n_rows
         best = max(log_scores, key=log_scores.__getitem__)
-        if monitor.stopped or size >= n_rows / 2:
+        if reporter.stopped or size >= n_rows / 2:
             break
         if size >= 4 * best and not beaten_by_chance(log_scores[best]):
             break

@@ -7,7 +7,8 @@ added here needs a new version, which only the models that use the addition shou
 import json
 from typing import NamedTuple
 
-from gakde._model.files.fields import (
+from gakde._model.files.json_text import parse
+from gakde._model.files.json_values import (
     Pairs,
     check_header,
     format_rows,
@@ -15,8 +16,7 @@ from gakde._model.files.fields import (
     read_labels,
     read_weights,
 )
-from gakde._model.files.fields import inconsistent as inconsistent
-from gakde._model.files.json_text import parse
+from gakde._model.files.json_values import inconsistent as inconsistent
 from gakde._typing import Floats, Names
 
 FORMAT = "gakde.KernelMixture"
@@ -37,19 +37,19 @@ class Parts(NamedTuple):
 def encode(parts: Parts) -> str:
     """Write ASCII with a kernel to a line. Each number has the fewest digits that restore it."""
     header = (FORMAT, VERSION, parts.feature_names, parts.threshold)
-    fields = [json.dumps(value) for value in header]
-    fields += map(format_rows, (parts.weights, parts.centers, parts.covariances))
-    lines = (f'  "{key}": {field}' for key, field in zip(KEYS, fields, strict=True))
+    entries = [json.dumps(value) for value in header]
+    entries += map(format_rows, (parts.weights, parts.centers, parts.covariances))
+    lines = (f'  "{key}": {entry}' for key, entry in zip(KEYS, entries, strict=True))
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def decode(source: str | Pairs) -> Parts:
     """Check the form of a text, parsed or not. What makes a density is left to `KernelMixture`."""
-    fields = check_header(
+    entries = check_header(
         parse(source) if isinstance(source, str) else source, FORMAT, VERSION, KEYS
     )
-    centers, weights = read_array(fields, "centers", 2), read_weights(fields)
-    covariances = read_array(fields, "covariances", 3)
+    centers, weights = read_array(entries, "centers", 2), read_weights(entries)
+    covariances = read_array(entries, "covariances", 3)
     k, d = centers.shape
     if covariances.shape not in ((1, d, d), (k, d, d)):
         raise inconsistent(
@@ -58,4 +58,4 @@ def decode(source: str | Pairs) -> Parts:
         )
     if weights.shape != (k,):
         raise inconsistent(f'"weights" has {len(weights)} numbers, but "centers" has {k} rows.')
-    return Parts(centers, weights, covariances, *read_labels(fields))
+    return Parts(centers, weights, covariances, *read_labels(entries))

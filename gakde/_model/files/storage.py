@@ -90,7 +90,7 @@ def _check_size(data: bytes) -> None:
 
 def _check_shape(parts: Parts | TableParts) -> None:
     k, d = (parts if isinstance(parts, Parts) else parts.kernels).centers.shape
-    n_features = d if isinstance(parts, Parts) else len(parts.kernels.codecs)
+    n_features = d if isinstance(parts, Parts) else len(parts.kernels.fields)
     _check_limit(n_features, MAX_FEATURES, "features")
     _check_limit(k * d * (d + 1) // 2, MAX_FACTOR_VALUES, "covariance entries over all kernels")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gakde._data.arrays import Batch
 from gakde._model.gaussians import Gaussians, definite
-from gakde._model.queries.shares import average_lines, shares_at, whiten
+from gakde._model.queries.responsibilities import average_lines, shares_at, whiten
 from gakde._typing import Floats
 
 

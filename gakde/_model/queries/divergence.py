@@ -59,18 +59,18 @@ def _integrand(log_p: Floats, log_q: Floats) -> Floats:
 def _foreign_logpdf(
     source: TableKernels, models: tuple[TableKernels, ...], cells: Floats
 ) -> list[Floats]:
-    """Score rows that were drawn from `source`, under models that have the same other codecs."""
+    """Score rows that were drawn from `source`, under models that have the same other fields."""
     given, logs, target = cells.copy(), np.zeros(len(cells)), models[0]
-    for column, (own, codec) in enumerate(zip(source.codecs, target.codecs, strict=True)):
+    for column, (own, field) in enumerate(zip(source.fields, target.fields, strict=True)):
         drawn = cells[:, column]
-        if own.vocabulary and codec.vocabulary:
-            places = [*map(codec.vocabulary.cell, own.vocabulary.levels), np.nan]
+        if own.vocabulary and field.vocabulary:
+            places = [*map(field.vocabulary.cell, own.vocabulary.levels), np.nan]
             given[:, column] = np.take(places, np.nan_to_num(drawn, nan=-1).astype(np.intp))
-        elif not own.whole and len(own.points) + len(codec.points):
-            # A chance cannot be compared with a density. What the target lacks is to it as a new
-            # level is, with the rare chance, and then spread as in the source.
-            is_point, is_known = np.isin(drawn, own.points), np.isin(drawn, codec.points)
-            is_new = np.where(is_point, ~is_known, is_known | (codec.warp is None))
+        elif not own.whole and len(own.points) + len(field.points):
+            # A probability cannot be compared with a density. What the target lacks is to it as a new
+            # level is, with the rare probability, and then spread as in the source.
+            is_point, is_known = np.isin(drawn, own.points), np.isin(drawn, field.points)
+            is_new = np.where(is_point, ~is_known, is_known | (field.warp is None))
             given[is_new, column] = np.nan
             logs[is_new] += math.log(target.rare)
             if (spread := is_new & ~is_point).any():
@@ -87,14 +87,14 @@ def _matched(
             f"other has the columns {list(other_names)}, but this mixture has {list(names)}. "
             "`marginal` gives a model of those that they share."
         )
-    if len(second.codecs) != len(first.codecs):
+    if len(second.fields) != len(first.fields):
         raise ValueError(
-            f"other has {len(second.codecs)} features, but this mixture has {len(first.codecs)}. "
+            f"other has {len(second.fields)} features, but this mixture has {len(first.fields)}. "
             "`marginal` gives a model of fewer columns."
         )
     if names and other_names and names != other_names:
         second = second.select([other_names.index(name) for name in names])
-    for column, (own, other) in enumerate(zip(first.codecs, second.codecs, strict=True)):
+    for column, (own, other) in enumerate(zip(first.fields, second.fields, strict=True)):
         subject = describe_column(column, names or other_names)
         if own.is_blank != other.is_blank:
             raise ValueError(f"One model saw no value in {subject}. Leave it out with `marginal`.")

@@ -36,7 +36,7 @@ def sampled_box_mass(
 
 
 def _average(lower: Floats, upper: Floats, correlation: Floats, uniforms: Floats) -> Floats:
-    """Draw each column inside its bounds, given those before it, and multiply the chances."""
+    """Draw each column inside its bounds, given those before it, and multiply the probabilities."""
     from scipy.special import ndtr, ndtri
 
     # With the tightest bounds first, most of the answer comes from the factors that vary least.
@@ -44,7 +44,7 @@ def _average(lower: Floats, upper: Floats, correlation: Floats, uniforms: Floats
     lower, upper = np.take_along_axis(lower, order, 0), np.take_along_axis(upper, order, 0)
     factors = cholesky(correlation[order.T[:, :, None], order.T[:, None]])
     draws = np.empty_like(uniforms)
-    chance = np.ones(uniforms.shape[1:])
+    probability = np.ones(uniforms.shape[1:])
     for column in range(len(lower)):
         mean = np.einsum("nj,jnp->np", factors[:, column, :column], draws[:column])
         deviation = factors[:, column, column, None]
@@ -54,10 +54,10 @@ def _average(lower: Floats, upper: Floats, correlation: Floats, uniforms: Floats
         mirrored = (lower[column] > -upper[column])[:, None]
         below = ndtr(np.where(mirrored, -high, low))
         inside = ndtr(np.where(mirrored, -low, high)) - below
-        chance *= inside
+        probability *= inside
         draw = np.clip(ndtri(below + uniforms[column] * inside), -40, 40)
         draws[column] = np.where(mirrored, -draw, draw)
-    return np.asarray(chance.mean(axis=1))
+    return np.asarray(probability.mean(axis=1))
 
 
 @lru_cache(maxsize=2)

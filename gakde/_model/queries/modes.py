@@ -5,7 +5,7 @@ import numpy as np
 from gakde._data.arrays import Batch
 from gakde._engine.scorer import Scorer
 from gakde._model.gaussians import BLOCK_VALUES, Gaussians, cholesky
-from gakde._model.queries.shares import shares_at, shares_of, whiten
+from gakde._model.queries.responsibilities import shares_at, shares_of, whiten
 from gakde._typing import Floats, Indices
 
 # Lengths are in local bandwidths. A longer step could jump a valley, and miss the mode before it.

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from gakde._data.mixed.codec import Codec
-from gakde._data.mixed.mixed_rows import MixedRows
-from gakde._data.mixed.warp import Warp
 from gakde._data.validation import check_random_state
 from gakde._model.gaussians import Gaussians
 from gakde._model.tabular.draws import draw_gaps
 from gakde._model.tabular.table_kernels import TableKernels
+from gakde._schema.field import Field
+from gakde._schema.mixed_rows import MixedRows
+from gakde._schema.warp import Warp
 from gakde._typing import Floats, Names, RandomState
 from gakde.columns import Real
 
@@ -22,19 +22,19 @@ class NumericTable:
         k, d = gaussians.centers.shape
         self._names = names
         self.kernels = TableKernels(
-            codecs=(Codec(Real(), np.empty(0), Warp.identity(), True),) * d,
+            fields=(Field(Real(), np.empty(0), Warp.identity(), True),) * d,
             weights=gaussians.weights,
             centers=gaussians.centers,
             covariances=np.broadcast_to(gaussians.covariances, (k, d, d)),
             masses=np.ones((k, d)),
-            chances=(np.ones((k, 1)),) * d,
+            probabilities=(np.ones((k, 1)),) * d,
             rare=0.5,  # never used: no value is new
         )
 
     def rows(self, x: Any, ignored: tuple[int, ...] = ()) -> MixedRows:
         """Read x's cells."""
         try:
-            return MixedRows(x, self.kernels.codecs, self._names, ignored=ignored)
+            return MixedRows(x, self.kernels.fields, self._names, ignored=ignored)
         except ValueError as error:
             raise type(error)(str(error).replace("TableMixture", "KernelMixture")) from None
 

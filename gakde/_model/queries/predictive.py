@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from gakde._data.arrays import as_floats, describe_column
-from gakde._data.mixed.cells import as_cell_array
-from gakde._data.mixed.misreadings import MAX_LEVELS
-from gakde._data.mixed.mixed_rows import MixedRows
 from gakde._data.validation import check_integer, check_random_state
 from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks, softmax
 from gakde._model.queries.quantiles import check_masses
 from gakde._model.queries.segments import N_NODES, SegmentMasses, Segments
 from gakde._model.queries.selection import find_columns
 from gakde._model.tabular.table_kernels import TableKernels
+from gakde._schema.cells import as_cell_array
+from gakde._schema.misreadings import MAX_LEVELS
+from gakde._schema.mixed_rows import MixedRows
 from gakde._typing import Floats, Names, RandomState
 from gakde.exceptions import DataTypeError
 
@@ -36,7 +36,7 @@ class Predictive:
         shape: tuple[int, ...],
     ) -> None:
         self._kernels, self._column, self._cells, self._shape = kernels, column, cells, shape
-        self._codec, self._subject = kernels.codecs[column], describe_column(column, names)
+        self._codec, self._subject = kernels.fields[column], describe_column(column, names)
         if self._codec.is_blank:
             raise ValueError(f"The fit saw no value in {self._subject}, so it cannot predict any.")
         with np.errstate(all="ignore"):
@@ -61,13 +61,13 @@ class Predictive:
 
     @property
     def probabilities(self) -> Floats:
-        """Each row's chance of each of the `levels`, of shape (n, len(levels)). They sum to 1."""
+        """Each row's probability of each of the `levels`, of shape (n, len(levels)). They sum to 1."""
         cells = self._all_cells()
         if self._codec.warp is None:
-            chances = self._answer(cells[None], lambda masses, _: masses.masses, np.equal)
+            probabilities = self._answer(cells[None], lambda masses, _: masses.masses, np.equal)
         else:
-            chances = self._answer(cells[None], lambda m, y: softmax(m.logpdf(y)), np.equal)
-        return chances.reshape(*self._shape, len(cells))
+            probabilities = self._answer(cells[None], lambda m, y: softmax(m.logpdf(y)), np.equal)
+        return probabilities.reshape(*self._shape, len(cells))
 
     def ppf(self, q: Any) -> Any:
         """Return each row's quantiles: of shape (n,) for one q in [0, 1], and else (n, len(q))."""
@@ -77,7 +77,7 @@ class Predictive:
         return values.reshape(self._shape + masses.shape)[()]
 
     def cdf(self, y: Any) -> Any:
-        """Return the chance that the cell is at most y.
+        """Return the probability that the cell is at most y.
 
         y is one value for all rows, or one for each, (n,); or several, (1, m) or (n, m).
         """
@@ -88,7 +88,7 @@ class Predictive:
     def logpdf(self, y: Any) -> Any:
         """Return the log of the density at y, which is shaped as in `cdf`.
 
-        For a level, a whole number or a point of mass, it is the log of a chance.
+        For a level, a whole number or a point of mass, it is the log of a probability.
         """
 
         def log_certainty(settled: Floats, cells: Floats) -> Floats:
@@ -158,15 +158,15 @@ class Predictive:
 
     def _all_cells(self) -> Floats:
         """Return every value that the column can have, be it fitted as a level or as a number."""
-        codec, (lower, upper) = self._codec, self._codec.bounds
-        if codec.warp is None:
-            return codec.points.copy()
-        if not (codec.whole and upper - lower < MAX_LEVELS):
+        field, (lower, upper) = self._codec, self._codec.bounds
+        if field.warp is None:
+            return field.points.copy()
+        if not (field.whole and upper - lower < MAX_LEVELS):
             raise DataTypeError(
                 f"Only a category has levels and probabilities, and {self._subject} holds numbers. "
                 "Use `logpdf` or `cdf`, or fit a TableKDE that declares it a Category()."
             )
-        return np.union1d(codec.points, np.arange(lower, upper + 1.0))
+        return np.union1d(field.points, np.arange(lower, upper + 1.0))
 
     def _need_numbers(self, member: str) -> None:
         if self._codec.vocabulary is not None:
@@ -184,7 +184,7 @@ def predictive(
     kernels: TableKernels, names: Names | None, read: Callable[..., MixedRows], x: Any, column: Any
 ) -> Predictive:
     """Return the distribution of a column in each row of x, which `read` turns into cells."""
-    found = find_columns(column, len(kernels.codecs), names, "column")
+    found = find_columns(column, len(kernels.fields), names, "column")
     if len(found) > 1:
         raise ValueError(
             f"column must be one column, not {len(found)}. `impute(x, draw=True)` draws several "

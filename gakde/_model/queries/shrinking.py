@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gakde._em.components import Components
-from gakde._em.compression import compress
 from gakde._engine.runtime import thread_count
+from gakde._mixture.compression import compress
+from gakde._mixture.kernels import Kernels
 from gakde._model.gaussians import Gaussians, definite
 
 
@@ -27,7 +27,7 @@ def shrink(kernels: Gaussians, size: int) -> Gaussians:
                 "The kernels lie too many of their widths apart to be merged in float64."
             )
         small = compress(
-            Components.plain(kernels.weights, centers, covariances), size, thread_count(None)
+            Kernels.plain(kernels.weights, centers, covariances), size, thread_count(None)
         )
         centers = kernels.origin + scale * small.centers
         return Gaussians(centers, small.weights, definite(small.covariances * units))

@@ -2,18 +2,18 @@
 
 The surprise of a value y is -log ∫ min(f, f(y)), where f is the column's distribution given the
 other cells, and the integral is a sum for a category. That is the mass that is left when f is cut
-off at y's height: 1 at the mode, and never less than the chance of a value as unlikely as y. So it
-has no unit, and a surprise above s has a chance of at most exp(-s) in any kind of column.
+off at y's height: 1 at the mode, and never less than the probability of a value as unlikely as y. So it
+has no unit, and a surprise above s has a probability of at most exp(-s) in any kind of column.
 
 A cell that may be a point or a number is first a code. The number then counts as a code whose
-chance is that of its own code, times the mass that it leaves of the numbers' distribution.
+probability is that of its own code, times the mass that it leaves of the numbers' distribution.
 """
 
 import numpy as np
 
-from gakde._data.mixed.mixed_rows import MixedRows
 from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks
 from gakde._model.tabular.table_kernels import TableKernels
+from gakde._schema.mixed_rows import MixedRows
 from gakde._typing import Floats
 
 # A number this many deviations out counts as infinite, before its square can overflow.
@@ -23,11 +23,11 @@ FARTHEST = 1e100
 def explain(kernels: TableKernels, rows: MixedRows) -> Floats:
     """Return the surprise of every cell, and 0 for a gap."""
     surprises = np.zeros(rows.cells.shape)
-    most_codes = max(codec.n_codes for codec in kernels.codecs)
+    most_codes = max(field.n_codes for field in kernels.fields)
     with np.errstate(all="ignore"):
         for place in row_blocks(kernels, len(surprises), len(kernels.weights) + 3 * most_codes):
             surprises[place] = _block(kernels, rows.cells[place].copy())
-    return surprises.reshape(*rows.shape, len(kernels.codecs))
+    return surprises.reshape(*rows.shape, len(kernels.fields))
 
 
 def _block(kernels: TableKernels, cells: Floats) -> Floats:
@@ -56,12 +56,12 @@ def _block(kernels: TableKernels, cells: Floats) -> Floats:
 
 
 def _surprise(posterior: ColumnPosterior, cells: Floats) -> Floats:
-    codec, log_chances = posterior.codec, np.log(posterior.chances)
+    field, log_probabilities = posterior.field, np.log(posterior.probabilities)
     points, numbers, heights = posterior.read(cells)
-    if codec.warp is not None:
-        # Without the Jacobian, what is left is the rare chance of a value out of bounds.
-        heights += np.log(codec.warp.scale(np.rint(cells) if codec.whole else cells))
-        heights += log_chances[:, -1:] + posterior.numbers.log_capped_mass(numbers)
+    if field.warp is not None:
+        # Without the Jacobian, what is left is the rare probability of a value out of bounds.
+        heights += np.log(field.warp.scale(np.rint(cells) if field.whole else cells))
+        heights += log_probabilities[:, -1:] + posterior.numbers.log_capped_mass(numbers)
     heights = np.where(np.isnan(points), heights, points)
-    capped = np.logaddexp.reduce(np.minimum(log_chances, heights), axis=1)
+    capped = np.logaddexp.reduce(np.minimum(log_probabilities, heights), axis=1)
     return np.asarray(np.maximum(-capped, 0) + 0.0)

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._data.arrays import BLOCK_VALUES
-from gakde._data.mixed.codec import Codec
 from gakde._model.gaussians import cholesky
 from gakde._model.tabular.table_kernels import TableKernels, gap_factors
+from gakde._schema.field import Field
 from gakde._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ NARROW, REACH = 2.0, 10
 
 def draw_rows(kernels: TableKernels, n_rows: int, rng: "Generator") -> Floats:
     """Return the cells of new rows."""
-    cells = kernels.encoding.solved(np.full((n_rows, len(kernels.codecs)), np.nan))
+    cells = kernels.encoding.solved(np.full((n_rows, len(kernels.fields)), np.nan))
     if not np.isnan(cells).all():
         return draw_gaps(kernels, cells, rng)
     factors, size = cholesky(kernels.covariances), _block_rows(kernels)
@@ -63,14 +63,14 @@ def _choose_kernels(
     return owners, means, gap_factors(kernels.covariances[owners], gaps)
 
 
-def choose(chances: Floats, rng: "Generator") -> Indices:
-    """Draw a place in each row of chances, which need not sum to 1."""
-    totals = np.cumsum(chances, axis=1)
+def choose(probabilities: Floats, rng: "Generator") -> Indices:
+    """Draw a place in each row of probabilities, which need not sum to 1."""
+    totals = np.cumsum(probabilities, axis=1)
     return np.asarray((totals[:, :-1] <= rng.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1))
 
 
 def _block_rows(kernels: TableKernels) -> int:
-    most_codes = max(codec.n_codes for codec in kernels.codecs)
+    most_codes = max(field.n_codes for field in kernels.fields)
     return max(1, BLOCK_VALUES // (len(kernels.slots) ** 2 + most_codes + 2 * REACH))
 
 
@@ -95,7 +95,7 @@ def _fill(
         for relation in kernels.relations:
             failed |= (relation.misses(block) != 0) & gaps[rows][:, relation.columns].any(axis=1)
             for column in relation.columns:
-                failed |= gaps[rows, column] & ~kernels.codecs[column].possible(block[:, column])
+                failed |= gaps[rows, column] & ~kernels.fields[column].possible(block[:, column])
         if not len(rows := rows[failed]):
             break
     return rows
@@ -103,11 +103,11 @@ def _fill(
 
 def _draw_points(kernels: TableKernels, cells: Floats, owners: Indices, rng: "Generator") -> None:
     """Draw each gap's code, and leave it a gap if that is the code of a number."""
-    for column, codec in enumerate(kernels.codecs):
-        if len(codec.points):
+    for column, field in enumerate(kernels.fields):
+        if len(field.points):
             rows = np.flatnonzero(np.isnan(cells[:, column]))
-            codes = choose(kernels.chances[column][owners[rows]], rng)
-            cells[rows, column] = np.r_[codec.points, np.nan][codes]
+            codes = choose(kernels.probabilities[column][owners[rows]], rng)
+            cells[rows, column] = np.r_[field.points, np.nan][codes]
 
 
 def _draw_numbers(
@@ -118,30 +118,30 @@ def _draw_numbers(
     for _ in range(ATTEMPTS):
         noise, failed = rng.standard_normal((len(rows), means.shape[1])), np.zeros(len(rows), bool)
         for column, slot in kernels.slots.items():
-            codec, some = kernels.codecs[column], np.flatnonzero(wanted[rows, column])
+            field, some = kernels.fields[column], np.flatnonzero(wanted[rows, column])
             line = factors[rows[some], slot]
             centers = means[rows[some], slot] + (line[:, :slot] * noise[some, :slot]).sum(axis=1)
             drawn, noise[some, slot] = _draw_column(
-                codec, centers, line[:, slot], noise[some, slot], rng
+                field, centers, line[:, slot], noise[some, slot], rng
             )
             cells[rows[some], column] = drawn
-            failed[some] |= ~codec.allowed(drawn)
+            failed[some] |= ~field.allowed(drawn)
         if not len(rows := rows[failed]):
             return
     for column in kernels.slots:
         stray = rows[wanted[rows, column]]
-        cells[stray, column] = np.clip(cells[stray, column], *kernels.codecs[column].bounds)
+        cells[stray, column] = np.clip(cells[stray, column], *kernels.fields[column].bounds)
 
 
 def _draw_column(
-    codec: Codec, centers: Floats, deviations: Floats, noise: Floats, rng: "Generator"
+    field: Field, centers: Floats, deviations: Floats, noise: Floats, rng: "Generator"
 ) -> tuple[Floats, Floats]:
     """Return cells, and the noise that leads exactly to them, which later columns depend on."""
-    cells, warp = codec.from_numbers(centers + deviations * noise), codec.warp
-    if not codec.whole or warp is None:
+    cells, warp = field.from_numbers(centers + deviations * noise), field.warp
+    if not field.whole or warp is None:
         return cells, noise
-    middles = codec.from_numbers(centers)
-    reaches = [codec.from_numbers(centers + side * 3 * deviations) for side in (-1, 1)]
+    middles = field.from_numbers(centers)
+    reaches = [field.from_numbers(centers + side * 3 * deviations) for side in (-1, 1)]
     narrow = np.flatnonzero(reaches[1] - reaches[0] <= 6 * NARROW)
     options = middles[narrow, None] + np.arange(-REACH, REACH + 1.0)
     distances = (warp.forward(options) - centers[narrow, None]) / deviations[narrow, None]

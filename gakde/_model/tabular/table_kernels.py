@@ -1,67 +1,68 @@
-"""The kernels of a `TableMixture`, with the codecs that give them their meaning."""
+"""The kernels of a `TableMixture`, with the fields that give them their meaning."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from dataclasses import field as default
 from functools import cached_property
 
 import numpy as np
 
 from gakde._data.arrays import BLOCK_VALUES, Batch
-from gakde._data.mixed.codec import Codec
-from gakde._data.mixed.encoding import Encoding
-from gakde._data.mixed.relations import Relation
 from gakde._engine.scorer import Posterior, Precision, Scorer
 from gakde._model.gaussians import cholesky, definite, submatrix
+from gakde._schema.encoder import Encoder
+from gakde._schema.field import Field
+from gakde._schema.relations import Relation
 from gakde._typing import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class TableKernels:
-    """Each kernel is a Gaussian on the d warped columns, times the chances of each column's codes.
+    """Each kernel is a Gaussian on the d warped columns, times the probabilities of each column's codes.
 
     A Gaussian also reaches values that its column cannot have: past a bound, or on a point. And
     its heights at the whole numbers need not sum to 1. So in each column it is divided by its
     `masses` on the values that are allowed.
     """
 
-    codecs: tuple[Codec, ...]
+    fields: tuple[Field, ...]
     weights: Floats  # (k,)
     centers: Floats  # (k, d)
     covariances: Floats  # (k, d, d)
     masses: Floats  # (k, d)
-    chances: tuple[Floats, ...]  # for each column, (k, n_codes)
+    probabilities: tuple[Floats, ...]  # for each column, (k, n_codes)
     rare: float
     relations: tuple[Relation, ...] = ()
     # For each column whose gaps tell of their rows, each kernel's rate of them. Only `impute` asks.
-    gap_rates: Mapping[int, Floats] = field(default_factory=dict)
+    gap_rates: Mapping[int, Floats] = default(default_factory=dict)
 
     @cached_property
     def slots(self) -> dict[int, int]:
         """For each warped column, the place of its number."""
-        warped = (column for column, codec in enumerate(self.codecs) if codec.warp is not None)
+        warped = (column for column, field in enumerate(self.fields) if field.warp is not None)
         return {column: slot for slot, column in enumerate(warped)}
 
     @cached_property
-    def encoding(self) -> Encoding:
+    def encoding(self) -> Encoder:
         """The way to the engine's rows. A column has a code only if that does something."""
         coded = tuple(
             column
-            for column, codec in enumerate(self.codecs)
-            if codec.warp is None or codec.n_codes > 1 or (self._factors(column) != 1).any()
+            for column, field in enumerate(self.fields)
+            if field.warp is None or field.n_codes > 1 or (self._factors(column) != 1).any()
         )
-        return Encoding(self.codecs, coded, self.rare, self.relations)
+        return Encoder(self.fields, coded, self.rare, self.relations)
 
     @cached_property
     def scorer(self) -> Scorer:
         """The compiled mixture. The code of a number carries its division by the mass."""
         factors = [self._factors(column) for column in self.encoding.coded]
-        chances = np.hstack(factors) if factors else None
+        probabilities = np.hstack(factors) if factors else None
         # The engine lacks a number that is on a point, or that a relation settles.
-        gap_chances = np.ones_like(self.centers)
+        gap_probabilities = np.ones_like(self.centers)
         for column in self.slots.keys() - {r.columns[-1] for r in self.relations if r.columns}:
-            gap_chances[:, self.slots[column]] = 1 - self.chances[column][:, -1]
+            gap_probabilities[:, self.slots[column]] = 1 - self.probabilities[column][:, -1]
         gaussians = self.centers, self.weights, self.covariances
-        return Scorer(*gaussians, chances, self.encoding.levels, gap_chances)
+        return Scorer(*gaussians, probabilities, self.encoding.levels, gap_probabilities)
 
     def logpdf(self, cells: Floats, n_threads: int, precision: Precision = "double") -> Floats:
         """Return the log-density of each row's observed cells."""
@@ -107,13 +108,13 @@ class TableKernels:
         )
         return replace(
             self,
-            codecs=tuple(self.codecs[column] for column in columns),
+            fields=tuple(self.fields[column] for column in columns),
             centers=self.centers[:, slots],
             covariances=submatrix(self.covariances, slots)
             if slots
             else self.covariances[:, :0, :0],
             masses=self.masses[:, slots],
-            chances=tuple(self.chances[column] for column in columns),
+            probabilities=tuple(self.probabilities[column] for column in columns),
             relations=relations,
             gap_rates={columns.index(c): r for c, r in self.gap_rates.items() if c in columns},
         )
@@ -140,14 +141,14 @@ class TableKernels:
             centers=centers[kept],
             covariances=definite(covariances) if self.slots else covariances,
             masses=self.masses[kept],
-            chances=tuple(chances[kept] for chances in self.chances),
+            probabilities=tuple(probabilities[kept] for probabilities in self.probabilities),
             relations=tuple(relation.given(cells) for relation in self.relations),
             gap_rates={column: rates[kept] for column, rates in self.gap_rates.items()},
         )
         return given.select(others)
 
     def _factors(self, column: int) -> Floats:
-        factors = self.chances[column].copy()
+        factors = self.probabilities[column].copy()
         if column in self.slots:
             factors[:, -1] /= self.masses[:, self.slots[column]]
         return factors

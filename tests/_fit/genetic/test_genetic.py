@@ -52,20 +52,20 @@ def breed(rng, mutation_rate, crossover_rate, n_cuts=None, shape=(400, 100)):
     return children, (children < 0, children == partners, children == parents)
 
 
-def assert_frequencies(counts, chances, n_trials):
-    chances = np.asarray(chances)
-    spread = np.sqrt(n_trials * chances * (1 - chances))
-    assert (np.abs(counts - n_trials * chances) <= 4.5 * spread).all()
+def assert_frequencies(counts, probabilities, n_trials):
+    probabilities = np.asarray(probabilities)
+    spread = np.sqrt(n_trials * probabilities * (1 - probabilities))
+    assert (np.abs(counts - n_trials * probabilities) <= 4.5 * spread).all()
 
 
 @pytest.mark.parametrize("rates", [(0.05, 0.475), (0.3, 0.7), (0, 0), (1, 0), (0, 1)])
 def test_each_place_of_a_pair_meets_one_fate_at_its_rate(rng, rates):
     children, fates = breed(rng, *rates)
     assert (sum(fates) == 1).all()
-    for fate, chance in zip(fates, [*rates, max(0, 1 - sum(rates))], strict=True):
+    for fate, probability in zip(fates, [*rates, max(0, 1 - sum(rates))], strict=True):
         np.testing.assert_array_equal(fate[::2], fate[1::2])
-        assert_frequencies(fate[::2].sum(), chance, fate[::2].size)
-        assert_frequencies(fate[::2].sum(axis=0), chance, len(fate) // 2)
+        assert_frequencies(fate[::2].sum(), probability, fate[::2].size)
+        assert_frequencies(fate[::2].sum(axis=0), probability, len(fate) // 2)
     # The two mutants of a place are drawn separately.
     assert len(np.unique(children)) == children.size
 
@@ -94,9 +94,9 @@ def test_k_point_crossover_leaves_the_rate_of_mutation_alone(rng):
 def test_a_selection_has_its_defining_odds(rng, name, odds, offset):
     log_fitness = np.log([20, 3, 2, 1]) + offset
     chosen = np.array([operators.SELECTIONS[name](log_fitness, rng) for _ in range(1000)])
-    chances = np.divide(odds, sum(odds))
-    assert_frequencies(np.bincount(chosen.ravel()), chances, 4000)
-    assert_frequencies((chosen[:, 0] == chosen[:, 1]).sum(), chances @ chances, 1000)
+    probabilities = np.divide(odds, sum(odds))
+    assert_frequencies(np.bincount(chosen.ravel()), probabilities, 4000)
+    assert_frequencies((chosen[:, 0] == chosen[:, 1]).sum(), probabilities @ probabilities, 1000)
 
 
 @pytest.mark.parametrize(

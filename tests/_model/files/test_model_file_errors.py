@@ -170,32 +170,34 @@ def test_a_small_file_cannot_ask_for_much_memory(load):
         tracemalloc.stop()
 
 
-def damage_bytes(chance):
-    data = bytearray(TEXT.encode(chance.choice(["utf-8"] * 4 + ["utf-16"])))
-    for _ in range(chance.randint(1, 3)):
-        at = chance.randrange(len(data))
-        piece = bytes([chance.choice(b'0123456789-e.,:"\\[]{}')])
-        piece = chance.choice([piece, piece, b"", chance.randbytes(2), data[at // 2 : at]])
-        data[at : at + chance.randint(0, 2)] = piece
+def damage_bytes(probability):
+    data = bytearray(TEXT.encode(probability.choice(["utf-8"] * 4 + ["utf-16"])))
+    for _ in range(probability.randint(1, 3)):
+        at = probability.randrange(len(data))
+        piece = bytes([probability.choice(b'0123456789-e.,:"\\[]{}')])
+        piece = probability.choice(
+            [piece, piece, b"", probability.randbytes(2), data[at // 2 : at]]
+        )
+        data[at : at + probability.randint(0, 2)] = piece
     return bytes(data)
 
 
-def damage_values(chance):
+def damage_values(probability):
     odd = [None, True, "", "1", 0, -1, 2, 5e-324, 1e308, -1e308, np.nan, [], [[]], {}, EYE]
     fields = json.loads(TEXT)
-    owner, key = fields, chance.choice(list(fields))
-    while isinstance(owner[key], list) and chance.random() < 0.85:
-        owner, key = owner[key], chance.randrange(len(owner[key]))
-    owner[key] = chance.choice(odd)
+    owner, key = fields, probability.choice(list(fields))
+    while isinstance(owner[key], list) and probability.random() < 0.85:
+        owner, key = owner[key], probability.randrange(len(owner[key]))
+    owner[key] = probability.choice(odd)
     return json.dumps(fields)
 
 
 @pytest.mark.parametrize("damage", [damage_bytes, damage_values])
 def test_a_damaged_file_is_refused_or_gives_a_working_model(load, damage):
-    chance, models = random.Random(0), []
+    probability, models = random.Random(0), []
     for _ in range(600):
         try:
-            models.append(load(damage(chance)))
+            models.append(load(damage(probability)))
         except ModelFileError:
             continue
     assert 10 < len(models) < 300

@@ -178,15 +178,17 @@ def test_contents_that_cannot_be_right_are_named(load, path, value, message):
         load(changed(*path, to=value))
 
 
-def damage_bytes(chance):
+def damage_bytes(probability):
     data = bytearray(TEXT.encode())
-    at = chance.randrange(len(data))
-    piece = bytes([chance.choice(b'0123456789-e.,:"\\[]{}')])
-    data[at : at + chance.randint(0, 2)] = chance.choice([piece, piece, b"", chance.randbytes(2)])
+    at = probability.randrange(len(data))
+    piece = bytes([probability.choice(b'0123456789-e.,:"\\[]{}')])
+    data[at : at + probability.randint(0, 2)] = probability.choice(
+        [piece, piece, b"", probability.randbytes(2)]
+    )
     return bytes(data)
 
 
-def damage_values(chance):
+def damage_values(probability):
     odd = [
         None,
         True,
@@ -207,20 +209,20 @@ def damage_values(chance):
         [1],
     ]
     owner = fields = json.loads(TEXT)
-    key = chance.choice([*fields, *["columns"] * 12])
-    while isinstance(owner[key], list | dict) and chance.random() < 0.95:
+    key = probability.choice([*fields, *["columns"] * 12])
+    while isinstance(owner[key], list | dict) and probability.random() < 0.95:
         owner = owner[key]
-        key = chance.choice(list(owner) if isinstance(owner, dict) else range(len(owner)))
-    owner[key] = chance.choice(odd)
+        key = probability.choice(list(owner) if isinstance(owner, dict) else range(len(owner)))
+    owner[key] = probability.choice(odd)
     return json.dumps(fields)
 
 
 @pytest.mark.parametrize("damage", [damage_bytes, damage_values])
 def test_a_damaged_file_is_refused_or_gives_a_working_model(load, damage):
-    chance, models = random.Random(0), []
+    probability, models = random.Random(0), []
     for _ in range(250):
         try:
-            models.append(load(damage(chance)))
+            models.append(load(damage(probability)))
         except ModelFileError:
             continue
     assert 10 < len(models) < 150

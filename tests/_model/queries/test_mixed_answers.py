@@ -80,13 +80,13 @@ def test_cdf_is_the_integral_of_the_density_and_the_point(model, fresh, column, 
     assert (found.cdf(-1e-9) == 0).all()
 
 
-def test_a_counts_chances_cdf_and_quantiles_agree(model, fresh):
+def test_a_counts_probabilities_cdf_and_quantiles_agree(model, fresh):
     found, counts = model.predictive(head(fresh, 20), "visits"), np.arange(200.0)
     with np.errstate(under="ignore"):
-        chances = np.exp(found.logpdf([counts]))
-        assert_allclose(found.mean, chances @ counts, rtol=2e-3)
+        probabilities = np.exp(found.logpdf([counts]))
+        assert_allclose(found.mean, probabilities @ counts, rtol=2e-3)
     totals, q = found.cdf([counts + 0.5]), np.linspace(0.01, 0.99, 50)
-    assert_allclose(totals, np.cumsum(chances, axis=1), atol=2e-3)
+    assert_allclose(totals, np.cumsum(probabilities, axis=1), atol=2e-3)
     assert_array_equal(found.ppf(q), (totals[:, :, None] < q).sum(axis=1))
     assert found.sample(random_state=0).dtype.kind == "i"
 
@@ -139,10 +139,10 @@ def test_a_large_surprise_is_rare_in_every_kind_of_column(model):
         assert ((surprises > s).mean(axis=0) < np.exp(-s)).all()
 
 
-def test_a_levels_surprise_is_the_mass_cut_off_at_its_chance(model, fresh):
+def test_a_levels_surprise_is_the_mass_cut_off_at_its_probability(model, fresh):
     rows = head(fresh, 30) | {"city": ["Oslo"] * 30}
-    chances = model.predictive(rows, "city").probabilities
-    wanted = -np.log(np.minimum(chances, chances[:, [1]]).sum(axis=1))
+    probabilities = model.predictive(rows, "city").probabilities
+    wanted = -np.log(np.minimum(probabilities, probabilities[:, [1]]).sum(axis=1))
     assert_allclose(model.explain(rows)[:, 0], wanted, atol=1e-12)
 
 

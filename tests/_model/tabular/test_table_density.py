@@ -49,7 +49,7 @@ def support(name):
     return midpoints(np.linspace(low, high, 501))
 
 
-def chances_on_grid(model):
+def probabilities_on_grid(model):
     names = model.feature_names
     values, measures = zip(*map(support, names), strict=True)
     grid = {n: v.ravel() for n, v in zip(names, np.meshgrid(*values, indexing="ij"), strict=True)}
@@ -64,12 +64,12 @@ def places_on_grid(name, drawn):
     return np.searchsorted((values[1:] + values[:-1]) / 2, drawn)
 
 
-def distance_of_draws(model, drawn, chances):
+def distance_of_draws(model, drawn, probabilities):
     """Return the greatest difference between the joint distribution functions."""
-    names, counts = model.feature_names, np.zeros(chances.shape)
+    names, counts = model.feature_names, np.zeros(probabilities.shape)
     drawn = drawn if isinstance(drawn, dict) else dict(zip(names, drawn.T, strict=True))
     np.add.at(counts, tuple(places_on_grid(name, drawn[name]) for name in names), 1)
-    difference = counts / counts.sum() - chances
+    difference = counts / counts.sum() - probabilities
     for axis in range(difference.ndim):
         difference = difference.cumsum(axis)
     return np.abs(difference).max()
@@ -100,33 +100,35 @@ PAIRS = [
 def test_it_sums_to_one_and_its_draws_follow_it(table, names):
     declared = {name: DECLARED[name] for name in names if name in DECLARED}
     pair = TableKDE(columns=declared, random_state=0).fit({n: table[n] for n in names}).mixture_
-    chances = chances_on_grid(pair)
-    assert chances.sum() == pytest.approx(1, abs=0.01)
-    assert distance_of_draws(pair, pair.sample(40_000, 0), chances) < 0.015
+    probabilities = probabilities_on_grid(pair)
+    assert probabilities.sum() == pytest.approx(1, abs=0.01)
+    assert distance_of_draws(pair, pair.sample(40_000, 0), probabilities) < 0.015
     for axis, name in enumerate(names):
-        summed = chances.sum(axis=1 - axis)
-        assert np.abs(summed - chances_on_grid(pair.marginal(name))).sum() < 0.02
+        summed = probabilities.sum(axis=1 - axis)
+        assert np.abs(summed - probabilities_on_grid(pair.marginal(name))).sum() < 0.02
 
 
 @pytest.mark.parametrize("name", list(make_columns(np.random.default_rng(0))))
 def test_a_conditional_sums_to_one_and_imputation_follows_it(model, table, name):
     row = {other: values[3] for other, values in table.items() if other != name}
     conditional = model.condition(row)
-    chances, values = chances_on_grid(conditional), support(name)[0]
-    assert chances.sum() == pytest.approx(1, abs=0.04)
-    chances /= chances.sum()
+    probabilities, values = probabilities_on_grid(conditional), support(name)[0]
+    assert probabilities.sum() == pytest.approx(1, abs=0.04)
+    probabilities /= probabilities.sum()
     rows = {other: np.repeat(value, 5000) for other, value in row.items()}
     drawn = model.impute(rows, draw=True, random_state=0)
-    assert distance_of_draws(conditional, {name: drawn[name]}, chances) < 0.03
+    assert distance_of_draws(conditional, {name: drawn[name]}, probabilities) < 0.03
     guess = model.impute(row)[name]
     if name == "label":
-        assert guess == values[chances.argmax()]
+        assert guess == values[probabilities.argmax()]
     elif name == "hour":
-        mean = np.angle(chances @ np.exp(2j * np.pi * values / 24)) / (2 * np.pi) * 24 % 24
+        mean = np.angle(probabilities @ np.exp(2j * np.pi * values / 24)) / (2 * np.pi) * 24 % 24
         assert guess == pytest.approx(mean, abs=0.01)
     else:
-        mean = chances @ values
-        assert guess == pytest.approx(mean, abs=0.06 * np.sqrt(chances @ (values - mean) ** 2))
+        mean = probabilities @ values
+        assert guess == pytest.approx(
+            mean, abs=0.06 * np.sqrt(probabilities @ (values - mean) ** 2)
+        )
 
 
 def test_a_gap_is_a_marginal_and_a_conditional_is_a_ratio(model, table, instruction_set):
@@ -147,18 +149,20 @@ def test_the_compiled_scores_are_those_of_the_formula(model, table, instruction_
     for place in range(10):
         row = {name: values[place] for name, values in table.items() if rng.random() < 0.8}
         logs, slots, numbers = np.log(kernels.weights), [], []
-        for column, (name, codec) in enumerate(zip(table, kernels.codecs, strict=True)):
+        for column, (name, field) in enumerate(zip(table, kernels.fields, strict=True)):
             if name not in row:
                 continue
-            cell = codec.kind.levels.index(row[name]) if name == "label" else float(row[name])
-            if cell in codec.points:
-                logs = logs + np.log(kernels.chances[column][:, list(codec.points).index(cell)])
-                logs += np.log1p(-kernels.rare) * (codec.warp is None)
+            cell = field.kind.levels.index(row[name]) if name == "label" else float(row[name])
+            if cell in field.points:
+                logs = logs + np.log(
+                    kernels.probabilities[column][:, list(field.points).index(cell)]
+                )
+                logs += np.log1p(-kernels.rare) * (field.warp is None)
             else:
                 slots.append(kernels.slots[column])
-                numbers.append(codec.warp.forward(np.array(cell)))
-                factors = kernels.chances[column][:, -1] / kernels.masses[:, slots[-1]]
-                logs = logs + np.log(factors / codec.warp.scale(np.array(cell)))
+                numbers.append(field.warp.forward(np.array(cell)))
+                factors = kernels.probabilities[column][:, -1] / kernels.masses[:, slots[-1]]
+                logs = logs + np.log(factors / field.warp.scale(np.array(cell)))
         for k, (center, shape) in enumerate(zip(kernels.centers, kernels.covariances, strict=True)):
             logs[k] += multivariate_normal(center[slots], shape[np.ix_(slots, slots)]).logpdf(
                 numbers
@@ -190,9 +194,9 @@ def test_an_exact_sum_is_still_one_distribution():
     parts = np.random.default_rng(0).poisson((3, 5), (1000, 2))
     model = TableKDE(random_state=0).fit(np.c_[parts, parts.sum(axis=1)]).mixture_
     grid = np.array(list(product(range(30), repeat=3)))
-    chances = model.pdf(grid)
-    assert chances.sum() == pytest.approx(1, abs=0.01)
-    assert chances[grid @ [1, 1, -1] != 0].sum() < 0.002
+    probabilities = model.pdf(grid)
+    assert probabilities.sum() == pytest.approx(1, abs=0.01)
+    assert probabilities[grid @ [1, 1, -1] != 0].sum() < 0.002
     given_total = model.condition({2: 8})
     assert_array_equal(given_total.sample(500, 0).sum(axis=1), 8)
     assert given_total.pdf([[a, 8 - a] for a in range(9)]).sum() == pytest.approx(1, abs=0.1)

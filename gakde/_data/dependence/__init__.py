@@ -1,0 +1,1 @@
+"""Dependence between rows: copies, series, panels and groups, and the folds that allow for it."""

@@ -1,0 +1,86 @@
+"""Makes a mixture smaller, without its data."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gakde._engine import _core
+from gakde._engine.runtime import threads_for
+from gakde._engine.scorer import kernel_work
+from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
+from gakde._mixture.kernels import Kernels
+from gakde._typing import Floats
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+
+def merge_closest(kernels: Kernels, size: int, levels: tuple[int, ...], n_threads: int) -> Kernels:
+    """Merge pairs until `size` kernels are left, each time the pair that loses least.
+
+    The loss is the gain in weighted entropy, which bounds the divergence (Runnalls, 2007). A
+    merger keeps the pair's weight, mean, covariance and probabilities.
+    """
+    kernels, d = kernels.copy(), kernels.centers.shape[1]
+    work = kernels.size * (d + 100) * kernel_work(d) * 4
+    merger = _core.Merger(_core.Layout(np.zeros(d), levels), kernels)
+    return kernels.take(merger.reduce(size, threads_for(work, n_threads)))
+
+
+def draw_rows(
+    kernels: Kernels, n_rows: int, levels: tuple[int, ...], rng: "Generator", n_threads: int
+) -> TrainingRows:
+    """Return about `n_rows` weighted draws, which have each kernel's exact mean and covariance."""
+    d, shares = kernels.centers.shape[1], kernels.weights / kernels.weights.sum()
+    # Light kernels make up the tails, so they get more than their part.
+    wanted = n_rows * (0.75 * shares + 0.25 / kernels.size) / 2
+    counts = (d + 1) * 2 ** np.maximum(np.log2(wanted / (d + 1)).round(), 0).astype(np.intp)
+    # Each kernel turns the same draws its own way, so that their errors do not add up.
+    turns = rng.permuted(np.tile(np.arange(d), (kernels.size, 1, 1)), axis=2)
+    factors = np.take_along_axis(np.linalg.cholesky(kernels.covariances), turns, axis=2)
+    factors *= rng.choice([-1, 1], turns.shape)
+    parts, weights = [], []
+    for count in np.unique(counts).tolist():
+        alike = np.flatnonzero(counts == count)
+        numbers = np.einsum("nj,kij->kni", _mirrored_normals(count, d, rng), factors[alike])
+        codes = _codes(kernels.probabilities[alike], levels, 2 * count, rng)
+        parts.append(
+            np.dstack([numbers + kernels.centers[alike, None], *codes]).reshape(-1, d + len(levels))
+        )
+        weights.append((n_rows * shares[alike] / (2 * count)).repeat(2 * count))
+    values = np.vstack(parts)
+    order = _core.neighbours_together(values, d, n_threads)
+    floor = np.full(d, SMALLEST_VARIANCE)  # a kernel that gets no draws must still have a variance
+    draws = TrainingRows(values[order], np.concatenate(weights)[order], floor, levels, n_threads)
+    draws.prior_weight = 1e-6  # the draws tell each kernel's weight exactly
+    return draws
+
+
+def _mirrored_normals(count: int, d: int, rng: "Generator") -> Floats:
+    """Return twice `count` evenly spread normal draws, with mean 0 and covariance I."""
+    from scipy.special import ndtri
+
+    # The R_d sequence of Roberts (2018), which steps by powers of the root of x^(d + 1) = x + 1.
+    root = 2.0
+    for _ in range(30):
+        root = (1 + root) ** (1 / (min(d, 4) + 1))
+    even = np.arange(count)[:, None] * root ** -np.arange(1, min(d, 4) + 1) + rng.random(min(d, 4))
+    half = np.hstack(
+        [ndtri(np.clip(even % 1, 1e-9, 1 - 1e-9)), rng.standard_normal((count, max(d - 4, 0)))]
+    )
+    factor = np.linalg.cholesky(np.einsum("ni,nj->ij", half, half) / count)
+    half = np.einsum("nj,ij->ni", half, np.linalg.inv(factor))
+    return np.vstack([half, -half])
+
+
+def _codes(
+    probabilities: Floats, levels: tuple[int, ...], n_rows: int, rng: "Generator"
+) -> list[Floats]:
+    """Draw each category's codes, in nearly their exact proportions."""
+    columns = []
+    for own in np.split(probabilities, np.cumsum(levels), axis=1)[: len(levels)]:
+        ranks = rng.permuted(np.tile(np.arange(n_rows), (len(own), 1)), axis=1)
+        uniforms = (ranks + rng.random((len(own), 1))) / n_rows
+        edges = np.cumsum(own[:, :-1], axis=1)
+        columns.append(np.array(list(map(np.searchsorted, edges, uniforms)), float))
+    return columns

@@ -1,0 +1,85 @@
+"""Chooses how far to shrink each kernel's covariance and probabilities, and toward what.
+
+A covariance's prior is an inverse Wishart about a target shape. The target, its scale and its
+strength are those under which the kernel's rows are most probable (empirical Bayes). So a kernel on
+a few rows borrows its shape, while one on nearly collinear rows, which no target explains, is left
+alone. A category's prior is a Dirichlet about the whole table's frequencies, with one strength
+for all kernels, chosen likewise.
+"""
+
+import numpy as np
+
+from gakde._engine import _core
+from gakde._engine.tile_sums import unpack_symmetric
+from gakde._mixture.kernels import outer
+from gakde._typing import Floats
+
+# The strengths on offer, in imaginary rows.
+STRENGTHS, COUNT_STRENGTHS = np.geomspace(1, 3**7, 8), np.geomspace(0.06, 600, 11)
+# The standard deviation, about the typical kernel's, that is expected of a kernel's log variance.
+SCALE_SPREAD = 1.5
+# Keeps a scatter positive definite in float64.
+RIDGE = 1e-11
+
+
+def choose_scatters(
+    sums: Floats, rounding_variance: Floats, n_threads: int
+) -> tuple[Floats, Floats]:
+    """Return each kernel's `prior_rows` and `prior_scatter`, from its sums in the E-step."""
+    n_kernels, d = len(sums), len(rounding_variance)
+    counts, axes = sums[:, 0] + 1e-3, np.arange(d)
+    seconds = unpack_symmetric(sums[:, 1 + d :], d)
+    scatters = seconds - outer(sums[:, 1 : 1 + d]) / counts[:, None, None]
+    scatters[:, axes, axes] += counts[:, None] * rounding_variance + RIDGE * seconds[:, axes, axes]
+
+    scatters = np.ascontiguousarray(scatters)
+    targets = np.ascontiguousarray(_targets(scatters, counts))
+    evidence, log_scales = _core.wishart_evidence(
+        scatters, counts, targets, STRENGTHS, SCALE_SPREAD, n_threads
+    )
+    # All targets but the first took their variances from the rows that now judge them.
+    evidence[1:] -= (d - 1) * np.log1p(counts)[:, None] / 2
+    best = evidence.swapaxes(0, 1).reshape(n_kernels, -1).argmax(axis=1)
+    (target, strength), kernel = np.divmod(best, len(STRENGTHS)), np.arange(n_kernels)
+    scatter = np.exp(log_scales[target, kernel, strength])[:, None, None] * targets[target, kernel]
+
+    # Fitting the centre uses up about one row.
+    rows = STRENGTHS[strength]
+    rows = np.maximum(rows - (rows + counts) / (rows + counts + 2), 0.1)
+    # The M-step adds the rounding_variance to all rows, but these have it already.
+    scatter[:, axes, axes] -= rows[:, None] * rounding_variance
+    return rows, scatter
+
+
+def choose_counts(counts: Floats, frequencies: Floats, levels: tuple[int, ...]) -> Floats:
+    """Return the `prior_counts` of every kernel, from each one's count of each level."""
+    from scipy.special import gammaln
+
+    starts, strengths = np.cumsum([0, *levels[:-1]]), COUNT_STRENGTHS[:, None, None]
+    priors, totals = strengths * frequencies, np.add.reduceat(counts, starts, axis=1)
+    evidence = np.add.reduceat((gammaln(counts + priors) - gammaln(priors)).sum(axis=1), starts, 1)
+    evidence -= (gammaln(totals + strengths) - gammaln(strengths)).sum(axis=1)
+    # A slight lean to weak priors breaks the tie that a lone kernel, or a constant, would give.
+    best = (evidence - 0.1 * np.arange(len(strengths))[:, None]).argmax(axis=0)
+    return np.asarray(COUNT_STRENGTHS[best].repeat(levels) * frequencies)
+
+
+def _targets(scatters: Floats, counts: Floats) -> Floats:
+    """Return each kernel's shapes: the others', their correlations on its variances, and none."""
+    axes = np.arange(scatters.shape[1])
+    sums_of_squares = scatters[:, axes, axes]
+    variances = sums_of_squares / counts[:, None]
+    votes = np.maximum(counts - 1, 0) * (counts > 2) + 1e-9
+    typical = np.exp((votes[:, None] * np.log(variances)).sum(axis=0) / votes.sum())
+    # One more row, between the kernel's own and the typical, steadies a kernel with few.
+    own = sums_of_squares + np.minimum(typical, np.sqrt(variances) * np.sqrt(typical))
+    own /= np.exp(np.log(own / typical).mean(axis=1, keepdims=True))
+
+    # The kernels' sizes are evened out first. A lone kernel is left with the diagonal term.
+    sizes = (variances / typical).mean(axis=1)
+    shares = scatters * (votes / counts / sizes)[:, None, None]
+    total = shares.sum(axis=0)
+    pooled = total - shares + np.diag(0.01 * typical + RIDGE * np.diag(total))
+    pooled /= (votes.sum() - votes + 0.01)[:, None, None]
+    rescaled = pooled * outer(np.sqrt(own / pooled[:, axes, axes]))
+    return np.stack([pooled, rescaled, np.eye(len(axes)) * own[:, None]])

@@ -1,0 +1,158 @@
+"""Ways to start a kernel's split in two."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gakde._engine import _core
+from gakde._engine.runtime import threads_for
+from gakde._mixture.em import TrainingRows
+from gakde._mixture.kernels import Kernels, by_category, outer
+from gakde._typing import Floats, Indices
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# Halves lie this many standard deviations from their parent's centre.
+SHIFT = 0.8
+# A value that many rows share is sought in this many of them.
+N_PROBES = 3
+
+
+def propose_pairs(
+    parents: Kernels, tiles: Floats, owned: Indices, training: TrainingRows, rng: "Generator"
+) -> Kernels:
+    """Return, for each way in turn, a pair for each parent. Parent k has the tile `owned[k]`.
+
+    The first way is the parent twice over.
+    """
+    proposer, d = Proposer(parents, tiles, owned, training, rng), training.n_features
+    ways = []
+    if d:
+        ways += [proposer.core_and_halo, proposer.spot, proposer.along_a_column]
+    if proposer.finds_heaps():
+        ways.append(proposer.slab)
+    if d > 1:
+        ways.append(proposer.toward_a_row)
+    if d > 3:
+        ways.append(proposer.along_the_longest_axis)
+    ways += [proposer.by_level] * min(len(training.levels), 3)
+
+    twins = parents._replace(
+        weights=np.full(parents.size, 0.5),
+        prior_rows=np.ones(parents.size),
+        prior_scatter=parents.covariances / 2,
+    )
+    size = 2 * parents.size
+    pairs = twins.take(np.tile(np.arange(size) // 2, 1 + len(ways)))
+    for number, way in enumerate(ways, 1):
+        way(Kernels(*(field[number * size : (number + 1) * size] for field in pairs)))
+    return pairs
+
+
+class Proposer:
+    """Each way is given the parents twice over, and changes them. First children are even."""
+
+    def __init__(
+        self,
+        parents: Kernels,
+        tiles: Floats,
+        owned: Indices,
+        training: TrainingRows,
+        rng: "Generator",
+    ) -> None:
+        self._parents, self._tiles, self._owned, self._rng = parents, tiles, owned, rng
+        self._rounding_variance, self._levels = training.rounding_variance, training.levels
+        self._each = np.arange(parents.size)
+        self._variances = variances = np.diagonal(parents.covariances, axis1=1, axis2=2)
+        self._probes = probes = rng.integers(_core.TILE_ROWS, size=(parents.size, N_PROBES))
+        n_threads = threads_for(variances.size * _core.TILE_ROWS, training.n_threads)
+        shapes = _core.column_shapes(tiles, owned, parents.centers, variances, probes, n_threads)
+        self._two_pointedness, self._shares = shapes[..., 0], shapes[..., 1:]
+        # The share of its rows that the parent itself puts on one value is about this.
+        usual = 1.4 * np.sqrt(self._rounding_variance / variances)[..., None]
+        self._heap_gains = self._shares * np.log((self._shares + 1e-300) / (usual + 1e-300))
+
+    def finds_heaps(self) -> bool:
+        """Say whether any parent's rows share a value more often than it expects."""
+        return bool((self._heap_gains > 0).any())
+
+    def core_and_halo(self, pairs: Kernels) -> None:
+        """Make a narrow kernel inside a wide one."""
+        _weigh(pairs, 0.6)
+        pairs.covariances[::2] *= 0.4
+        pairs.covariances[1::2] *= 2
+
+    def spot(self, pairs: Kernels) -> None:
+        """Make a small kernel on one of the rows, beside the parent."""
+        _weigh(pairs, 0.2)
+        pairs.centers[::2] += self._offsets()
+        pairs.covariances[::2] *= 0.15
+
+    def slab(self, pairs: Kernels) -> None:
+        """Make a kernel that is flat on a value which many rows share."""
+        each = self._each
+        axes, which = np.divmod(self._heap_gains.reshape(len(each), -1).argmax(axis=1), N_PROBES)
+        _weigh(pairs, np.clip(self._shares[each, axes, which], 0.05, 0.95))
+        column, deviation = self._column(axes), np.sqrt(self._variances[each, axes])
+        offset = self._offsets(self._probes[each, which])[each, axes]
+        kept = np.clip(self._rounding_variance[axes] / deviation**2, 1e-6, 1)
+        pairs.centers[::2] += column * (offset / deviation)[:, None]
+        pairs.covariances[::2] -= outer(column) * (1 - kept)[:, None, None]
+        pairs.prior_scatter[::2] = pairs.covariances[::2] / 2
+
+    def by_level(self, pairs: Kernels) -> None:
+        """Make a kernel for one level, drawn among the uncertain ones, and one for the others."""
+        probabilities = self._parents.probabilities
+        odds = (probabilities * (1 - probabilities)) ** 2 / self._rng.exponential(
+            size=probabilities.shape
+        )
+        level = odds.argmax(axis=1)
+        chosen = np.arange(probabilities.shape[1]) == level[:, None]
+        _weigh(pairs, np.clip(probabilities[self._each, level], 0.01, 0.99))
+        pairs.probabilities[::2] *= 1 + 1e3 * chosen
+        pairs.probabilities[1::2] /= 1 + 1e3 * chosen
+        pairs.probabilities[:] /= by_category(pairs.probabilities, self._levels)
+
+    def along_a_column(self, pairs: Kernels) -> None:
+        """Make halves along the column that is nearest to two points."""
+        _halve(pairs, self._column(self._two_pointedness.argmax(axis=1)))
+
+    def toward_a_row(self, pairs: Kernels) -> None:
+        """Make halves along the line from the centre to one of the rows."""
+        offsets = self._offsets()
+        solved = np.linalg.solve(self._parents.covariances, offsets[..., None])[..., 0]
+        squares = np.abs((offsets * solved).sum(axis=1, keepdims=True))
+        _halve(pairs, offsets / (np.sqrt(squares) + 1e-9))
+
+    def along_the_longest_axis(self, pairs: Kernels) -> None:
+        """Make halves along about the first principal axis, found by the power method."""
+        image = self._rng.standard_normal(self._variances.shape)
+        for _ in range(5):
+            axis = image / np.abs(image).max(axis=1, keepdims=True)
+            image = np.einsum("kij,kj->ki", self._parents.covariances, axis)
+        _halve(pairs, image / np.sqrt(np.abs((axis * image).sum(axis=1, keepdims=True))))
+
+    def _column(self, axes: Indices) -> Floats:
+        """Return the direction in which the mean moves with one column."""
+        deviations = np.sqrt(self._variances[self._each, axes])
+        return np.asarray(self._parents.covariances[self._each, axes] / deviations[:, None])
+
+    def _offsets(self, slots: Indices | None = None) -> Floats:
+        """Return the way from each parent's centre to one of its rows, by default a random one."""
+        centers = self._parents.centers
+        if slots is None:
+            slots = self._rng.integers(_core.TILE_ROWS, size=len(centers))
+        return np.nan_to_num(self._tiles[self._owned, : centers.shape[1], slots] - centers)
+
+
+def _weigh(pairs: Kernels, first_weight: Floats | float) -> None:
+    pairs.weights[::2], pairs.weights[1::2] = first_weight, 1 - first_weight
+
+
+def _halve(pairs: Kernels, directions: Floats) -> None:
+    """Part the children along directions one deviation long, and keep the parent's moments."""
+    pairs.centers[::2] += SHIFT * directions
+    pairs.centers[1::2] -= SHIFT * directions
+    pairs.covariances[::2] -= outer(SHIFT * directions)
+    pairs.covariances[1::2] = pairs.covariances[::2]

@@ -1,0 +1,149 @@
+"""Informed mutations: split the kernels that gain most by it, and drop the least useful."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gakde._engine import _core
+from gakde._engine.scorer import CALL_WORK, kernel_work
+from gakde._engine.tile_sums import to_tiles
+from gakde._mixture.em import CUTOFF, Reach, TrainingRows
+from gakde._mixture.kernels import Kernels, join
+from gakde._mixture.merging import merge_closest
+from gakde._mixture.split_proposals import propose_pairs
+from gakde._typing import Floats, Indices
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# Each way to split a kernel gets a few steps of EM, and the best of them a few more.
+HEAT_STEPS, FINAL_STEPS = 2, 4
+# They see about this many tiles of the parent's rows.
+TRIAL_TILES = 3
+# Gaps and categories make a trial cost several times more. Such rows get this many ways to split
+# each kernel, chosen at random, and fewer steps.
+MIXED_TRIES = 3
+# Each generation breeds this share of kernels more than it keeps.
+TURNOVER = 0.15
+# Steps of EM after the splits, and after the drops.
+STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = 4, 6
+
+
+def mutate(
+    training: TrainingRows, kernels: Kernels, size: int, rng: "Generator", retune: bool = True
+) -> Kernels:
+    """Return a child of `size` kernels: merge some, or split too many and drop the worst."""
+    if size < kernels.size or size == 1:
+        kernels = merge_closest(kernels, size, training.levels, training.n_threads)
+        n_steps = STEPS_AFTER_SPLIT + STEPS_AFTER_DROP if size > 1 else 2
+        return training.improve(kernels, n_steps, retune=retune)
+    surplus = math.ceil(TURNOVER * kernels.size)
+    # Children stay near their parents, so they are tried only on the tiles that those reached.
+    active = training.everywhere(kernels.size)
+    owners = training.assign(kernels, rng, active).owners
+    kernels, origins = _split(training, kernels, owners, size + surplus - kernels.size, rng, None)
+    active = active.take(origins, axis=1)
+    kernels = training.improve(kernels, STEPS_AFTER_SPLIT, retune=retune, active=active)
+    return training.improve(drop(training, kernels, size, active), STEPS_AFTER_DROP)
+
+
+def drop(
+    training: TrainingRows, kernels: Kernels, size: int, active: Reach | None = None
+) -> Kernels:
+    """Keep the `size` kernels that the likelihood would miss most."""
+    if size >= kernels.size:
+        return kernels
+    losses = training.assign(kernels, active=active).losses
+    return kernels.take(np.argsort(-losses, kind="stable")[:size]).normalized()
+
+
+def split(
+    training: TrainingRows,
+    kernels: Kernels,
+    count: int,
+    rng: "Generator",
+    n_tries: int | None = None,
+) -> Kernels:
+    """Try several ways to split each kernel on its own rows, and make the `count` best splits."""
+    return _split(training, kernels, training.assign(kernels, rng).owners, count, rng, n_tries)[0]
+
+
+def _split(
+    training: TrainingRows,
+    kernels: Kernels,
+    owners: Indices,
+    count: int,
+    rng: "Generator",
+    n_tries: int | None,
+) -> tuple[Kernels, Indices]:
+    """Return the new kernels, and the place of the old one that each came from."""
+    parents = np.flatnonzero(np.bincount(owners, minlength=kernels.size) >= 2)
+    if len(parents) == 0:
+        return kernels, np.arange(kernels.size)
+    tiles, spans, scales = _own_rows(training, owners, parents, rng)
+    trials = propose_pairs(kernels.take(parents), tiles, spans[:, 0], training, rng)
+    each, d = np.arange(len(parents)), training.n_features
+    n_ways = trials.size // (2 * len(each))
+    n_tries, n_steps = n_tries or (MIXED_TRIES if training.is_mixed else None), FINAL_STEPS
+    if n_tries is not None and n_tries < n_ways - 1:
+        lots = rng.random((n_ways, len(each))) * (np.arange(n_ways) > 0)[:, None]
+        tried = lots.argsort(axis=0)[: n_tries + 1] * len(each) + each
+        trials, n_ways, n_steps = _take_pairs(trials, tried.ravel()), n_tries + 1, 1
+
+    # The first way is the parent twice over, which EM leaves whole: the mark to beat.
+    likelihoods = _fit_pairs(training, trials, tiles, np.tile(spans, (n_ways, 1)), HEAT_STEPS)
+    likelihoods = np.nan_to_num(likelihoods.reshape(n_ways, -1), nan=-np.inf)
+    trials = _take_pairs(trials, (1 + likelihoods[1:].argmax(axis=0)) * len(each) + each)
+    gains = _fit_pairs(training, trials, tiles, spans, n_steps) - likelihoods[0]
+    # A gain on some of a kernel's rows is scaled up to all of them, but for what is overfitting.
+    gains = (np.nan_to_num(gains, nan=-np.inf) - d * (d + 3) / 4) * scales
+    chosen = np.argsort(-gains, kind="stable")[:count]
+    children = _take_pairs(trials, chosen)
+    children.weights[:] *= kernels.weights[parents[chosen]].repeat(2)
+    whole = np.flatnonzero(np.bincount(parents[chosen], minlength=kernels.size) == 0)
+    return join([kernels.take(whole), children]), np.append(whole, parents[chosen].repeat(2))
+
+
+def _take_pairs(pairs: Kernels, places: Indices) -> Kernels:
+    return pairs.take((2 * places[:, None] + np.arange(2)).ravel())
+
+
+def _fit_pairs(
+    training: TrainingRows, pairs: Kernels, tiles: Floats, spans: Indices, n_steps: int
+) -> Floats:
+    """Fit each pair in place to its span of tiles, in calls short enough for Ctrl-C."""
+    work = 4 * (n_steps + 1) * _core.TILE_ROWS * np.diff(spans).max() * kernel_work(tiles.shape[1])
+    size, parameters = (
+        max(16 * training.n_threads, int(4 * CALL_WORK / work)),
+        _core.Parameters(training.layout, pairs),
+    )
+    return np.concatenate(
+        [
+            parameters.fit_pairs(tiles, spans[i : i + size], i, CUTOFF, n_steps, training.n_threads)
+            for i in range(0, len(spans), size)
+        ]
+    )
+
+
+def _own_rows(
+    training: TrainingRows, owners: Indices, parents: Indices, rng: "Generator"
+) -> tuple[Floats, Indices, Floats]:
+    """Return tiles of each parent's rows, its span of them, and how many rows each stands for."""
+    order = np.argsort(owners.astype(np.int16), kind="stable")
+    counts = np.bincount(owners)
+    starts, counts = (np.cumsum(counts) - counts)[parents], counts[parents]
+    n_tiles = np.minimum(-(-counts // _core.TILE_ROWS), TRIAL_TILES + training.n_features // 8)
+    room = n_tiles * _core.TILE_ROWS
+    parent = np.arange(len(parents)).repeat(room)
+    tile, slot = np.divmod(
+        np.arange(len(parent)) - (np.cumsum(room) - room)[parent], _core.TILE_ROWS
+    )
+    # Neighbours stand together, so evenly spaced rows are a fair sample. So is each tile of them.
+    scales = np.maximum(1, counts / room)
+    place = ((slot * n_tiles[parent] + tile + rng.random()) * scales[parent]).astype(np.intp)
+    rows = order[starts[parent] + place % counts[parent]]
+    weights = training.weights[rows] * (place < counts[parent])
+    tiles = to_tiles(training.values, weights, rows, training.n_threads)
+    ends = np.cumsum(n_tiles)
+    return tiles, np.column_stack([ends - n_tiles, ends]), scales
