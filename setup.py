@@ -2,7 +2,6 @@
 
 import os
 import platform
-import re
 import sys
 import sysconfig
 from pathlib import Path
@@ -26,10 +25,6 @@ X86_FLAGS = {
     "GK_AVX2": {"unix": ["-mavx2", "-mfma"], "msvc": ["/arch:AVX2"]},
     "GK_AVX512": {"unix": ["-mavx512f", "-mavx512dq", "-mfma"], "msvc": ["/arch:AVX512"]},
 }
-
-# On Linux this file runs GCC's parallel loops. The other calls work beside it.
-TEAM = "src/team.c"
-HARMLESS_CALLS = re.compile(r"GOMP_(atomic|critical)_\w+")
 
 NO_OPENMP = """\
 gakde's threads need OpenMP, which this C compiler could not use. Either
@@ -98,26 +93,6 @@ class BuildCore(build_ext):
                     extra_postargs=COMMON_FLAGS[family] + flags[family],
                 )
         super().build_extension(ext)
-        if USE_OPENMP and sys.platform == "linux":
-            self.link_team(ext)
-
-    def link_team(self, ext):
-        """Link once more with team.c, if it provides every call that the compiler has made."""
-        objects = self.compiler.object_filenames(ext.sources, output_dir=self.build_temp)
-        path = self.get_ext_fullpath(ext.name)
-        symbols = Path(path).read_bytes().decode("latin-1")
-        calls = set(re.findall(r"(?<=\0)GOMP_[a-z]\w+(?=\0)", symbols))
-        provided = re.findall(r"(?m)^WRAP\(\w+, (\w+)", Path(TEAM).read_text())
-        missing = sorted(c for c in calls - set(provided) if not HARMLESS_CALLS.fullmatch(c))
-        if missing:
-            self.warn(f"OpenMP will run its own threads, as {TEAM} lacks {missing}.")
-        elif calls:  # clang makes other calls, to a runtime of its own
-            flags = ext.extra_compile_args
-            objects += self.compiler.compile([TEAM], self.build_temp, extra_postargs=flags)
-            wraps = [f"-Wl,--wrap={name}" for name in provided]
-            self.compiler.link_shared_object(
-                objects + ext.extra_objects, path, extra_postargs=ext.extra_link_args + wraps
-            )
 
 
 core = Extension(

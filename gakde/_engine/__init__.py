@@ -4,7 +4,9 @@ from importlib import import_module
 from importlib.util import find_spec
 
 from gakde._engine.affinity import unpinned
+from gakde._engine.waiting import passive_waiting
 
 if find_spec("gakde._engine._core") is not None:  # otherwise `gakde` says how to build it
-    with unpinned():
-        import_module("gakde._engine._core")
+    with unpinned(), passive_waiting():
+        # GNU OpenMP reads its settings as it is loaded, and LLVM's at the first call.
+        import_module("gakde._engine._core").openmp_threads()

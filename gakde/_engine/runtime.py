@@ -14,10 +14,13 @@ import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.affinity import bound_processors
+from gakde._engine.waiting import contention
 from gakde._version import __version__
 
 # Waking threads costs about as much as this many kernel evaluations.
 SMALL_WORK = 20_000
+# A loop of this many outlasts the scheduler's time slice, so it can afford to wait for a core.
+LARGE_WORK = 20_000_000
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -75,8 +78,13 @@ def thread_count(n_threads: int | None) -> int:
 
 
 def threads_for(work: float, n_threads: int) -> int:
-    """Keep a small call on one thread. `work` counts kernel evaluations."""
-    return n_threads if work > SMALL_WORK else 1
+    """Choose the threads for a loop of `work` kernel evaluations.
+
+    A tiny loop runs on one thread, and so does a short one while other processes want the cores.
+    """
+    if n_threads == 1 or work <= SMALL_WORK:
+        return 1
+    return 1 if work < LARGE_WORK and contention.is_high() else n_threads
 
 
 def in_parallel(

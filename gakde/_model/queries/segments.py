@@ -44,7 +44,7 @@ class Segments:
             edges = np.array([self.starts - field.whole / 2, self.ends + field.whole / 2])
             self.edges[:, self.stretches] = field.warp.forward(edges[:, self.stretches])
 
-    def places(self, atoms: Floats) -> Indices:
+    def indices(self, atoms: Floats) -> Indices:
         """Return the segments that these atoms are."""
         return np.flatnonzero(self.is_atom & np.isin(self.starts, atoms))
 
