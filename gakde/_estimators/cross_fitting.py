@@ -77,7 +77,7 @@ class CrossFit:
         it, since the tails of trimmed fits differ.
         """
         everything, parts = self._observations, []
-        folds = everything.deal(N_FOLDS, self._rng)
+        folds = everything.assign_folds(N_FOLDS, self._rng)
         needed = np.ceil(N_FOLDS * ENOUGH_OUTLIERS / max(share * everything.effective_rows, 1))
         sizes = np.bincount(folds, everything.weights) / everything.weights.sum()
         for fold in np.flatnonzero(sizes <= LARGEST_FOLD)[: int(needed)]:
@@ -87,7 +87,7 @@ class CrossFit:
             twin = self._silent_twin()
             with warnings.catch_warnings():  # the fit to all rows has said what there is to say
                 warnings.simplefilter("ignore", GakdeWarning)
-                mixture, _ = self._fit(twin, everything.part(learnt))
+                mixture, _ = self._fit(twin, everything.subset(learnt))
             entries = np.flatnonzero(~learnt)
             rows = everything.rows.numbers[everything.indices[entries]]
             scores = twin._score_rows(mixture, self._table, rows)
@@ -116,7 +116,7 @@ class CrossFit:
             n_threads, rows = thread_count(density.n_threads), observations.rows
             scores = typicality(rows, self._categories, self._trim, self._rng, n_threads)
             kept = _untrimmed(observations, scores, self._trim)
-            observations = observations.part(kept)
+            observations = observations.subset(kept)
         table = self._table
         if observations is not self._observations:
             table = table.restricted(np.flatnonzero(observations.row_indices >= 0))

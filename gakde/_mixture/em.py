@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._engine import _core
+from gakde._engine.kernel_sums import to_tiles
 from gakde._engine.runtime import threads_for
 from gakde._engine.scorer import CALL_WORK, kernel_work
-from gakde._engine.tile_sums import to_tiles
 from gakde._mixture.kernels import Kernels, by_category, join
 from gakde._mixture.priors import choose_counts, choose_scatters
 from gakde._typing import Floats, Indices

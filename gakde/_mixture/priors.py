@@ -10,7 +10,7 @@ for all kernels, chosen likewise.
 import numpy as np
 
 from gakde._engine import _core
-from gakde._engine.tile_sums import unpack_symmetric
+from gakde._engine.kernel_sums import unpack_symmetric
 from gakde._mixture.kernels import outer
 from gakde._typing import Floats
 

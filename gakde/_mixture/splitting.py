@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gakde._engine import _core
+from gakde._engine.kernel_sums import to_tiles
 from gakde._engine.scorer import CALL_WORK, kernel_work
-from gakde._engine.tile_sums import to_tiles
 from gakde._mixture.em import CUTOFF, Reach, TrainingRows
 from gakde._mixture.kernels import Kernels, join
 from gakde._mixture.merging import merge_closest

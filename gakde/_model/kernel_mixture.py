@@ -23,13 +23,13 @@ from gakde._model.queries import (
     boxes,
     conditioning,
     divergence,
-    levels,
+    highest_density,
     modes,
-    overlap,
     quantiles,
     responsibilities,
     sampling,
     shrinking,
+    squared_error,
     surprise,
 )
 from gakde._model.queries.numeric_table import NumericTable
@@ -253,7 +253,7 @@ class KernelMixture:
         The level comes from fixed quasi-random draws, so it is the same at each call. Its region's
         mass is within about 0.001 of `mass` for up to three features, and 0.005 for more.
         """
-        return levels.hdr_level(self._kernels, mass, log)[()]
+        return highest_density.hdr_level(self._kernels, mass, log)[()]
 
     def modes(self) -> Floats:
         """Return the density's local maxima, highest first, as an array of shape (m, d).
@@ -367,7 +367,7 @@ class KernelMixture:
                 f"other has the columns {list(other._names)}, but this mixture has "
                 f"{list(self._names)}. `marginal` puts columns in a given order."
             )
-        return overlap.ise(self._kernels, other._kernels)
+        return squared_error.ise(self._kernels, other._kernels)
 
     def save(self, path: storage.FilePath) -> None:
         """Write the JSON file that `gakde.load` restores bit for bit.

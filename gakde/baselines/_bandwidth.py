@@ -6,7 +6,7 @@ import numpy as np
 
 from gakde._data.table import LARGEST_VALUE
 from gakde._data.validation import check_real
-from gakde._engine import tile_sums
+from gakde._engine import kernel_sums
 from gakde._progress import warn_caller
 from gakde._typing import Floats, Names
 from gakde.baselines._spread import centered, distinct, measure_spread
@@ -30,13 +30,13 @@ def choose_bandwidth(
     narrowest = float(spread.rounding.max())
     widest = 4 * max(float(np.linalg.norm(spread.root, axis=0).max()), narrowest)
     points, _, shares = distinct(centered(values) / widest)
-    tiles = tile_sums.to_tiles(points, shares)
+    tiles = kernel_sums.to_tiles(points, shares)
     n_features, ties = points.shape[1], float((shares**2).sum())
 
     def log_gains(ladder: Floats, stride: int) -> Floats:
         """Return log(2 mean f(X_i) - ∫f²), but for a constant, from rung `stride` on."""
-        rates = tile_sums.rate_of(1.0) / ladder**2
-        profiles = tile_sums.profiles(points, tiles, rates, stride, n_threads)
+        rates = kernel_sums.rate_of(1.0) / ladder**2
+        profiles = kernel_sums.profiles(points, tiles, rates, stride, n_threads)
         sums = np.einsum("i,ij->j", shares, profiles)
         # A row's copies are all left out with it, or they would draw h to zero.
         cross = sums[stride:-1] / sums[-1]

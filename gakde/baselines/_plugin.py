@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._engine import tile_sums
+from gakde._engine import kernel_sums
 from gakde._engine.runtime import thread_count
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, Indices
@@ -63,15 +63,15 @@ def plugin_kde(X: ArrayLike, *, n_threads: int | None = None) -> KernelMixture:
 
 def functionals(points: Floats, shares: Floats, pilot: float, order: int, n_threads: int) -> Floats:
     """Estimate ψ of an even order: the mean of ∂^order K_pilot over all pairs, equal ones too."""
-    n_features, rate = points.shape[1], tile_sums.rate_of(1.0)
+    n_features, rate = points.shape[1], kernel_sums.rate_of(1.0)
     points = points / pilot
-    moments = np.zeros(len(tile_sums.monomial_factors(n_features, order)))
+    moments = np.zeros(len(kernel_sums.monomial_factors(n_features, order)))
     for start in range(0, len(points), BLOCK_ROWS):
         block = slice(start, start + BLOCK_ROWS)
         # Even derivatives are symmetric, so a pair with a later row stands for its mirror too.
         weights = np.r_[shares[block], 2 * shares[block.stop :]]
-        tiles = tile_sums.to_tiles(points[start:], weights)
-        moments += tile_sums.moments(points[block], shares[block], tiles, rate, order, n_threads)
+        tiles = kernel_sums.to_tiles(points[start:], weights)
+        moments += kernel_sums.moments(points[block], shares[block], tiles, rate, order, n_threads)
     moments[0] += (shares**2).sum()
     hermite, places = _hermite(n_features, order)
     return np.asarray((hermite @ moments)[places] / pilot ** (n_features + order))
@@ -135,7 +135,7 @@ def _hermite(n_features: int, order: int) -> tuple[Floats, Indices]:
         coefficients[n, : n + 1] = np.polynomial.hermite_e.herme2poly([0] * n + [1])
     axes = np.arange(n_features)
     powers = np.array(
-        [[m.count(axis) for axis in axes] for m in tile_sums.monomials(n_features, order)]
+        [[m.count(axis) for axis in axes] for m in kernel_sums.monomials(n_features, order)]
     )
     entries = (np.indices((n_features,) * order)[..., None] == axes).sum(axis=0)
     derivatives, places = np.unique(entries.reshape(-1, n_features), axis=0, return_inverse=True)

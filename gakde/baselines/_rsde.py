@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._engine import tile_sums
+from gakde._engine import kernel_sums
 from gakde._engine.runtime import thread_count
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, Indices
@@ -58,9 +58,9 @@ def rsde(
 
 def _smooth(points: Floats, weights: Floats, width: float, n_threads: int) -> Floats:
     """Return Σ_j w_j exp(-|x_i - x_j|² / 2 width²) at each of the distinct points."""
-    tiles = tile_sums.to_tiles(points[weights > 0], weights[weights > 0])
-    rates = np.array([tile_sums.rate_of(width)])
-    return weights + tile_sums.profiles(points, tiles, rates, 1, n_threads)[:, 0]
+    tiles = kernel_sums.to_tiles(points[weights > 0], weights[weights > 0])
+    rates = np.array([kernel_sums.rate_of(width)])
+    return weights + kernel_sums.profiles(points, tiles, rates, 1, n_threads)[:, 0]
 
 
 def _minimize_on_simplex(points: Floats, plain: Floats, n_threads: int) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gakde._engine import tile_sums
+from gakde._engine import kernel_sums
 from gakde._typing import Floats, Indices
 from gakde.baselines._spread import Spread
 
@@ -47,16 +47,16 @@ def _tightest(
 
     A standard normal sample has variances of 1.
     """
-    n_features, tiles = rows.shape[1], tile_sums.to_tiles(rows, weights)
+    n_features, tiles = rows.shape[1], kernel_sums.to_tiles(rows, weights)
     # An imagined normal neighbour for every two probes keeps a few real ones from deciding.
     imagined = weights[probes].sum() * np.median(weights) / 2
     found = []
     for width in WIDTHS:
         normal = 2 * width**2 / (2 + width**2)
-        sums = tile_sums.moments(
-            rows[probes], weights[probes], tiles, tile_sums.rate_of(width), 2, n_threads
+        sums = kernel_sums.moments(
+            rows[probes], weights[probes], tiles, kernel_sums.rate_of(width), 2, n_threads
         )
-        scatter = tile_sums.unpack_symmetric(sums[1 + n_features :], n_features) / normal
+        scatter = kernel_sums.unpack_symmetric(sums[1 + n_features :], n_features) / normal
         local = (scatter + imagined * np.eye(n_features)) / (sums[0] + imagined)
         found.append(np.linalg.eigh(local + 2 * rounding / normal))
     variances, axes = min(found, key=lambda pair: pair[0][0])

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gakde._data.validation import check_integer, check_random_state
-from gakde._engine import tile_sums
+from gakde._engine import kernel_sums
 from gakde._engine.runtime import thread_count
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, RandomState
@@ -58,7 +58,7 @@ def stagewise(
         first, second = np.array_split(rng.permutation(len(rows)), 2)
         points, places, _ = distinct(rows[first])
         judges, _, shares = distinct(rows[second])
-        weights = _mix(points, tile_sums.to_tiles(judges, shares), n_stages, n_threads)
+        weights = _mix(points, kernel_sums.to_tiles(judges, shares), n_stages, n_threads)
     kept, widths = weights.nonzero()
     covariances = h**2 * VARIANCES[widths, None, None] * np.eye(values.shape[1])
     return KernelMixture(values[first[places[kept]]], weights[kept, widths], covariances, names)
@@ -70,7 +70,7 @@ def _mix(points: Floats, judges: Floats, n_stages: int, n_threads: int) -> Float
 
     power = -points.shape[1] / 2
     # A kernel's mean leaves out copies of its own row, as GAKDE's fitness does.
-    sums = tile_sums.profiles(points, judges, tile_sums.rate_of(1.0) / VARIANCES, 1, n_threads)
+    sums = kernel_sums.profiles(points, judges, kernel_sums.rate_of(1.0) / VARIANCES, 1, n_threads)
     means = VARIANCES**power * sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
     squares = (2 * VARIANCES) ** power
     weights, overlaps = np.zeros((2, *means.shape))

@@ -11,8 +11,8 @@ from scipy.special import logsumexp, multigammaln, softmax
 
 from gakde._data.arrays import Batch
 from gakde._engine import _core
+from gakde._engine.kernel_sums import to_tiles, unpack_symmetric
 from gakde._engine.scorer import Scorer
-from gakde._engine.tile_sums import to_tiles, unpack_symmetric
 from gakde._mixture.kernels import Kernels, by_category, join
 
 TILE = _core.TILE_ROWS

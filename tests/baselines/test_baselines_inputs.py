@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from gakde._engine import _core, tile_sums
+from gakde._engine import _core, kernel_sums
 from gakde.baselines import plugin_kde, rsde, stagewise
 from gakde.exceptions import BandwidthBoundWarning
 
@@ -176,7 +176,7 @@ def test_ctrl_c_is_heard_after_one_bounded_call(fit, rng, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fit(rng.normal(size=(5000, 2)))
     assert len(pairs) == 1
-    assert pairs[0] < tile_sums.CALL_OPERATIONS / 10
+    assert pairs[0] < kernel_sums.CALL_OPERATIONS / 10
 
 
 def test_importing_the_rivals_does_not_import_scipy():

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.dependence.arrangement import sorted_by_frequency
 from gakde._data.dependence.copies import find_copied, scramble
 from gakde._data.dependence.panels import find_panel
 from gakde._data.dependence.ranks import RankScale, centered
 from gakde._data.dependence.series import Memory, find_memory
+from gakde._data.dependence.sorted_rows import sorted_by_frequency
 from gakde._data.distinct import Rows, distinct_rows
 from gakde._data.table import Table, effective_rows
 from gakde._data.validation import check_option
@@ -74,7 +74,7 @@ class Observations:
         rows_each = max(1.0, effective_rows(self.weights) / self.effective_rows)
         return float(self.effective_rows * rows_each**LOCAL_GAIN)
 
-    def deal(self, n_folds: int, rng: "Generator") -> Indices:
+    def assign_folds(self, n_folds: int, rng: "Generator") -> Indices:
         """Return each entry's fold. Entries that depend on each other share one.
 
         If there are too few of them to fill every fold, the last folds are the empty ones.
@@ -88,7 +88,7 @@ class Observations:
         rounds = np.arange(n_units) // n_folds
         return (np.lexsort((rng.random(n_units), rounds)) % n_folds)[self.units]
 
-    def part(self, chosen: NDArray[np.bool_]) -> "Observations":
+    def subset(self, chosen: NDArray[np.bool_]) -> "Observations":
         """Return the observations that these entries make."""
         indices, weights = self.indices[chosen], self.weights[chosen]
         totals = np.bincount(indices, weights, len(self.rows)).astype(float)

@@ -7,9 +7,9 @@ classes, which new rows will belong to as well.
 
 import numpy as np
 
-from gakde._data.dependence.arrangement import find_sort_keys
 from gakde._data.dependence.ranks import RankScale
 from gakde._data.dependence.series import rising
+from gakde._data.dependence.sorted_rows import find_sort_keys
 from gakde._typing import Floats, Indices
 
 FEWEST_UNITS = 40

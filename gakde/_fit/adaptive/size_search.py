@@ -103,7 +103,7 @@ class SizeSearch:
         """Return the size whose score is best, once its kernels are paid for."""
         return max(self.sizes, key=self._worth)
 
-    def best_blend(self, slow_series: bool) -> list[int]:
+    def sizes_to_average(self, slow_series: bool) -> list[int]:
         """Return the smallest size that ties with the best, and larger ones to average with it."""
         first = min(n for n in self.sizes if self._ties(n, REAL if n == 1 else SLIGHT))
         needed = REAL

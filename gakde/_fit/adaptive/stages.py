@@ -15,9 +15,9 @@ from gakde._fit.adaptive.rare_groups import add_rare_groups
 from gakde._fit.adaptive.row_centers import refit_on_rows
 from gakde._fit.adaptive.size_search import SizeSearch
 from gakde._fit.adaptive.standardized import StandardTable
+from gakde._fit.genetic.bandwidth_shape import Landscape
 from gakde._fit.genetic.evolution import evolve
 from gakde._fit.genetic.settings import AUTO_CEILING, Settings
-from gakde._fit.genetic.shape import Landscape
 from gakde._fit.result import Fit
 from gakde._mixture.kernels import Kernels, by_category, join
 from gakde._mixture.merging import merge_closest
@@ -146,7 +146,7 @@ def _evolve_kernels(
     # Kernels that grow by splitting end better placed than as many that start on rows.
     search.run(merge_closest(start, SEED_KERNELS, rows.levels, rows.n_threads), ceiling)
 
-    sizes = search.best_blend(data.slow_series)
+    sizes = search.sizes_to_average(data.slow_series)
     kernels = average(search, sizes, rows, background, budget, most_price, rng)
     if background is not None:
         kernels = add_rare_groups(kernels, rows, background, budget, rng)

@@ -109,7 +109,7 @@ class StandardTable:
         chosen, weights = _subsample(self._weights, SEARCH_ROWS, rng)
         if len(chosen) < len(self._weights):
             weights *= min(1, effective_rows(weights) / weights.sum())
-        places, labels = self._places[chosen], self._observations.deal(N_FOLDS, rng)
+        places, labels = self._places[chosen], self._observations.assign_folds(N_FOLDS, rng)
         labels, rows, folds = labels[self._entries[chosen]], self.everything, []
         present = np.flatnonzero(np.bincount(labels))
         cost = max(NARROW_ROW if rows.values.shape[1] <= 3 else 1, (rows.n_features / WIDE) ** 2)

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from gakde._data.arrays import as_floats
 from gakde._data.distinct import distinct_rows
 from gakde._data.table import check_table
+from gakde._engine.kernel_sums import profiles, rate_of, to_tiles
 from gakde._engine.runtime import thread_count
-from gakde._engine.tile_sums import profiles, rate_of, to_tiles
 from gakde._fit.genetic.settings import check_betas
 from gakde._typing import Floats, Indices
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gakde._fit.genetic.bandwidth_shape import Landscape
 from gakde._fit.genetic.operators import SELECTIONS, breed
 from gakde._fit.genetic.settings import Settings
-from gakde._fit.genetic.shape import Landscape
 from gakde._progress import Progress, ProgressReporter
 from gakde._typing import Floats, Indices
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 from gakde._data.distinct import Rows
 from gakde._data.measures import measure_columns
 from gakde._data.table import Table
+from gakde._fit.genetic.bandwidth_shape import Landscape, ShapedLandscape
 from gakde._fit.genetic.evolution import evolve
 from gakde._fit.genetic.settings import Settings
-from gakde._fit.genetic.shape import Landscape, ShapedLandscape
-from gakde._fit.genetic.sizes import choose_size
+from gakde._fit.genetic.size_choice import choose_size
 from gakde._fit.result import Fit
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._progress import ProgressReporter, warn_caller

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gakde._model.queries.normal import interval_mass
+from gakde._model.queries.normal_mass import interval_mass
 from gakde._model.tabular.table_kernels import TableKernels
 from gakde._schema.field import Field
 from gakde._typing import Floats

@@ -35,7 +35,7 @@ def trial_rows(observations: Observations, rng: "Generator") -> Observations:
     """Return a sample that is small enough for trials."""
     if len(observations.indices) <= TRIAL_ROWS:
         return observations
-    some = observations.part(rng.permutation(len(observations.indices)) < TRIAL_ROWS)
+    some = observations.subset(rng.permutation(len(observations.indices)) < TRIAL_ROWS)
     if observations.dependent:  # thinning a series costs it little
         return replace(some, effective_rows=min(observations.effective_rows, TRIAL_ROWS))
     return some

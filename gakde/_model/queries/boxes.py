@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from gakde._data.arrays import Batch, as_floats, describe_column
 from gakde._model.gaussians import BLOCK_VALUES, Gaussians
-from gakde._model.queries.genz import sampled_box_mass
-from gakde._model.queries.normal import box_mass, interval_mass
+from gakde._model.queries.normal_mass import box_mass, interval_mass
+from gakde._model.queries.normal_mass_qmc import sampled_box_mass
 from gakde._model.queries.selection import find_columns
 from gakde._typing import Floats, Names
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gakde._data.arrays import Batch
 from gakde._model.gaussians import Gaussians, definite
-from gakde._model.queries.responsibilities import average_lines, shares_at, whiten
+from gakde._model.queries.responsibilities import average_affine, responsibilities_at, whiten
 from gakde._typing import Floats
 
 
@@ -17,7 +17,7 @@ def condition(kernels: Gaussians, given: list[int], others: list[int], row: Floa
     """Return the kernels of the other columns, where the given ones equal `row`."""
     with np.errstate(all="ignore"):
         known, slopes, residuals = _split(kernels, given, others)
-        weights = shares_at(known, row[None])[:, 0]
+        weights = responsibilities_at(known, row[None])[:, 0]
         centers = kernels.centers[:, others] + (slopes @ whiten(known, row[None]))[:, :, 0]
         if not (np.isfinite(weights).all() and np.isfinite(centers[weights > 0]).all()):
             raise ValueError(
@@ -33,7 +33,7 @@ def conditional_mean(
     """Return the mean of the other columns at each row of the given ones."""
     with np.errstate(all="ignore"):
         known, slopes, _ = _split(kernels, given, others)
-        return average_lines(known, kernels.centers[:, others], slopes, batch)
+        return average_affine(known, kernels.centers[:, others], slopes, batch)
 
 
 def _split(

@@ -11,7 +11,7 @@ import numpy as np
 
 from gakde._data.arrays import describe_column
 from gakde._engine.runtime import thread_count
-from gakde._model.queries.levels import EQUAL_PART
+from gakde._model.queries.highest_density import EQUAL_PART
 from gakde._model.tabular.draws import draw_rows
 from gakde._model.tabular.table_kernels import TableKernels
 from gakde._typing import Floats, Names

@@ -5,7 +5,7 @@ import numpy as np
 from gakde._data.arrays import Batch
 from gakde._engine.scorer import Scorer
 from gakde._model.gaussians import BLOCK_VALUES, Gaussians, cholesky
-from gakde._model.queries.responsibilities import shares_at, shares_of, whiten
+from gakde._model.queries.responsibilities import responsibilities_at, responsibilities_of, whiten
 from gakde._typing import Floats, Indices
 
 # Lengths are in local bandwidths. A longer step could jump a valley, and miss the mode before it.
@@ -96,13 +96,13 @@ def _pulls(kernels: Gaussians, points: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the local bandwidths, and in them the mean and covariance of those gradients."""
     if (centers := kernels.compact_centers) is not None:
         # The gradients are the whitened centres less a constant, which saves much of the work.
-        shares = shares_at(kernels, points).T
+        shares = responsibilities_at(kernels, points).T
         means = shares @ centers
         squares = (np.ascontiguousarray(centers.T) * shares[:, None]) @ centers
         gradients = means - (points - kernels.origin) @ kernels.whiteners[0].T
         return kernels.factors, gradients, squares - means[:, :, None] * means[:, None]
     whitened = whiten(kernels, points)
-    shares = shares_of(kernels, whitened)
+    shares = responsibilities_of(kernels, whitened)
     units = np.asarray(np.linalg.inv(_local_whiteners(kernels, shares)), np.float64)
     pulls = -(kernels.whiteners.transpose(0, 2, 1) @ whitened).transpose(2, 1, 0)
     pulls = units.transpose(0, 2, 1) @ np.ascontiguousarray(pulls)
@@ -122,7 +122,9 @@ def _local_whiteners(kernels: Gaussians, shares: Floats) -> Floats:
 def _distinct(kernels: Gaussians, points: Floats, radius: float) -> Indices:
     """Keep each point unless an earlier one is within `radius`, by the bandwidths at both."""
     blocks = np.array_split(points, -(-len(points) // _block_rows(kernels)))
-    whiteners = np.concatenate([_local_whiteners(kernels, shares_at(kernels, b)) for b in blocks])
+    whiteners = np.concatenate(
+        [_local_whiteners(kernels, responsibilities_at(kernels, b)) for b in blocks]
+    )
     kept, left = [], np.arange(len(points))
     while len(left):
         first, left = left[0], left[1:]

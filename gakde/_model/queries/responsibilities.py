@@ -21,7 +21,7 @@ def whiten(kernels: Gaussians, rows: Floats) -> Floats:
     return kernels.whiteners @ offsets
 
 
-def shares_of(kernels: Gaussians, whitened: Floats) -> Floats:
+def responsibilities_of(kernels: Gaussians, whitened: Floats) -> Floats:
     """Return the shares as (k, n), from the result of `whiten`."""
     logs: Floats = np.einsum("kdn,kdn->kn", whitened, whitened)
     # Far out, the squares would swallow the weights of kernels that are equally far.
@@ -31,14 +31,14 @@ def shares_of(kernels: Gaussians, whitened: Floats) -> Floats:
     return _softmax(logs)
 
 
-def shares_at(kernels: Gaussians, rows: Floats) -> Floats:
+def responsibilities_at(kernels: Gaussians, rows: Floats) -> Floats:
     """Return the shares at the rows, as (k, n)."""
     if (centers := kernels.compact_centers) is None:
-        return shares_of(kernels, whiten(kernels, rows))
+        return responsibilities_of(kernels, whiten(kernels, rows))
     return _shared_shares(kernels, centers, rows)[0]
 
 
-def average_lines(kernels: Gaussians, intercepts: Floats, slopes: Floats, batch: Batch) -> Floats:
+def average_affine(kernels: Gaussians, intercepts: Floats, slopes: Floats, batch: Batch) -> Floats:
     """Return Σ share_i (intercept_i + slope_i z_i) at each row, with z as in `whiten`.
 
     `intercepts` are (k, m), and `slopes` are (m, d) for each covariance.
@@ -60,7 +60,7 @@ def gradient(kernels: Gaussians, batch: Batch) -> Floats:
     """Return the gradient of the log-density: the average of each kernel's own, -L⁻ᵀz."""
     with np.errstate(all="ignore"):
         slopes = -kernels.whiteners.transpose(0, 2, 1)
-        return average_lines(kernels, np.zeros_like(kernels.centers), slopes, batch)
+        return average_affine(kernels, np.zeros_like(kernels.centers), slopes, batch)
 
 
 def _averager(kernels: Gaussians, intercepts: Floats, slopes: Floats) -> Callable[[Floats], Floats]:
@@ -79,7 +79,7 @@ def _averager(kernels: Gaussians, intercepts: Floats, slopes: Floats) -> Callabl
 
     def average(rows: Floats) -> Floats:
         whitened = whiten(kernels, rows)
-        shares = shares_of(kernels, whitened)
+        shares = responsibilities_of(kernels, whitened)
         whitened *= shares[:, None]
         return intercepts.T @ shares + side_by_side @ whitened.reshape(-1, len(rows))
 

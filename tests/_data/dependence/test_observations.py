@@ -48,7 +48,7 @@ class TestRepeatedRows:
     def test_a_common_row_is_in_every_fold_even_among_copies(self, rng):
         X = rng.normal(size=(300, 2))
         found = observed(np.vstack([np.zeros((50, 2)), X, X]))
-        assert len(set(found.deal(5, rng)[found.indices == found.row_indices[0]])) == 5
+        assert len(set(found.assign_folds(5, rng)[found.indices == found.row_indices[0]])) == 5
 
 
 class TestCounts:
@@ -58,7 +58,7 @@ class TestCounts:
         assert found.effective_rows == pytest.approx(counts.sum())
         assert len(found.indices) < 110_000
         assert_allclose(np.bincount(found.indices, found.weights), counts, rtol=1e-12)
-        fold = np.bincount(found.indices, found.weights * (found.deal(5, rng) == 0))
+        fold = np.bincount(found.indices, found.weights * (found.assign_folds(5, rng) == 0))
         assert np.std(fold - counts / 5) == pytest.approx(np.sqrt(1e12 * 0.2 * 0.8), rel=0.15)
 
     def test_a_shuffled_histogram_is_no_series(self, rng):
@@ -72,7 +72,7 @@ class TestGroups:
         groups = rng.integers(40, size=2000)
         found = observed(rng.normal(size=(2000, 2)), groups=groups)
         folds = np.empty(2000, int)
-        folds[found.rows.numbers[found.indices]] = found.deal(5, rng)
+        folds[found.rows.numbers[found.indices]] = found.assign_folds(5, rng)
         assert len(set(zip(groups, folds, strict=True))) == 40
         assert np.ptp(np.bincount(folds)) < 60
 
@@ -91,7 +91,7 @@ class TestGroups:
 
 def test_a_part_is_worth_its_share_and_keeps_its_groups(rng):
     whole = observed(near_copies(rng, 300, 5), groups=np.arange(1500) // 5)
-    part = whole.part(whole.deal(5, rng) > 0)
+    part = whole.subset(whole.assign_folds(5, rng) > 0)
     assert part.effective_rows == pytest.approx(0.8 * whole.effective_rows)
     assert_array_equal(np.bincount(part.units), np.full(240, 5))
     assert_array_equal(part.row_indices[part.rows.numbers], np.arange(1200))

@@ -123,7 +123,7 @@ def test_a_panels_units_are_held_out_whole(rng, n_units, n_rounds, with_keys):
     rounds, units = np.divmod(np.arange(n_units * n_rounds), n_units)
     X = rng.normal(size=(n_units, 3))[units] + 0.05 * rng.normal(size=(len(units), 3))
     found = observed(np.c_[rounds, units, X] if with_keys else X)
-    folds = found.deal(5, rng)[np.argsort(found.indices)][found.row_indices]
+    folds = found.assign_folds(5, rng)[np.argsort(found.indices)][found.row_indices]
     assert (folds.reshape(n_rounds, n_units) == folds[:n_units]).all()
     assert 0.9 < found.effective_rows / n_units < 1.4
     assert not observed(X, "ignore").dependent
@@ -151,7 +151,7 @@ def test_the_worth_of_a_series_is_near_bartletts(rng):
 
 
 def test_folds_are_made_of_long_stretches(rng):
-    folds = observed(series(rng, 5000, 8, 0.99)).deal(5, rng)
+    folds = observed(series(rng, 5000, 8, 0.99)).assign_folds(5, rng)
     assert np.diff(np.flatnonzero(np.diff(folds))).min() > 200
     assert np.bincount(folds).min() > 700
 

@@ -8,7 +8,7 @@ import gakde
 from gakde import GAKDE
 from gakde._data.distinct import distinct_rows
 from gakde._engine import _core
-from gakde._fit.genetic.shape import Landscape
+from gakde._fit.genetic.bandwidth_shape import Landscape
 from gakde.exceptions import BandwidthBoundWarning
 
 TILE = _core.TILE_ROWS

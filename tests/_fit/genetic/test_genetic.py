@@ -6,8 +6,8 @@ import pytest
 
 from gakde import GAKDE, KernelMixture, datasets
 from gakde._fit.genetic import operators
+from gakde._fit.genetic.bandwidth_shape import Landscape
 from gakde._fit.genetic.settings import AUTO_CEILING
-from gakde._fit.genetic.shape import Landscape
 
 SHARED = ["scalar", "diag", "full"]
 KINDS = [*SHARED, "adaptive"]

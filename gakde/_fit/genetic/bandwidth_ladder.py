@@ -10,8 +10,8 @@ import numpy as np
 
 from gakde._data.distinct import Rows
 from gakde._engine import _core
+from gakde._engine.kernel_sums import CALL_OPERATIONS, binned_profiles, profiles, rate_of, to_tiles
 from gakde._engine.runtime import threads_for
-from gakde._engine.tile_sums import CALL_OPERATIONS, binned_profiles, profiles, rate_of, to_tiles
 from gakde._fit.genetic.criterion import log_peak
 from gakde._typing import Floats, Indices
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gakde._fit.genetic.bandwidth_shape import Landscape
 from gakde._fit.genetic.evolution import Winner, evolve
 from gakde._fit.genetic.settings import AUTO_CEILING, Settings
-from gakde._fit.genetic.shape import Landscape
 from gakde._progress import ProgressReporter
 
 if TYPE_CHECKING:

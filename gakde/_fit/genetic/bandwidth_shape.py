@@ -14,9 +14,9 @@ import numpy as np
 from gakde._data.distinct import Rows
 from gakde._data.measures import ColumnMeasures
 from gakde._data.table import effective_rows
-from gakde._engine.tile_sums import moments, rate_of, to_tiles, unpack_symmetric
+from gakde._engine.kernel_sums import moments, rate_of, to_tiles, unpack_symmetric
+from gakde._fit.genetic.bandwidth_ladder import Ladder
 from gakde._fit.genetic.criterion import exact_fitness, log_peak
-from gakde._fit.genetic.ladder import Ladder
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, Indices
 
