@@ -5,10 +5,10 @@ PYTHON ?= python3
 
 CYTHON := $(wildcard src/*.pyx src/*.pxi src/*.pxd)
 # Every environment is an editable install, so they share the compiled core that lies in the tree.
-CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/*.c src/kernels/*) \
+CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/kernels/*) \
 	$(if $(wildcard gakde/_engine/_core.*so),,core-is-missing)
 
-# Pinning OpenBLAS to an older kernel would slow the NumPy baselines, and flatter gakde.
+# Pinning OpenBLAS to an older kernel would slow the NumPy baselines, and favour gakde.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE .venv-bench/bin/python
 
 .PHONY: demo test test-sklearn lint bench paper platforms clean core-is-missing

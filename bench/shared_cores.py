@@ -13,7 +13,8 @@ from bench.common import heading, table
 SECONDS = 2.5
 ROUNDS = 2
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
-# Either variable hands the loops to OpenMP's own threads. This count is its default.
+# Either variable overrides gakde's passive waiting. This count is GNU OpenMP's default, which a
+# source build gets if the runtime was loaded before gakde.
 GNU_DEFAULT = {"GOMP_SPINCOUNT": "300000"}
 ACTIVE = {"OMP_WAIT_POLICY": "active"}
 
@@ -44,7 +45,7 @@ TASKS = {
 
 
 def work(name):
-    """Warm up, wait for the word to start, and print the mean seconds of a call."""
+    """Warm up, wait for a line on stdin, and print the mean seconds of a call."""
     task = TASKS[name]()
     task()
     print(flush=True)
@@ -57,7 +58,8 @@ def work(name):
 
 
 def seconds(name, n_processes, variables):
-    kept = {k: v for k, v in os.environ.items() if "OMP_" not in k and "_NUM_THREADS" not in k}
+    settings = ("OMP_", "KMP_", "_NUM_THREADS")
+    kept = {k: v for k, v in os.environ.items() if not any(word in k for word in settings)}
     command = [sys.executable, "-m", "bench.shared_cores", name]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     processes = [
@@ -83,7 +85,7 @@ def compare(n_processes, reference, *others):
 def main():
     heading("Shared cores: times as multiples of the first column")
     table(
-        ["Two processes", "One thread each", "Default", "GNU OpenMP's own threads"],
+        ["Two processes", "One thread each", "Default", "GNU OpenMP's default waiting"],
         compare(2, ONE_THREAD, {}, GNU_DEFAULT),
     )
     table(["One process", "Always spinning", "Default"], compare(1, ACTIVE, {}))

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import gakde
-from gakde._engine import _core
+from gakde._engine import _core, waiting
 
 settings.register_profile(
     "seeded",
@@ -14,6 +14,17 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ignore_contention():
+    """Keep a busy machine from turning tests of several threads into tests of one.
+
+    A script for another process does the same with `processes.IGNORE_CONTENTION`.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(waiting.contention, "is_high", lambda: False)
+        yield
 
 
 @pytest.fixture(params=gakde.build_info()["instruction_sets"])

@@ -10,13 +10,14 @@ import gakde
 
 # Only there so that a hang fails the test.
 PATIENCE = 120
+# A line for scripts that need their threads, which short loops give up on a busy machine.
+IGNORE_CONTENTION = "gakde._engine.waiting.contention.is_high = lambda: False"
 
 
 def environment(**variables):
-    """Return this process's environment without its OpenMP limits."""
-    kept = {
-        name: value for name, value in os.environ.items() if not name.startswith(("OMP_", "GOMP_"))
-    }
+    """Return this process's environment without its OpenMP settings."""
+    prefixes = ("OMP_", "GOMP_", "KMP_BLOCKTIME")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(prefixes)}
     paths = [str(Path(gakde.__file__).parents[1]), *filter(None, [kept.get("PYTHONPATH")])]
     return kept | {"PYTHONPATH": os.pathsep.join(paths)} | variables
 

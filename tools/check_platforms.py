@@ -44,6 +44,11 @@ def wheel(space):
     python = space.install("bare", repaired)
     maps = run(python, "-Ic", "import gakde; print(open('/proc/self/maps').read())")
     require("gakde.libs/libgomp" in maps, "the wheel does not load the OpenMP that it carries")
+    # Each runtime displays its settings as it is loaded: first the system's, then the wheel's.
+    script = "import ctypes; ctypes.CDLL('libgomp.so.1'); import gakde"
+    displayed = run(python, "-Ic", script, OMP_DISPLAY_ENV="verbose")
+    spin_counts = set(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", displayed))
+    require(len(spin_counts) == 2, "the wheel's OpenMP does not get a wait policy of its own")
     run(python, "-Ic", MAIN_JOB, show=True)
 
 

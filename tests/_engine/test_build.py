@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+from processes import IGNORE_CONTENTION
+
 import gakde
 
 # Bits are compared, since a processor told to ignore subnormals also finds them equal to zero.
@@ -18,7 +20,7 @@ def assert_subnormals_work():
 
 
 def run_in_new_process(code, **variables):
-    """Start afresh, so that the first import is under test and no other library is to blame."""
+    """Use a new process, so that the first import is tested and no other library interferes."""
     subprocess.run([sys.executable, "-c", PRELUDE + code], env=os.environ | variables, check=True)
 
 
@@ -27,8 +29,9 @@ def test_subnormals_work_after_import():
 
 
 def test_subnormals_work_after_threaded_scoring(instruction_set):
-    code = """
+    code = f"""
 import numpy as np, gakde
+{IGNORE_CONTENTION}
 mixture = gakde.datasets.quadrimodal()
 for n_rows, n_threads in [(1, None), (50_000, 1), (50_000, 2), (50_000, 7)]:
     mixture.logpdf(np.zeros((n_rows, 2)), n_threads=n_threads)

@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 from oracles import random_mixture
-from processes import run_python
+from processes import IGNORE_CONTENTION, run_python
 
 import gakde
 from gakde._engine import runtime
@@ -15,12 +15,13 @@ from gakde._engine import runtime
 needs_openmp = pytest.mark.skipif(not gakde.build_info()["openmp"], reason="built without OpenMP")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
 
-# OpenMP keeps a team's threads for the next, so these count the largest team so far.
-COUNT_THREADS = """
+# OpenMP keeps a loop's threads for the next, so this counts the most that have run so far.
+COUNT_THREADS = f"""
     import os, numpy as np, gakde
+    {IGNORE_CONTENTION}
     model = gakde.KernelMixture(np.eye(8), np.ones(8), np.eye(8))
     before = len(os.listdir("/proc/self/task"))
-    def show_team(rows=20_000, **options):
+    def show_threads(rows=20_000, **options):
         model.logpdf(np.zeros((rows, 8)), **options)
         print(len(os.listdir("/proc/self/task")) - before + 1)
 """
@@ -29,7 +30,7 @@ COUNT_THREADS = """
 @needs_openmp
 @linux_only
 def test_omp_num_threads_sets_the_default_and_n_threads_overrides_it(tmp_path):
-    script = COUNT_THREADS + "    show_team(50); show_team(); show_team(n_threads=5)"
+    script = COUNT_THREADS + "    show_threads(50); show_threads(); show_threads(n_threads=5)"
     assert run_python(script, tmp_path, OMP_NUM_THREADS="3") == ["1", "3", "5"]
 
 
@@ -40,8 +41,8 @@ def test_threadpoolctl_limits_the_threads_while_it_is_active(tmp_path):
     script = """
     import threadpoolctl
     with threadpoolctl.threadpool_limits(1, "openmp"):
-        show_team()
-    show_team()
+        show_threads()
+    show_threads()
     """
     assert run_python(COUNT_THREADS + script, tmp_path, OMP_NUM_THREADS="3") == ["1", "3"]
 
@@ -49,7 +50,7 @@ def test_threadpoolctl_limits_the_threads_while_it_is_active(tmp_path):
 @needs_openmp
 @linux_only
 def test_affinity_set_after_the_import_limits_the_threads(tmp_path):
-    script = "    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); show_team()"
+    script = "    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); show_threads()"
     assert run_python(COUNT_THREADS + script, tmp_path) == ["1"]
 
 

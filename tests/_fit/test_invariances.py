@@ -125,7 +125,7 @@ def test_another_seed_gives_another_model(rng, kind):
 
 
 @pytest.fixture
-def teams(monkeypatch):
+def thread_counts(monkeypatch):
     """Record the numbers of threads that each threaded routine is called with."""
     records = {}
 
@@ -146,7 +146,7 @@ def teams(monkeypatch):
 @pytest.mark.parametrize(
     ("kind", "n_genes"), [*((kind, 24) for kind in KINDS), ("scalar", "auto"), ("adaptive", "auto")]
 )
-def test_a_seed_gives_the_same_bits_on_any_threads(rng, teams, kind, n_genes):
+def test_a_seed_gives_the_same_bits_on_any_threads(rng, thread_counts, kind, n_genes):
     X = datasets.quadrimodal().sample(3000, rng)
     weights = None if n_genes == "auto" else rng.uniform(0.1, 1, len(X))
     options = {"population_size": 20, "mutation_source": "sample"}
@@ -154,7 +154,7 @@ def test_a_seed_gives_the_same_bits_on_any_threads(rng, teams, kind, n_genes):
     assert state(one) == state(two) == state(seven)
     if _core.openmp_threads():
         busiest = {"scalar": "best_bandwidths", "adaptive": "expect"}.get(kind, "moments")
-        assert teams[busiest] >= {1, 2, 7}
+        assert thread_counts[busiest] >= {1, 2, 7}
 
 
 @every_kind

@@ -18,15 +18,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from oracles import random_mixture
-from processes import PATIENCE, environment, run_python
+from processes import IGNORE_CONTENTION, PATIENCE, environment, run_python
 
 import gakde
 
 SERVICE = Path(__file__).parents[2] / "examples" / "service.py"
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="fork is safe only on Linux")
 
-THREADED_FIT = """
+THREADED_FIT = f"""
 import numpy as np, gakde
+{IGNORE_CONTENTION}
 X = np.random.default_rng(0).normal(size=(3000, 2))
 def fit():
     options = dict(bandwidth_type="scalar", n_generations=3, n_threads=2, random_state=0)
