@@ -60,3 +60,13 @@ def test_a_mixtures_member_points_to_the_mixture(estimator, name):
     fitted = gakde.GAKDE(1, n_generations=1).fit([[0], [1], [3]])
     with pytest.raises(AttributeError, match=rf"does: use `.mixture_\.{name}"):
         getattr(fitted, name)
+
+
+@pytest.mark.parametrize(
+    "estimator", [gakde.TableKDE(), gakde.DensityOutlierDetector(gakde.TableKDE())]
+)
+def test_an_estimator_points_only_to_what_its_own_mixture_has(estimator):
+    with pytest.raises(AttributeError, match="nor has its density, a TableMixture"):
+        _ = estimator.to_onnx
+    with pytest.raises(AttributeError, match=r"mixture_\.impute"):
+        _ = estimator.impute

@@ -11,12 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._data.dependence.observations import LARGEST_FOLD, Observations
-from gakde._data.table import Table, effective_rows
+from gakde._data.table import Table
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator
-from gakde._fit.detection.smoothing import smooth, thin_tails
 from gakde._fit.detection.trimming import typicality
-from gakde._model.table_mixture import TableMixture
 from gakde._progress import Progress
 from gakde._typing import Floats, Indices
 from gakde.columns import Category
@@ -84,15 +82,15 @@ class CrossFit:
             learnt = _with_two_values(everything, folds != fold, np.zeros(len(folds)))
             if learnt.all():
                 continue
-            twin = self._silent_twin()
+            silent = self._silent_copy()
             with warnings.catch_warnings():  # the fit to all rows has said what there is to say
                 warnings.simplefilter("ignore", GakdeWarning)
-                mixture, _ = self._fit(twin, everything.subset(learnt))
+                mixture, _ = self._fit(silent, everything.subset(learnt))
             entries = np.flatnonzero(~learnt)
             rows = everything.rows.numbers[everything.indices[entries]]
-            scores = twin._score_rows(mixture, self._table, rows)
+            scores = silent._score_rows(mixture, self._table, rows)
             if (unseen := ~self._kept[entries]).any() and not everything.dependent:
-                scores[unseen] = twin._score_rows(whole, self._table, rows[unseen])
+                scores[unseen] = silent._score_rows(whole, self._table, rows[unseen])
             parts.append(HeldOut(entries, scores))
         if not parts:
             raise ValueError(
@@ -101,11 +99,11 @@ class CrossFit:
             )
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _silent_twin(self) -> DensityEstimator:
+    def _silent_copy(self) -> DensityEstimator:
         """Return a copy that stops where the user's callback stopped the fit to all rows."""
-        twin, reports = copy(self._density), count(1)
-        twin.verbose, twin.callback = False, lambda _: next(reports) >= self._most_reports
-        return twin
+        silent, reports = copy(self._density), count(1)
+        silent.verbose, silent.callback = False, lambda _: next(reports) >= self._most_reports
+        return silent
 
     def _fit(
         self, density: DensityEstimator, observations: Observations
@@ -120,13 +118,7 @@ class CrossFit:
         table = self._table
         if observations is not self._observations:
             table = table.restricted(np.flatnonzero(observations.row_indices >= 0))
-        mixture = density._fit_observed(table, observations).mixture_
-        if isinstance(mixture, TableMixture):  # on warped columns, smoothing ranks outliers worse
-            kernels = thin_tails(mixture._kernels, observations.effective_rows)
-            return TableMixture(kernels, mixture.feature_names), kept
-        # Dependent rows have made the fit smoother already.
-        n_rows = max(observations.effective_rows, effective_rows(observations.weights))
-        return smooth(mixture, observations.rows, n_rows, self._trim), kept
+        return density._fit_observed(table, observations)._smoothed(observations, self._trim), kept
 
 
 def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArray[np.bool_]:

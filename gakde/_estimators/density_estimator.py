@@ -53,6 +53,14 @@ class DensityEstimator(Estimator):
         """Return the mixture's log-density of these rows, whatever their weights in the table."""
         raise NotImplementedError
 
+    def _score_with(self, mixture: Any, X: Any) -> Floats:
+        """Return the mixture's log-density of each row of X, read by this estimator's rules."""
+        raise NotImplementedError
+
+    def _smoothed(self, observations: Observations, trim: float) -> Any:
+        """Return `mixture_`, which was fitted to these observations, as a detector uses it."""
+        raise NotImplementedError
+
     def score_samples(self, X: Any) -> Floats:
         """Return the log-density of each row."""
         raise NotImplementedError

@@ -14,10 +14,9 @@ from gakde._estimators.cross_fitting import CrossFit, HeldOut
 from gakde._estimators.density_estimator import DensityEstimator
 from gakde._estimators.kde import GAKDE
 from gakde._estimators.protocol import Estimator
-from gakde._estimators.strict_scoring import score_matrix
-from gakde._estimators.table_kde import TableKDE, score_table
+from gakde._estimators.table_kde import TableKDE
 from gakde._model.kernel_mixture import KernelMixture
-from gakde._model.table_mixture import TableMixture
+from gakde._model.mixture import Mixture
 from gakde._typing import Floats, RandomState
 from gakde.exceptions import NotFittedError
 
@@ -111,7 +110,7 @@ class DensityOutlierDetector(Estimator):
             threshold = _threshold(held_out, observations, share)
         warn_of_few_rows(observations.effective_rows, share, observations.dependent)
 
-        self.mixture_, self.estimator_ = _with_threshold(mixture, threshold), density
+        self.mixture_, self.estimator_ = mixture._with_threshold(threshold), density
         places = observations.indices[held_out.entries]
         self.held_out_ = np.flatnonzero(np.isin(observations.row_indices, places))
         self.effective_rows_ = observations.effective_rows
@@ -120,7 +119,7 @@ class DensityOutlierDetector(Estimator):
     @property
     def offset_(self) -> float:
         """The log-density below which a row is an outlier: ``mixture_.threshold``."""
-        threshold = self._fitted_mixture().threshold
+        threshold: float | None = self._fitted_mixture().threshold
         if threshold is None:
             raise NotFittedError("This detector's mixture_ has no threshold. Call fit first.")
         return threshold
@@ -128,9 +127,7 @@ class DensityOutlierDetector(Estimator):
     def score_samples(self, X: Any) -> Floats:
         """Return the log-density of each row: the lower, the more unusual."""
         mixture = self._fitted_mixture()
-        if isinstance(self.mixture_, TableMixture):
-            return score_table(self.mixture_, X, self.estimator_.n_threads)
-        return score_matrix(mixture, X, self.estimator_.n_threads)
+        return self.estimator_._score_with(mixture, X)
 
     def decision_function(self, X: Any) -> Floats:
         """Return ``score_samples(X) - offset_``, which is negative for outliers."""
@@ -151,10 +148,13 @@ class DensityOutlierDetector(Estimator):
             "which tends to flag fewer."
         )
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = isinstance(self.estimator, TableKDE)
-        return tags
+    @property
+    def _allows_nan(self) -> bool:  # type: ignore[override]
+        return getattr(self.estimator, "_allows_nan", False)
+
+    @property
+    def _mixture_class(self) -> type[Mixture]:  # type: ignore[override]
+        return getattr(self.estimator, "_mixture_class", KernelMixture)
 
     def _upgrade_version_1(self) -> None:
         super()._upgrade_version_1()
@@ -174,13 +174,6 @@ def _threshold(held_out: HeldOut, observations: Observations, share: float) -> f
     worth, n_entries = observations.effective_rows, effective_rows(observations.weights)
     worth = float(np.clip(n_entries, worth, TAIL_GAIN * worth))
     return calibrate(held_out.scores, weights, share, worth * effective_rows(weights) / n_entries)
-
-
-def _with_threshold(mixture: KernelMixture | TableMixture, threshold: float) -> Any:
-    if isinstance(mixture, TableMixture):
-        return TableMixture(mixture._kernels, mixture.feature_names, threshold)
-    parts = mixture.centers, mixture.weights, mixture.covariances, mixture.feature_names
-    return KernelMixture(*parts, threshold=threshold)
 
 
 def _check_contamination(contamination: object) -> float:

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from gakde._data.dependence.observations import Observations
 from gakde._data.evidence import RowArguments
-from gakde._data.table import Table, check_table
+from gakde._data.table import Table, check_table, effective_rows
 from gakde._data.validation import check_option, check_random_state
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
 from gakde._estimators.strict_scoring import score_matrix
 from gakde._fit.adaptive.stages import fit_adaptive
+from gakde._fit.detection.smoothing import smooth
 from gakde._fit.genetic.settings import check_settings
 from gakde._fit.genetic.shared_bandwidth import fit_shared
 from gakde._model.kernel_mixture import KernelMixture
@@ -190,6 +191,14 @@ class GAKDE(DensityEstimator):
     def _score_rows(self, mixture: KernelMixture, table: Table, rows: Indices) -> Floats:
         return score_matrix(mixture, table.values[rows], self.n_threads)
 
+    def _score_with(self, mixture: KernelMixture, X: Any) -> Floats:
+        return score_matrix(mixture, X, self.n_threads)
+
+    def _smoothed(self, observations: Observations, trim: float) -> KernelMixture:
+        # Dependent rows have made the fit smoother already.
+        n_rows = max(observations.effective_rows, effective_rows(observations.weights))
+        return smooth(self.mixture_, observations.rows, n_rows, trim)
+
     def _upgrade_version_1(self) -> None:
         super()._upgrade_version_1()
         if self.__sklearn_is_fitted__():  # every row counted as one
@@ -205,4 +214,5 @@ class GAKDE(DensityEstimator):
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
         """Draw rows from the density, as an array of shape (n_samples, d)."""
-        return self._fitted_mixture().sample(n_samples, random_state)
+        rows: Floats = self._fitted_mixture().sample(n_samples, random_state)
+        return rows

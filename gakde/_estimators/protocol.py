@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.mixture import Mixture
 from gakde.exceptions import ModelFileError, NotFittedError
 
 # Pickles of every version must load for ever. Raise this when a parameter or a fitted attribute
@@ -26,7 +27,9 @@ Requests = Mapping[str, Mapping[str, Request]]
 class Estimator:
     """Parameters are the constructor's arguments, stored untouched and checked in `fit`."""
 
-    mixture_: KernelMixture
+    mixture_: Any
+    _mixture_class: type[Mixture] = KernelMixture
+    _allows_nan = False
     _kind: ClassVar[str]  # scikit-learn's `estimator_type`
     # For each method, whether a meta-estimator should pass it each of its arguments about rows.
     _requests: Requests = MappingProxyType(
@@ -36,7 +39,7 @@ class Estimator:
     @property
     def n_features_in_(self) -> int:
         """The number of columns in the fit."""
-        return self._fitted_mixture().n_features
+        return int(self._fitted_mixture().n_features)
 
     @property
     def feature_names_in_(self) -> NDArray[np.object_]:
@@ -49,7 +52,7 @@ class Estimator:
             )
         return np.array(names, dtype=object)
 
-    def _fitted_mixture(self) -> KernelMixture:
+    def _fitted_mixture(self) -> Any:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self.mixture_
@@ -111,6 +114,12 @@ class Estimator:
         # Python comes here too when a property raises AttributeError, whose message must survive.
         if hasattr(type(self), name) or name.startswith("_") or not hasattr(KernelMixture, name):
             return object.__getattribute__(self, name)
+        if not hasattr(self._mixture_class, name):
+            raise AttributeError(
+                f"{type(self).__name__} has no {name!r}, and nor has its density, a "
+                f"{self._mixture_class.__name__}. Only a KernelMixture has, which GAKDE fits to "
+                "numbers."
+            )
         first = "" if self.__sklearn_is_fitted__() else "call fit, and then "
         raise AttributeError(
             f"{type(self).__name__} has no {name!r}, but its density does: {first}use "
@@ -153,17 +162,18 @@ class Estimator:
         return "mixture_" in vars(self)
 
     def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import Tags, TargetTags
+        from sklearn.utils import InputTags, Tags, TargetTags
 
-        return Tags(estimator_type=self._kind, target_tags=TargetTags(required=False))
+        inputs = InputTags(allow_nan=self._allows_nan)
+        return Tags(self._kind, TargetTags(required=False), input_tags=inputs)
 
     def __sklearn_clone__(self) -> Self:
         from sklearn.base import clone
 
-        twin = type(self)(**clone(self.get_params(deep=False), safe=False))
+        cloned = type(self)(**clone(self.get_params(deep=False), safe=False))
         if "_requests" in vars(self):
-            twin._requests = self._requests
-        return twin
+            cloned._requests = self._requests
+        return cloned
 
     def set_fit_request(
         self,

@@ -13,6 +13,7 @@ from gakde._data.table import Table
 from gakde._data.validation import check_integer, check_matrix, check_random_state
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
+from gakde._fit.detection.smoothing import thin_tails
 from gakde._fit.table.table_fit import fit_table
 from gakde._model.queries.selection import find_columns
 from gakde._model.table_mixture import TableMixture
@@ -65,7 +66,9 @@ class TableKDE(DensityEstimator):
         Only if X had named columns.
     """
 
-    mixture_: TableMixture  # type: ignore[assignment]
+    mixture_: TableMixture
+    _mixture_class = TableMixture
+    _allows_nan = True
 
     def __init__(
         self,
@@ -89,27 +92,19 @@ class TableKDE(DensityEstimator):
     @property
     def columns_(self) -> dict[Any, Kind]:
         """The kind of every column, by its name or else its number."""
-        return self._table_mixture().columns
+        columns: dict[Any, Kind] = self._fitted_mixture().columns
+        return columns
 
     def score_samples(self, X: Any) -> Floats:
         """Return the log-density of each row's observed cells.
 
         To score one row, such as a dict, use ``mixture_.logpdf``.
         """
-        return score_table(self._table_mixture(), X, self.n_threads)
+        return score_table(self._fitted_mixture(), X, self.n_threads)
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Any:
         """Draw rows, as the kind of data frame that was fitted; else as ``mixture_.sample``."""
-        return self._table_mixture().sample(n_samples, random_state, as_frame=self._backend)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-    def _table_mixture(self) -> TableMixture:
-        self._fitted_mixture()
-        return self.mixture_
+        return self._fitted_mixture().sample(n_samples, random_state, as_frame=self._backend)
 
     def _read(self, X: Any, given: RowArguments) -> Table:
         frame, names = open_table(X)
@@ -127,15 +122,23 @@ class TableKDE(DensityEstimator):
         self.size_scores_, self._backend = fit.size_scores, table.schema.backend
 
     def _score_rows(self, mixture: TableMixture, table: Table, rows: Indices) -> Floats:
-        return mixture._kernels.logpdf(table.values[rows], thread_count(self.n_threads))
+        return mixture._density.logpdf(table.values[rows], thread_count(self.n_threads))
+
+    def _score_with(self, mixture: TableMixture, X: Any) -> Floats:
+        return score_table(mixture, X, self.n_threads)
+
+    def _smoothed(self, observations: Observations, trim: float) -> TableMixture:
+        # On warped columns, wider kernels rank outliers worse.
+        density = thin_tails(self.mixture_._density, observations.effective_rows)
+        return TableMixture(density, self.mixture_.feature_names)
 
 
 def score_table(mixture: TableMixture, X: Any, n_threads: int | None) -> Floats:
     """Score X, which must be a table and not one row."""
     X = as_frame(X) or as_cell_array(X, "X")
     check_matrix(X.shape)
-    rows = MixedRows(X, mixture._kernels.fields, mixture.feature_names, "X")
-    return mixture._kernels.logpdf(rows.cells, thread_count(n_threads))
+    rows = MixedRows(X, mixture._density.fields, mixture.feature_names, "X")
+    return mixture._density.logpdf(rows.cells, thread_count(n_threads))
 
 
 def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[int, Kind]:

@@ -1,7 +1,7 @@
 """The density that every fit produces."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,37 +10,31 @@ from gakde._data.arrays import Batch
 from gakde._data.validation import (
     check_integer,
     check_option,
-    check_random_state,
     check_real,
     check_weights,
 )
 from gakde._engine.scorer import Precision, Scorer
-from gakde._model.files import onnx_export, storage
-from gakde._model.files.kernel_format import Parts, decode, encode, inconsistent
-from gakde._model.gaussians import Gaussians, submatrix
+from gakde._model.density import Density
+from gakde._model.files import onnx_export
+from gakde._model.files.kernel_format import Parts, decode, inconsistent
+from gakde._model.gaussians import Gaussians
+from gakde._model.mixture import Mixture
 from gakde._model.parameters import check_centers, check_covariances, check_names, frozen, normalize
 from gakde._model.queries import (
     boxes,
     conditioning,
-    divergence,
     highest_density,
     modes,
     quantiles,
     responsibilities,
-    sampling,
     shrinking,
     squared_error,
-    surprise,
 )
-from gakde._model.queries.numeric_table import NumericTable
-from gakde._model.queries.predictive import Predictive, predictive
 from gakde._model.queries.selection import (
-    Column,
     Columns,
     find_columns,
     find_values,
     given_rows,
-    names_of,
     other_columns,
 )
 from gakde._typing import Floats, Names, RandomState
@@ -51,7 +45,14 @@ if TYPE_CHECKING:
 Missing = Literal["nan", "marginalize"]
 
 
-class KernelMixture:
+def _restore_mixture(text: str) -> "KernelMixture":
+    return from_parts(decode(text))
+
+
+_restore_mixture.__module__ = "gakde"
+
+
+class KernelMixture(Mixture):
     """An immutable mixture of Gaussian kernels: all that a server needs.
 
     Parameters
@@ -67,16 +68,8 @@ class KernelMixture:
         The log-density below which a row is an outlier, as `DensityOutlierDetector` sets it.
     """
 
-    __slots__ = (
-        "_centers",
-        "_covariances",
-        "_kernels",
-        "_names",
-        "_scorer",
-        "_table",
-        "_threshold",
-        "_weights",
-    )
+    __slots__ = ("_centers", "_covariances", "_kernels", "_scorer", "_weights")
+    _restore = staticmethod(_restore_mixture)
 
     def __init__(
         self,
@@ -97,7 +90,7 @@ class KernelMixture:
         self._threshold = threshold
         self._scorer = Scorer(self._centers, self._weights, self._covariances)
         self._kernels = Gaussians(self._centers, self._weights, self._covariances)
-        self._table = NumericTable(self._kernels, self._names)
+        self._density = Density.plain(self._centers, self._weights, self._covariances)
 
     @property
     def centers(self) -> Floats:
@@ -115,26 +108,6 @@ class KernelMixture:
         return np.broadcast_to(self._covariances, (*self._centers.shape, self.n_features))
 
     @property
-    def feature_names(self) -> Names | None:
-        """The columns' names, if the model has them."""
-        return self._names
-
-    @property
-    def threshold(self) -> float | None:
-        """The log-density below which a row is an outlier, if the model has one."""
-        return self._threshold
-
-    @property
-    def n_kernels(self) -> int:
-        """The number of kernels, k."""
-        return len(self._centers)
-
-    @property
-    def n_features(self) -> int:
-        """The number of features, d."""
-        return int(self._centers.shape[1])
-
-    @property
     def mean(self) -> Floats:
         """The mean of the whole distribution, of shape (d,)."""
         return self._kernels.mean()
@@ -143,11 +116,6 @@ class KernelMixture:
     def covariance(self) -> Floats:
         """The covariance of the whole distribution, of shape (d, d)."""
         return self._kernels.covariance()
-
-    def __repr__(self) -> str:
-        features = self.n_features if self._names is None else list(self._names)
-        threshold = "" if self._threshold is None else f", threshold={self._threshold:.4g}"
-        return f"KernelMixture(kernels={self.n_kernels}, features={features}{threshold})"
 
     def logpdf(
         self,
@@ -175,12 +143,12 @@ class KernelMixture:
         ndarray of shape (...), or a float for one row
             -inf for a row with an infinite value.
         """
-        gaps = missing != "nan" and bool(check_option(missing, "missing", ("nan", "marginalize")))
-        plain = n_threads is None and not gaps and precision == "double"
+        skips = missing != "nan" and bool(check_option(missing, "missing", ("nan", "marginalize")))
+        plain = n_threads is None and not skips and precision == "double"
         if plain and (scores := self._scorer.quick_logpdf(x)) is not None:
             return scores
         batch = Batch(x, self.n_features, self._names)
-        scores = self._scorer.logpdf(batch, n_threads, marginalize=gaps, precision=precision)
+        scores = self._scorer.logpdf(batch, n_threads, marginalize=skips, precision=precision)
         return scores.reshape(batch.shape)[()]
 
     def pdf(
@@ -263,26 +231,6 @@ class KernelMixture:
         """
         return modes.modes(self._kernels)
 
-    def marginal(self, columns: Columns) -> "KernelMixture":
-        """Return the distribution of one or more columns, by number or name, in the order given.
-
-        It has the same kernels and weights, and no `threshold`.
-        """
-        kept = find_columns(columns, self.n_features, self._names, "columns")
-        covariances = submatrix(self._covariances, kept)
-        return self._derive(self._centers[:, kept], self._weights, covariances, kept)
-
-    def condition(self, values: Mapping[Any, float]) -> "KernelMixture":
-        """Return the distribution of the other columns, given ``{column: value}``.
-
-        Columns go by number or name. The result has no `threshold`, nor the kernels that are
-        left with no weight.
-        """
-        given, row = find_values(values, self.n_features, self._names)
-        others = other_columns(given, self.n_features, "values")
-        kernels = conditioning.condition(self._kernels, given, others, row)
-        return self._derive(kernels.centers, kernels.weights, kernels.covariances, others)
-
     def conditional_mean(self, x: ArrayLike, given: Columns) -> Floats:
         """Return the mean of the other columns at each row of the given ones: kernel regression.
 
@@ -303,46 +251,9 @@ class KernelMixture:
         batch = given_rows(x, known, self._names)
         return conditioning.conditional_mean(self._kernels, known, others, batch)
 
-    def impute(self, x: Any, *, draw: bool = False, random_state: RandomState = None) -> Any:
-        """Return a copy of x, in its own type, with each gap filled by its conditional mean.
-
-        With `draw`, a row's gaps get one joint draw. A row with an infinite value keeps its gaps.
-        """
-        return self._table.impute(x, draw, random_state)
-
-    def predictive(self, x: Any, column: Column) -> Predictive:
-        """Return, for each row of x, the distribution of one column given the row's other cells.
-
-        It has `mean`, `ppf`, `cdf`, `logpdf` and `sample`.
-        The column's own cell is ignored, and a frame may lack it. Rows may have gaps.
-        """
-        return predictive(self._table.kernels, self._names, self._table.rows, x, column)
-
-    def explain(self, x: Any) -> Floats:
-        """Return how surprising each cell is, given the rest of its row, with the shape (..., d).
-
-        A surprise is 0 for a gap or for the likeliest value, and has no unit: one above s has a
-        probability of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
-        The columns are in the model's order.
-        """
-        return surprise.explain(self._table.kernels, self._table.rows(x))
-
-    def kl(self, other: "KernelMixture", *, return_error: bool = False) -> Any:
-        """Return the Kullback-Leibler divergence KL(self ‖ other), in nats.
-
-        Columns are matched by name. The estimate is the same at every call, and its Monte Carlo
-        standard error is about 0.3% of its value. `return_error` gives both, as a pair.
-        """
-        if not isinstance(other, KernelMixture):
-            raise ValueError(f"other must be a KernelMixture, not {type(other).__name__}.")
-        found = divergence.kl(self._table.kernels, self._names, other._table.kernels, other._names)
-        return found if return_error else found[0]
-
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Floats:
         """Draw rows from the density, as an array of shape (n_samples, d)."""
-        n_samples = check_integer(n_samples, "n_samples", 0)
-        parts = self._centers, self._weights, self._covariances
-        return sampling.sample(*parts, n_samples, check_random_state(random_state))
+        return self._draw(n_samples, random_state)
 
     def compress(self, n_kernels: int) -> "KernelMixture":
         """Return the nearest mixture that can be found with at most `n_kernels`, without any data.
@@ -351,13 +262,11 @@ class KernelMixture:
         longer rows, and it has no `threshold`, which held only for this density.
         """
         small = shrinking.shrink(self._kernels, check_integer(n_kernels, "n_kernels", 1))
-        every_column = list(range(self.n_features))
-        return self._derive(small.centers, small.weights, small.covariances, every_column)
+        return self._of(Density.plain(small.centers, small.weights, small.covariances), self._names)
 
     def ise(self, other: "KernelMixture") -> float:
         """Return the integral of the squared difference from another mixture, in closed form."""
-        if not isinstance(other, KernelMixture):
-            raise ValueError(f"other must be a KernelMixture, not {type(other).__name__}.")
+        self._check_same_class(other)
         if other.n_features != self.n_features:
             raise ValueError(
                 f"other has {other.n_features} features, but this mixture has {self.n_features}."
@@ -369,13 +278,6 @@ class KernelMixture:
             )
         return squared_error.ise(self._kernels, other._kernels)
 
-    def save(self, path: storage.FilePath) -> None:
-        """Write the JSON file that `gakde.load` restores bit for bit.
-
-        The file is replaced in one step: a failed save leaves the old one whole.
-        """
-        storage.write(path, self._parts())
-
     def to_onnx(self) -> "onnx.ModelProto":
         """Return `logpdf` as an ONNX model, from float64 "x" (n, d) to "logpdf" (n,).
 
@@ -383,34 +285,34 @@ class KernelMixture:
         """
         return onnx_export.to_onnx(self._parts())
 
-    def __reduce__(self) -> tuple[Callable[[str], "KernelMixture"], tuple[str]]:
-        return _restore_mixture, (encode(self._parts()),)
-
     def _parts(self) -> Parts:
         return Parts(self._centers, self._weights, self._covariances, self._names, self._threshold)
 
-    def _derive(
-        self, centers: Floats, weights: Floats, covariances: Floats, columns: list[int]
-    ) -> "KernelMixture":
-        """Return a mixture of some of the columns, for which the threshold would mean nothing."""
-        names = names_of(columns, self._names)
-        given = covariances[0] if len(covariances) == 1 else covariances
-        return KernelMixture(centers, weights, given, names)
+    @classmethod
+    def _of(cls, density: Density, names: Names | None, threshold: float | None = None) -> Self:
+        kernels = density.kernels
+        covariances = _as_given(kernels.covariances)
+        mixture = KernelMixture(
+            kernels.centers, kernels.weights, covariances, names, threshold=threshold
+        )
+        return cast(Self, mixture)  # a subclass may have another constructor
+
+    def _read_values(self, values: Any) -> tuple[list[int], Floats]:
+        given, numbers = find_values(values, self.n_features, self._names)
+        cells = np.full(self.n_features, np.nan)
+        cells[given] = numbers
+        return given, cells
 
 
-def _restore_mixture(text: str) -> KernelMixture:
-    return from_parts(decode(text))
-
-
-# Every pickle names `gakde._restore_mixture`, so that it outlives a move of the private modules.
-_restore_mixture.__module__ = "gakde"
+def _as_given(covariances: Floats) -> Floats:
+    """Return a covariance that all kernels share as one matrix, as the constructor takes it."""
+    return covariances[0] if len(covariances) == 1 else covariances
 
 
 def from_parts(parts: Parts) -> KernelMixture:
     """Build the mixture that a file or a pickle describes."""
     centers, weights, covariances, names, threshold = parts
-    given = covariances[0] if len(covariances) == 1 else covariances
     try:
-        return KernelMixture(centers, weights, given, names, threshold=threshold)
+        return KernelMixture(centers, weights, _as_given(covariances), names, threshold=threshold)
     except ValueError as error:
         raise inconsistent(str(error)) from None

@@ -1,25 +1,19 @@
 """The density that a `TableKDE` produces."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from gakde._data.arrays import describe_column
 from gakde._data.frames import build_frame, cells_of
-from gakde._data.validation import check_integer, check_random_state
 from gakde._engine.runtime import thread_count
 from gakde._engine.scorer import Precision
-from gakde._model.files import storage, table_format
+from gakde._model.density import Density
+from gakde._model.files import table_format
 from gakde._model.files.json_text import parse
-from gakde._model.queries import divergence, surprise
-from gakde._model.queries.predictive import Predictive, predictive
-from gakde._model.queries.selection import Column, Columns, find_columns, names_of, other_columns
-from gakde._model.tabular.best_guesses import guess_gaps
-from gakde._model.tabular.draws import draw_gaps, draw_rows
-from gakde._model.tabular.table_kernels import TableKernels
+from gakde._model.mixture import Mixture
+from gakde._model.queries.selection import find_columns
 from gakde._schema.mixed_rows import MixedRows
 from gakde._typing import Floats, Names, RandomState
 from gakde.columns import Kind
@@ -27,59 +21,44 @@ from gakde.columns import Kind
 Backend = Literal["pandas", "polars", "pyarrow"]
 
 
-class TableMixture:
+def _restore_table_mixture(text: str) -> "TableMixture":
+    return TableMixture(*table_format.decode_table(parse(text)))
+
+
+_restore_table_mixture.__module__ = "gakde"
+
+
+class TableMixture(Mixture):
     """An immutable density on a table of any kinds of column: all that a server needs.
 
-    It comes from `TableKDE.fit` or `gakde.load`. Its `logpdf` is a probability in each category, whole
-    number and point of mass, and a density in the other cells. Gaps are always marginalised.
+    It comes from `TableKDE.fit` or `gakde.load`. Its `logpdf` is a probability in each category,
+    whole number and point of mass, and a density in the other cells. Missing values are always
+    marginalised.
     """
 
-    __slots__ = ("_kernels", "_names", "_readers", "_threshold")
+    __slots__ = ("_readers",)
+    _restore = staticmethod(_restore_table_mixture)
 
     def __init__(
-        self, kernels: TableKernels, names: Names | None, threshold: float | None = None
+        self, kernels: Density, names: Names | None, threshold: float | None = None
     ) -> None:
-        if not isinstance(kernels, TableKernels):
+        if not isinstance(kernels, Density):
             raise TypeError("A TableMixture comes from TableKDE().fit(X).mixture_, or gakde.load.")
-        self._kernels, self._names, self._threshold = kernels, names, threshold
-        _ = kernels.scorer  # a bad kernel is refused now, and the first request does not wait
+        self._density, self._names, self._threshold = kernels, names, threshold
+        # This refuses a bad kernel now, and spares the first request the wait for the scorer.
+        kernels.logpdf_one([math.nan] * len(kernels.fields))
         # For the quick way with a dict: each key's column, and its levels' cells if it has any.
         self._readers = {
             key: (column, field.vocabulary and field.vocabulary.indices)
             for column, (key, field) in enumerate(zip(self.columns, kernels.fields, strict=True))
-            if not (field.is_blank or kernels.relations)
+            if not field.is_blank
         }
 
     @property
     def columns(self) -> dict[Any, Kind]:
         """The kind of each column, by its name or else its number."""
         keys = self._names or range(self.n_features)
-        return {key: field.kind for key, field in zip(keys, self._kernels.fields, strict=True)}
-
-    @property
-    def feature_names(self) -> Names | None:
-        """The columns' names, if the model has them."""
-        return self._names
-
-    @property
-    def threshold(self) -> float | None:
-        """The log-density below which a row is an outlier, if the model has one."""
-        return self._threshold
-
-    @property
-    def n_kernels(self) -> int:
-        """The number of kernels."""
-        return len(self._kernels.weights)
-
-    @property
-    def n_features(self) -> int:
-        """The number of columns."""
-        return len(self._kernels.fields)
-
-    def __repr__(self) -> str:
-        features = self.n_features if self._names is None else list(self._names)
-        threshold = "" if self._threshold is None else f", threshold={self._threshold:.4g}"
-        return f"TableMixture(kernels={self.n_kernels}, features={features}{threshold})"
+        return {key: field.kind for key, field in zip(keys, self._density.fields, strict=True)}
 
     def logpdf(
         self, x: Any, *, n_threads: int | None = None, precision: Precision = "double"
@@ -90,7 +69,7 @@ class TableMixture:
         ----------
         x : data frame, dict, or array_like of shape (..., d)
             Labelled columns are matched by name. A dict holds one row, or a column for each key;
-            a key that it leaves out is a gap. With one feature, a vector is many rows.
+            a key that it leaves out is missing. With one feature, a vector is many rows.
         n_threads : int, optional
             By default, the processors that this process may use.
         precision : {"double", "single"}
@@ -99,14 +78,14 @@ class TableMixture:
         Returns
         -------
         ndarray of shape (...), or a float for one row
-            0 for a row of gaps. Low for a new level, or past an inferred bound; -inf past a
-            declared one.
+            0 if every value is missing. Low for a new level, or past an inferred bound; -inf past
+            a declared one.
         """
         plain = type(x) is dict and n_threads is None and precision == "double"
         if plain and (score := self._quick_logpdf(x)) is not None:
             return score
         rows = self._rows(x)
-        scores = self._kernels.logpdf(rows.cells, thread_count(n_threads), precision)
+        scores = self._density.logpdf(rows.cells, thread_count(n_threads), precision)
         return scores.reshape(rows.shape)[()]
 
     def pdf(self, x: Any, *, n_threads: int | None = None, precision: Precision = "double") -> Any:
@@ -128,8 +107,7 @@ class TableMixture:
         A data frame of the library that `as_frame` names. Without it, a float array of shape
         (n_samples, d) if no column is a category, and otherwise a dict of arrays.
         """
-        n_samples, fields = check_integer(n_samples, "n_samples", 0), self._kernels.fields
-        cells = draw_rows(self._kernels, n_samples, check_random_state(random_state))
+        cells, fields = self._draw(n_samples, random_state), self._density.fields
         if as_frame is None and not any(field.vocabulary for field in fields):
             return cells
         columns = {
@@ -141,125 +119,46 @@ class TableMixture:
         frame = build_frame({str(key): values for key, values in columns.items()}, as_frame)
         return frame.set_axis(list(columns), axis=1) if as_frame == "pandas" else frame
 
-    def impute(self, x: Any, *, draw: bool = False, random_state: RandomState = None) -> Any:
-        """Return a copy of x, in its own type, with each gap filled from the rest of its row.
+    @classmethod
+    def _of(cls, density: Density, names: Names | None, threshold: float | None = None) -> Self:
+        return cls(density, names, threshold)
 
-        A number gets its conditional mean, rounded only if x's column can hold no fraction. A
-        category gets its likeliest level. With `draw`, a row's gaps get one joint draw instead.
-
-        If a column's gaps fell on special rows in the fit, a gap there is taken as evidence too.
-        """
-        if not isinstance(draw, bool | np.bool_):
-            raise ValueError(f"draw must be True or False, not {draw!r:.60}.")
-        rows, rng = self._rows(x), check_random_state(random_state)
-        kernels, cells = self._kernels, rows.cells
-        if not rows.absent.isdisjoint(kernels.gap_rates):  # leaving a key out tells nothing
-            told = {c: rates for c, rates in kernels.gap_rates.items() if c not in rows.absent}
-            kernels = replace(kernels, gap_rates=told)
-        return rows.filled(draw_gaps(kernels, cells, rng) if draw else guess_gaps(kernels, cells))
-
-    def predictive(self, x: Any, column: Column) -> Predictive:
-        """Return, for each row of x, the distribution of one column given the row's other cells.
-
-        It has `mean`, `ppf`, `cdf`, `logpdf` and `sample`; for a category, `probabilities` and
-        `levels`. The column's own cell is ignored, and a frame may lack it. Rows may have gaps.
-        """
-        return predictive(self._kernels, self._names, self._rows, x, column)
-
-    def explain(self, x: Any) -> Floats:
-        """Return how surprising each cell is, given the rest of its row, with the shape (..., d).
-
-        A surprise is 0 for a gap or for the likeliest value, and has no unit: one above s has a
-        probability of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
-        """
-        return surprise.explain(self._kernels, self._rows(x))
-
-    def kl(self, other: "TableMixture", *, return_error: bool = False) -> Any:
-        """Return the Kullback-Leibler divergence KL(self ‖ other), in nats.
-
-        Columns are matched by name. The estimate is the same at every call, and its Monte Carlo
-        standard error is about 0.3% of its value. `return_error` gives both, as a pair.
-        """
-        if not isinstance(other, TableMixture):
-            raise ValueError(f"other must be a TableMixture, not {type(other).__name__}.")
-        found = divergence.kl(self._kernels, self._names, other._kernels, other._names)
-        return found if return_error else found[0]
-
-    def marginal(self, columns: Columns) -> "TableMixture":
-        """Return the distribution of one or more columns, by number or name, in the order given.
-
-        It has no `threshold`.
-        """
-        kept = find_columns(columns, self.n_features, self._names, "columns")
-        return TableMixture(self._kernels.select(kept), names_of(kept, self._names))
-
-    def condition(self, values: Mapping[Any, Any]) -> "TableMixture":
-        """Return the distribution of the other columns, given ``{column: value}``.
-
-        Columns go by number or name. A gap or a new level tells nothing of the others. The result
-        has no `threshold`.
-        """
+    def _read_values(self, values: Any) -> tuple[list[int], Floats]:
         if (mapping := cells_of(values)) is None:
             raise ValueError(
                 f"values must map columns to values, as {{'city': 'Lima'}} does, not be "
                 f"{values!r:.80}."
             )
         given = find_columns(list(mapping), self.n_features, self._names, "values")
-        others = other_columns(given, self.n_features, "values")
         keys, cells = list(self.columns), np.full(self.n_features, np.nan)
         for column, value in zip(given, mapping.values(), strict=True):
-            row = MixedRows({keys[column]: value}, self._kernels.fields, self._names, "values")
-            if row.shape or self._kernels.encoding.encode(row.cells)[1][0] == -np.inf:
+            row = MixedRows({keys[column]: value}, self._density.fields, self._names, "values")
+            if row.shape or self._density.encoding.encode(row.cells)[1][0] == -np.inf:
                 raise ValueError(
                     f"The value of {describe_column(column, self._names)} must be one value that "
-                    f"{self._kernels.fields[column].kind!r:.200} allows, not {value!r:.80}."
+                    f"{self._density.fields[column].kind!r:.200} allows, not {value!r:.80}."
                 )
             cells[column] = row.cells[0, column]
-        return TableMixture(self._kernels.condition(cells, others), names_of(others, self._names))
-
-    def save(self, path: storage.FilePath) -> None:
-        """Write the JSON file that `gakde.load` restores bit for bit.
-
-        The file is replaced in one step: a failed save leaves the old one whole.
-        """
-        storage.write(path, self._parts())
-
-    def __reduce__(self) -> tuple[Callable[[str], "TableMixture"], tuple[str]]:
-        return _restore_table_mixture, (table_format.encode_table(self._parts()),)
+        return given, cells
 
     def _parts(self) -> table_format.TableParts:
-        return table_format.TableParts(self._kernels, self._names, self._threshold)
-
-    def _with_threshold(self, threshold: float) -> "TableMixture":
-        return TableMixture(self._kernels, self._names, threshold)
-
-    def _rows(self, x: Any, ignored: tuple[int, ...] = ()) -> MixedRows:
-        return MixedRows(x, self._kernels.fields, self._names, ignored=ignored)
+        return table_format.TableParts(self._density, self._names, self._threshold)
 
     def _quick_logpdf(self, row: dict[Any, Any]) -> np.float64 | None:
         """Score a dict of plain numbers and known levels. Return None for any other."""
-        cells = [math.nan] * len(self._kernels.fields)
+        cells = [math.nan] * len(self._density.fields)
         try:
             for key, value in row.items():
-                column, places = self._readers[key]
-                if places:
-                    cells[column] = places[value]
+                column, indices = self._readers[key]
+                if indices:
+                    cells[column] = indices[value]
                 elif isinstance(value, _NUMBERS):
                     cells[column] = float(value)
                 elif value is not None:
                     return None
         except (KeyError, TypeError, OverflowError):
             return None
-        numbers, log = self._kernels.encoding.encode_one(cells)
-        return np.float64(log + self._kernels.scorer.marginal_logpdf(numbers))
+        return np.float64(self._density.logpdf_one(cells))
 
 
 _NUMBERS = (float, int, np.int64, np.float32)
-
-
-def _restore_table_mixture(text: str) -> TableMixture:
-    return TableMixture(*table_format.decode_table(parse(text)))
-
-
-# Every pickle names this at its public place, so that it outlives a move of the private modules.
-_restore_table_mixture.__module__ = "gakde"

@@ -10,7 +10,7 @@ except ImportError as error:
         "gakde.plot needs matplotlib. Install gakde's `plot` extra: pip install 'gakde[plot]'."
     ) from error
 
-from gakde.plot._density import contours, curve, pairs, surface
+from gakde.plot._contours import contours, curve, pairs, surface
 from gakde.plot._history import bandwidth, fitness, multiplicities
 from gakde.plot._likeness import real_and_drawn
 from gakde.plot._surprises import explanation

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from gakde._data.validation import check_random_state
 from gakde._model.queries.selection import Column, Columns, find_columns
 from gakde._model.table_mixture import TableMixture
-from gakde._model.tabular.draws import draw_rows
 from gakde._typing import Floats, RandomState
 from gakde.columns import Category
 from gakde.plot._inputs import fitted
@@ -54,7 +53,7 @@ def real_and_drawn(
         raise ValueError(f"This picture shows 2 to {MOST_COLUMNS} columns, not {len(chosen)}.")
     rng, real = check_random_state(random_state), mixture._rows(X).cells
     real = real[rng.permutation(len(real))[:MOST_ROWS]]
-    tables = {"Real": real, "Drawn": draw_rows(mixture._kernels, len(real), rng)}
+    tables = {"Real": real, "Drawn": mixture._density.sample(len(real), rng)}
     hue, hues = None, {}
     if by is not None:
         hue = find_columns([by], d, names, "by")[0]

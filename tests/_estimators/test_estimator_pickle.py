@@ -1,4 +1,4 @@
-"""Estimators through pickle, joblib and copy."""
+"""Estimators through pickle, joblib, skops and copy."""
 
 import copy
 import io
@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import logpdf
 
-from gakde import GAKDE, DensityOutlierDetector
+from gakde import GAKDE, DensityOutlierDetector, TableKDE
 from gakde._estimators import protocol
-from gakde.columns import Real
+from gakde.columns import Category, Real
 from gakde.exceptions import ModelFileError, NotFittedError
 
 # The pickles in here were written by the release of their version, and are never written again.
@@ -51,20 +51,45 @@ def restore(request):
 
 
 def test_a_fitted_estimator_comes_back_whole(detector, restore):
-    twin = restore(detector)
-    assert_array_equal(twin.decision_function(X), detector.decision_function(X))
-    assert_array_equal(twin.held_out_, detector.held_out_)
-    assert vars(twin.estimator_).keys() == vars(detector.estimator_).keys()
+    restored = restore(detector)
+    assert_array_equal(restored.decision_function(X), detector.decision_function(X))
+    assert_array_equal(restored.held_out_, detector.held_out_)
+    assert vars(restored.estimator_).keys() == vars(detector.estimator_).keys()
     for name, value in vars(detector.estimator_).items():
         if name != "mixture_":
-            assert_array_equal(getattr(twin.estimator_, name), value, strict=True)
+            assert_array_equal(getattr(restored.estimator_, name), value, strict=True)
 
 
 def test_an_unfitted_estimator_comes_back_ready_for_the_same_fit(detector, restore):
-    twin = restore(unfitted())
+    restored = restore(unfitted())
     with pytest.raises(NotFittedError):
-        twin.predict(X)
-    assert twin.fit(X).offset_ == detector.offset_
+        restored.predict(X)
+    assert restored.fit(X).offset_ == detector.offset_
+
+
+TABLE = {"city": np.where(X[:, 0] > 0, "Oslo", "Lima"), "heat": X[:, 1]}
+KINDS = {"city": Category(["Lima", "Oslo"]), "heat": Real(-9, 9)}
+
+
+@pytest.mark.parametrize(
+    ("estimator", "rows"),
+    [
+        (GAKDE(3, n_generations=2), X),
+        (unfitted(), X),
+        (TableKDE(2, columns=KINDS), TABLE),
+        (DensityOutlierDetector(TableKDE(2), contamination=0.1), TABLE),
+    ],
+    ids=["GAKDE", "detector", "TableKDE", "table detector"],
+)
+def test_skops_needs_to_trust_only_the_types_that_the_manual_names(estimator, rows):
+    skops = pytest.importorskip("skops.io")
+    data = skops.dumps(estimator.fit(rows))
+    types = skops.get_untrusted_types(data=data)
+    manual = (DATA.parents[1] / "docs" / "deployment.md").read_text(encoding="utf-8")
+    assert [name for name in types if name not in manual] == []
+    restored = skops.loads(data, trusted=types)
+    assert_array_equal(restored.score_samples(rows), estimator.score_samples(rows))
+    assert repr(restored) == repr(estimator)
 
 
 class Tagged(GAKDE):
@@ -74,8 +99,8 @@ class Tagged(GAKDE):
 
 
 def test_a_subclass_keeps_its_class_and_its_own_attributes(restore):
-    twin = restore(Tagged("mine"))
-    assert (type(twin), twin.get_params(), twin.n_genes) == (Tagged, {"tag": "mine"}, 7)
+    restored = restore(Tagged("mine"))
+    assert (type(restored), restored.get_params(), restored.n_genes) == (Tagged, {"tag": "mine"}, 7)
 
 
 def test_a_pickle_names_nothing_that_may_move(detector):

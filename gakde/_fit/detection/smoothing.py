@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from gakde._data.distinct import Rows
+from gakde._model.density import Density
 from gakde._model.kernel_mixture import KernelMixture
-from gakde._model.tabular.table_kernels import TableKernels
 from gakde._typing import Floats
 
 # Each covariance is shrunk toward the columns' variances, which count as this many rows of all.
@@ -44,7 +44,7 @@ def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0)
     return KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
 
 
-def thin_tails(kernels: TableKernels, n_rows: float) -> TableKernels:
+def thin_tails(kernels: Density, n_rows: float) -> Density:
     """Weaken a table's background, under which a far row on points of mass outscores usual rows.
 
     It is the last kernel, or that kernel's sides, if it has less than a row's weight.

@@ -1,4 +1,4 @@
-"""Finds the training rows that may be outliers, before any density has had a probability to learn them.
+"""Finds the training rows that may be outliers, before any density has learnt them.
 
 Rows are ranked by a kernel density so wide that a cluster of outliers cannot prop itself up. As in
 the minimum covariance determinant, the ranking is repeated on the rows that it kept.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gakde._data.distinct import Rows
-from gakde._model.tabular.table_kernels import TableKernels
+from gakde._model.density import Density
 from gakde._typing import Floats
 
 # Gaps are telling if the kernels predict those of held-out rows better than one rate does, by this
@@ -16,7 +16,7 @@ PRIOR_ROWS = 1.0
 N_STEPS = 4
 
 
-def with_gap_rates(kernels: TableKernels, rows: Rows, n_rows: float) -> TableKernels:
+def with_gap_rates(kernels: Density, rows: Rows, n_rows: float) -> Density:
     """Give the kernels their own rates of gaps, in the columns where those differ."""
     gaps, weights = np.isnan(rows.values), rows.weights * (n_rows / rows.weights.sum())
     fewer = np.minimum(weights @ gaps, weights @ ~gaps)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from gakde._model.density import Density
 from gakde._model.queries.normal_mass import interval_mass
-from gakde._model.tabular.table_kernels import TableKernels
 from gakde._schema.field import Field
 from gakde._typing import Floats
 
@@ -18,7 +18,7 @@ REACH = 12
 LEAST_SIDE = 1e-7
 
 
-def normalize_kernels(kernels: TableKernels) -> TableKernels:
+def normalize_kernels(kernels: Density) -> Density:
     """Return the kernels with their masses, and wrapped around each periodic column."""
     for column, slot in kernels.slots.items():
         field = kernels.fields[column]
@@ -64,7 +64,7 @@ def _allowed_mass(field: Field, centers: Floats, deviations: Floats) -> Floats:
     return masses
 
 
-def _wrap(kernels: TableKernels, field: Field, slot: int, deviations: Floats) -> TableKernels:
+def _wrap(kernels: Density, field: Field, slot: int, deviations: Floats) -> Density:
     """Cut each kernel at the seams, and make every side a kernel between the bounds."""
     turns = int(np.ceil(5 * deviations.max() / field.period)) + 1
     centers = field.wrap(kernels.centers[:, slot])[:, None] + field.period * np.arange(
@@ -87,7 +87,7 @@ def _wrap(kernels: TableKernels, field: Field, slot: int, deviations: Floats) ->
     return _with_masses(sides, slot, masses[kept])
 
 
-def _with_masses(kernels: TableKernels, slot: int, own: Floats) -> TableKernels:
+def _with_masses(kernels: Density, slot: int, own: Floats) -> Density:
     masses = kernels.masses.copy()
     masses[:, slot] = own
     return replace(kernels, masses=masses)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gakde._data.distinct import Rows
 from gakde._data.tally import Tally
-from gakde._model.tabular.table_kernels import TableKernels
+from gakde._model.density import Density
 from gakde._schema.warp import Warp
 from gakde._typing import Floats
 
@@ -27,11 +27,11 @@ LEAST_EVIDENCE, LEAST_GAIN = 5.0, 0.01
 
 
 def recalibrate(
-    kernels: TableKernels, tallies: Sequence[Tally | None], rows: Rows, n_threads: int
-) -> TableKernels:
+    kernels: Density, tallies: Sequence[Tally | None], rows: Rows, n_threads: int
+) -> Density:
     """Bend each warp whose column's counts ask for it, unless that costs the rows too much."""
 
-    def score(trial: TableKernels) -> float:
+    def score(trial: Density) -> float:
         return float(np.average(trial.logpdf(rows.values, n_threads), weights=rows.weights))
 
     mark = None
@@ -43,7 +43,7 @@ def recalibrate(
     return kernels
 
 
-def marginal_cdf(kernels: TableKernels, column: int, numbers: Floats) -> Floats:
+def marginal_cdf(kernels: Density, column: int, numbers: Floats) -> Floats:
     """Return the share of a column's warped numbers that the kernels put below each of these."""
     from scipy.special import ndtr
 
@@ -57,7 +57,7 @@ def marginal_cdf(kernels: TableKernels, column: int, numbers: Floats) -> Floats:
     return np.asarray(np.interp(numbers, knots, curve))
 
 
-def _bend(kernels: TableKernels, column: int, tally: Tally) -> tuple[TableKernels, float] | None:
+def _bend(kernels: Density, column: int, tally: Tally) -> tuple[Density, float] | None:
     """Return kernels with a new warp, and by how much a row the counts that made it flatter it."""
     from scipy.special import gammaln
 

@@ -17,7 +17,7 @@ from gakde._fit.table.condensing import OpenKernels
 from gakde._fit.table.recalibration import marginal_cdf
 from gakde._mixture.kernels import Kernels, join, outer
 from gakde._mixture.merging import merge_closest
-from gakde._model.tabular.table_kernels import TableKernels
+from gakde._model.density import Density
 from gakde._typing import Floats
 
 MOST_VALUES = 4_000
@@ -42,8 +42,8 @@ class _Slices(NamedTuple):
 
 
 def slice_heaps(
-    kernels: TableKernels, tallies: Sequence[Tally | None], rows: Rows, budget: int, n_threads: int
-) -> TableKernels:
+    kernels: Density, tallies: Sequence[Tally | None], rows: Rows, budget: int, n_threads: int
+) -> Density:
     """Return at most `budget` kernels. The last, which may be the background, stays as it is."""
     found = [
         _find_slices(kernels, column, tally)
@@ -64,7 +64,7 @@ def slice_heaps(
     return cut if np.average(gains, weights=rows.weights) > -best.gain else kernels
 
 
-def _find_slices(kernels: TableKernels, column: int, tally: Tally) -> _Slices:
+def _find_slices(kernels: Density, column: int, tally: Tally) -> _Slices:
     """Add slices where rows most exceed what is expected, while each pays for its place."""
     from scipy.special import ndtr
 
@@ -109,7 +109,7 @@ def _find_slices(kernels: TableKernels, column: int, tally: Tally) -> _Slices:
     return _Slices(float(gain - price * len(chosen)) / n, column, *parts)
 
 
-def _cut(kernels: TableKernels, slices: _Slices, budget: int, n_threads: int) -> TableKernels:
+def _cut(kernels: Density, slices: _Slices, budget: int, n_threads: int) -> Density:
     slot, opened = kernels.slots[slices.column], OpenKernels(kernels)
     body, units, levels = opened.body, opened.units, opened.levels
     # The column's points, if it has any, stay with the uncut kernels.

@@ -21,7 +21,7 @@ from gakde._fit.table.slicing import slice_heaps
 from gakde._fit.table.trials import TRIAL_KERNELS, choose_encoding, trial_rows
 from gakde._fit.table.warp_candidates import Candidate
 from gakde._fit.table.warp_choice import Plan
-from gakde._model.tabular.table_kernels import TableKernels
+from gakde._model.density import Density
 from gakde._progress import Progress, ProgressReporter
 from gakde._schema.relations import find_relations
 
@@ -50,7 +50,7 @@ MOST_INCOMPLETE, FEWEST_TO_SETTLE = 0.25, 500
 class TableFit(NamedTuple):
     """The kernels, and the held-out score of each size, in the table's units."""
 
-    kernels: TableKernels
+    kernels: Density
     size_scores: dict[int, float]
 
 
@@ -131,7 +131,7 @@ def _average(
     )
 
 
-def _settle(kernels: TableKernels, encode: Callable[[Plan], EncodedTable]) -> TableKernels:
+def _settle(kernels: Density, encode: Callable[[Plan], EncodedTable]) -> Density:
     warps = (field.warp for field in kernels.fields)  # as recalibration has left them
     encoded = encode({j: Candidate(warp, 0) for j, warp in enumerate(warps) if warp is not None})
     blocks = [kernels.probabilities[column] for column in encoded.encoding.coded]
@@ -140,7 +140,7 @@ def _settle(kernels: TableKernels, encode: Callable[[Plan], EncodedTable]) -> Ta
     return _assemble(encoded.settle(fit), encoded)
 
 
-def _assemble(fit: FreeFit, encoded: EncodedTable) -> TableKernels:
+def _assemble(fit: FreeFit, encoded: EncodedTable) -> Density:
     encoding, rare = encoded.encoding, encoded.encoding.rare
     probabilities = [np.ones((len(fit.weights), 1))] * len(encoding.fields)
     blocks = np.split(fit.probabilities, np.cumsum(encoding.levels), axis=1)
@@ -151,6 +151,6 @@ def _assemble(fit: FreeFit, encoded: EncodedTable) -> TableKernels:
         block = np.where(unseen, rare / max(1, unseen.sum()), np.maximum(block, rare**2))
         probabilities[column] = block / block.sum(axis=1, keepdims=True)
     gaussians = fit.centers, fit.covariances, np.ones_like(fit.centers)
-    return TableKernels(
+    return Density(
         encoding.fields, np.maximum(fit.weights, 1e-200), *gaussians, tuple(probabilities), rare
     )

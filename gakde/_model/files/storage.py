@@ -8,13 +8,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeAlias, TypeVar
 
-from gakde._model.files import table_format
+from gakde._model.files import kernel_format, table_format
 from gakde._model.files.json_text import parse, to_text
-from gakde._model.files.kernel_format import Parts, decode, encode
+from gakde._model.files.kernel_format import Parts, decode
 from gakde._model.files.table_format import TableParts, decode_table, encode_table
 from gakde.exceptions import ModelFileError
 
 FilePath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+ModelParts: TypeAlias = Parts | TableParts
 
 # These bound the time and memory that a file can cost. They may rise, but must never fall.
 MAX_BYTES = 1 << 27
@@ -30,14 +31,19 @@ POSIX_ACL = "system.posix_acl_access"
 Result = TypeVar("Result")
 
 
-def write(path: FilePath, parts: Parts | TableParts) -> None:
+def encode(parts: ModelParts) -> str:
+    """Return the text of a model's file."""
+    return kernel_format.encode(parts) if isinstance(parts, Parts) else encode_table(parts)
+
+
+def write(path: FilePath, parts: ModelParts) -> None:
     """Replace the file in one step, so that a reader sees the old model or the new."""
     name = _name(path)
     with naming("save", name):
         _check_shape(parts)
         kernels = parts if isinstance(parts, Parts) else parts.kernels
         _check_limit(kernels.centers.size + kernels.covariances.size, MAX_VALUES, "values")
-        data = (encode(parts) if isinstance(parts, Parts) else encode_table(parts)).encode("ascii")
+        data = encode(parts).encode("ascii")
         _check_size(data)
         try:
             _replace(name, data)
@@ -45,7 +51,7 @@ def write(path: FilePath, parts: Parts | TableParts) -> None:
             raise OSError(error.errno, error.strerror, name) from None
 
 
-def read(path: FilePath) -> Parts | TableParts:
+def read(path: FilePath) -> ModelParts:
     """Return what a model file holds."""
     name = _name(path)
     # Before opening, which would wait for a pipe's writer.
@@ -88,7 +94,7 @@ def _check_size(data: bytes) -> None:
     _check_limit(sum(map(data.count, b",:[{")), MAX_VALUES, "values")
 
 
-def _check_shape(parts: Parts | TableParts) -> None:
+def _check_shape(parts: ModelParts) -> None:
     k, d = (parts if isinstance(parts, Parts) else parts.kernels).centers.shape
     n_features = d if isinstance(parts, Parts) else len(parts.kernels.fields)
     _check_limit(n_features, MAX_FEATURES, "features")

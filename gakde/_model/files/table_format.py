@@ -11,6 +11,7 @@ import numpy as np
 
 from gakde._data.table import MAX_FEATURES
 from gakde._engine.scorer import pack
+from gakde._model.density import Density
 from gakde._model.files.json_values import (
     SUM_TOLERANCE,
     Pairs,
@@ -24,7 +25,6 @@ from gakde._model.files.json_values import (
     show,
 )
 from gakde._model.parameters import check_covariances, check_names
-from gakde._model.tabular.table_kernels import TableKernels
 from gakde._schema.field import Field
 from gakde._schema.relations import Relation
 from gakde._schema.warp import Warp
@@ -50,7 +50,7 @@ STEEPEST = 1e12
 class TableParts(NamedTuple):
     """All that defines a `TableMixture`."""
 
-    kernels: TableKernels
+    kernels: Density
     feature_names: Names | None
     threshold: float | None
 
@@ -133,7 +133,7 @@ def decode_table(pairs: Pairs) -> TableParts:
     except ValueError as error:
         raise inconsistent(str(error)) from None
     gap_rates = {column: own for column, own in enumerate(rates) if len(own)}
-    kernels = TableKernels(
+    kernels = Density(
         fields, weights, centers, covariances, masses, probabilities, rare, relations, gap_rates
     )
     return TableParts(kernels, names, threshold)

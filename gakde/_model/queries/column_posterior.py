@@ -7,7 +7,7 @@ import numpy as np
 
 from gakde._data.arrays import BLOCK_VALUES
 from gakde._engine.normal_mixtures import NormalMixtures
-from gakde._model.tabular.table_kernels import TableKernels
+from gakde._model.density import Density
 from gakde._schema.encoder import Encoder
 from gakde._typing import Floats
 
@@ -18,7 +18,7 @@ class ColumnPosterior:
     `impossible` marks the rows that have no density: nothing follows from those.
     """
 
-    def __init__(self, kernels: TableKernels, column: int, cells: Floats) -> None:
+    def __init__(self, kernels: Density, column: int, cells: Floats) -> None:
         self.kernels, self.column, self.field = kernels, column, kernels.fields[column]
         rows, logs = kernels.encoding.encode_related(cells)
         self._slot = kernels.slots.get(column)
@@ -76,7 +76,7 @@ class ColumnPosterior:
         return self.kernels.probabilities[self.column][:, -1] / self.kernels.masses[:, self._slot]
 
 
-def row_blocks(kernels: TableKernels, n_rows: int, values_per_row: int = 0) -> Iterator[slice]:
+def row_blocks(kernels: Density, n_rows: int, values_per_row: int = 0) -> Iterator[slice]:
     """Cut the rows so that a posterior, and these further values, take bounded memory."""
     width = 3 * len(kernels.weights) + 4 * len(kernels.fields) + values_per_row
     size = max(1, BLOCK_VALUES // width)

@@ -9,22 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from gakde._data.arrays import describe_column
 from gakde._engine.runtime import thread_count
+from gakde._model.density import Density
 from gakde._model.queries.highest_density import EQUAL_PART
 from gakde._model.tabular.draws import draw_rows
-from gakde._model.tabular.table_kernels import TableKernels
-from gakde._typing import Floats, Names
+from gakde._typing import Floats
 
 # Each round draws this many rows from each model, until the standard error is small enough.
 ROUND_ROWS, MOST_ROUNDS, RELATIVE_ERROR = 1 << 13, 32, 0.003
 
 
-def kl(
-    first: TableKernels, names: Names | None, second: TableKernels, other_names: Names | None
-) -> tuple[float, float]:
+def kl(first: Density, second: Density) -> tuple[float, float]:
     """Return KL(first, second), and its standard error."""
-    second = _matched(first, names, second, other_names)
     # Light kernels get more than their share of the draws, as one may hold most of the divergence.
     pairs = [
         (one, replace(one, weights=(1 - EQUAL_PART) * one.weights + EQUAL_PART / len(one.weights)))
@@ -56,9 +52,7 @@ def _integrand(log_p: Floats, log_q: Floats) -> Floats:
     return np.where(np.isneginf(log_p) & np.isneginf(log_q), 0, np.maximum(terms, 0))
 
 
-def _foreign_logpdf(
-    source: TableKernels, models: tuple[TableKernels, ...], cells: Floats
-) -> list[Floats]:
+def _foreign_logpdf(source: Density, models: tuple[Density, ...], cells: Floats) -> list[Floats]:
     """Score rows that were drawn from `source`, under models that have the same other fields."""
     given, logs, target = cells.copy(), np.zeros(len(cells)), models[0]
     for column, (own, field) in enumerate(zip(source.fields, target.fields, strict=True)):
@@ -76,31 +70,3 @@ def _foreign_logpdf(
             if (spread := is_new & ~is_point).any():
                 logs[spread] += source.select([column]).logpdf(drawn[spread, None], 1)
     return [logs + model.logpdf(given, thread_count(None)) for model in models]
-
-
-def _matched(
-    first: TableKernels, names: Names | None, second: TableKernels, other_names: Names | None
-) -> TableKernels:
-    """Return the second model with its columns in the order of the first, or refuse it."""
-    if names and other_names and set(names) != set(other_names):
-        raise ValueError(
-            f"other has the columns {list(other_names)}, but this mixture has {list(names)}. "
-            "`marginal` gives a model of those that they share."
-        )
-    if len(second.fields) != len(first.fields):
-        raise ValueError(
-            f"other has {len(second.fields)} features, but this mixture has {len(first.fields)}. "
-            "`marginal` gives a model of fewer columns."
-        )
-    if names and other_names and names != other_names:
-        second = second.select([other_names.index(name) for name in names])
-    for column, (own, other) in enumerate(zip(first.fields, second.fields, strict=True)):
-        subject = describe_column(column, names or other_names)
-        if own.is_blank != other.is_blank:
-            raise ValueError(f"One model saw no value in {subject}. Leave it out with `marginal`.")
-        if not own.is_blank and (type(own.kind), own.period) != (type(other.kind), other.period):
-            raise ValueError(
-                f"This mixture has {own.kind!r:.100} for {subject}, but other has "
-                f"{other.kind!r:.100}. Give both fits the same kind, in `columns`."
-            )
-    return second

@@ -1,21 +1,21 @@
 """The distribution of one column in each of many rows."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gakde._data.arrays import as_floats, describe_column
+from gakde._data.arrays import as_floats
 from gakde._data.validation import check_integer, check_random_state
+from gakde._model.density import Density
 from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks, softmax
 from gakde._model.queries.quantiles import check_masses
 from gakde._model.queries.segments import N_NODES, SegmentMasses, Segments
-from gakde._model.queries.selection import find_columns
-from gakde._model.tabular.table_kernels import TableKernels
 from gakde._schema.cells import as_cell_array
 from gakde._schema.misreadings import MAX_LEVELS
 from gakde._schema.mixed_rows import MixedRows
-from gakde._typing import Floats, Names, RandomState
+from gakde._typing import Floats, RandomState
 from gakde.exceptions import DataTypeError
 
 
@@ -28,19 +28,10 @@ class Predictive:
     """
 
     def __init__(
-        self,
-        kernels: TableKernels,
-        names: Names | None,
-        column: int,
-        cells: Floats,
-        shape: tuple[int, ...],
+        self, distributions: "FieldPredictive", subject: str, shape: tuple[int, ...]
     ) -> None:
-        self._kernels, self._column, self._cells, self._shape = kernels, column, cells, shape
-        self._codec, self._subject = kernels.fields[column], describe_column(column, names)
-        if self._codec.is_blank:
-            raise ValueError(f"The fit saw no value in {self._subject}, so it cannot predict any.")
-        with np.errstate(all="ignore"):
-            self._segments = Segments(kernels, column)
+        self._distributions, self._field = distributions, distributions.field
+        self._subject, self._shape, self._n_rows = subject, shape, math.prod(shape)
 
     def __repr__(self) -> str:
         return f"Predictive({self._subject}, shape={self._shape})"
@@ -49,31 +40,24 @@ class Predictive:
     def mean(self) -> Any:
         """Each row's mean, of shape (n,). For a periodic column it is the mean direction."""
         self._need_numbers("mean")
-        is_plain = np.isinf(self._segments.edges).all() and self._codec.warp.is_linear  # type: ignore[union-attr]
-        work = 0 if is_plain else N_NODES * len(self._kernels.weights)
-        means = self._answer(np.empty((1, 1)), lambda masses, _: masses.mean(), _itself, work)
-        return means.reshape(self._shape)[()]
+        return self._distributions.mean().reshape(self._shape)[()]
 
     @property
     def levels(self) -> Any:
         """The values of a category, or of a column with only a few, as an array."""
-        return self._codec.values(self._all_cells())
+        return self._field.values(self._all_cells())
 
     @property
     def probabilities(self) -> Floats:
-        """Each row's probability of each of the `levels`, of shape (n, len(levels)). They sum to 1."""
+        """Each row's probability of each of the `levels`, of shape (n, len(levels))."""
         cells = self._all_cells()
-        if self._codec.warp is None:
-            probabilities = self._answer(cells[None], lambda masses, _: masses.masses, np.equal)
-        else:
-            probabilities = self._answer(cells[None], lambda m, y: softmax(m.logpdf(y)), np.equal)
-        return probabilities.reshape(*self._shape, len(cells))
+        return self._distributions.probabilities(cells).reshape(*self._shape, len(cells))
 
     def ppf(self, q: Any) -> Any:
         """Return each row's quantiles: of shape (n,) for one q in [0, 1], and else (n, len(q))."""
         self._need_numbers("ppf")
         masses = check_masses(q)
-        values = self._answer(masses.reshape(1, -1), SegmentMasses.ppf, _itself)
+        values = self._distributions.ppf(masses.reshape(1, -1))
         return values.reshape(self._shape + masses.shape)[()]
 
     def cdf(self, y: Any) -> Any:
@@ -83,28 +67,104 @@ class Predictive:
         """
         self._need_numbers("cdf")
         cells, shape = self._aligned(y)
-        return self._answer(cells, SegmentMasses.cdf, np.less_equal).reshape(shape)[()]
+        return self._distributions.cdf(cells).reshape(shape)[()]
 
     def logpdf(self, y: Any) -> Any:
         """Return the log of the density at y, which is shaped as in `cdf`.
 
         For a level, a whole number or a point of mass, it is the log of a probability.
         """
+        cells, shape = self._aligned(y)
+        return self._distributions.logpdf(cells).reshape(shape)[()]
+
+    def sample(self, n_samples: int | None = None, random_state: RandomState = None) -> Any:
+        """Draw a value for each row, of shape (n,); or `n_samples` of them, (n, n_samples)."""
+        extra = () if n_samples is None else (check_integer(n_samples, "n_samples", 0),)
+        masses = check_random_state(random_state).random((self._n_rows, *(extra or (1,))))
+        np.maximum(masses, 2.0**-54, out=masses)  # the quantile of 0 may be infinite
+        cells = self._distributions.ppf(masses)
+        return self._field.values(cells).reshape(self._shape + extra)[()]
+
+    def _aligned(self, y: Any) -> tuple[Floats, tuple[int, ...]]:
+        """Return y's cells, with a row for all rows or one for each, and the answer's shape."""
+        if self._field.vocabulary is None:
+            cells = as_floats(y, "y")
+        else:
+            labels = MixedRows(
+                np.asarray(as_cell_array(y, "y"))[..., None], [self._field], None, "y"
+            )
+            cells = labels.cells.reshape(labels.shape)
+        n_axes, given = len(self._shape), cells.shape
+        cells = cells.reshape((1,) * (n_axes - cells.ndim) + given)
+        try:
+            shape = np.broadcast_shapes(cells.shape[:n_axes], self._shape) + cells.shape[n_axes:]
+            if self._n_rows == 1:
+                return cells.reshape(1, -1), shape
+            cells = np.broadcast_to(cells, self._shape + shape[n_axes:])
+        except ValueError:
+            raise ValueError(
+                f"y has the shape {given}, but the rows have {self._shape}. Give one value, or one "
+                "for each row; for the same m values in every row, give the shape (1, m)."
+            ) from None
+        return cells.reshape(self._n_rows, int(np.prod(shape[n_axes:]))), shape
+
+    def _all_cells(self) -> Floats:
+        """Return every value that the column can have, be it fitted as a level or as a number."""
+        field, (lower, upper) = self._field, self._field.bounds
+        if field.warp is None:
+            return field.points.copy()
+        if not (field.whole and upper - lower < MAX_LEVELS):
+            raise DataTypeError(
+                f"Only a category has levels and probabilities, and {self._subject} holds numbers. "
+                "Use `logpdf` or `cdf`, or fit a TableKDE that declares it a Category()."
+            )
+        return np.union1d(field.points, np.arange(lower, upper + 1.0))
+
+    def _need_numbers(self, member: str) -> None:
+        if self._field.vocabulary is not None:
+            raise DataTypeError(
+                f"`{member}` needs numbers, and {self._subject} is a category. "
+                "Use `probabilities` and `levels`."
+            )
+
+
+class FieldPredictive:
+    """One field's distribution in each of n rows, in cells. Values broadcast to (n, m)."""
+
+    def __init__(self, density: Density, column: int, cells: Floats) -> None:
+        self._kernels, self._column, self._cells = density, column, cells
+        self.field = density.fields[column]
+        with np.errstate(all="ignore"):
+            self._segments = Segments(density, column)
+
+    def mean(self) -> Floats:
+        """Return each row's mean, of shape (n,)."""
+        is_plain = np.isinf(self._segments.edges).all() and self.field.warp.is_linear  # type: ignore[union-attr]
+        work = 0 if is_plain else N_NODES * len(self._kernels.weights)
+        return self._answer(np.empty((1, 1)), lambda masses, _: masses.mean(), _itself, work)[:, 0]
+
+    def probabilities(self, cells: Floats) -> Floats:
+        """Return each row's probability of each of the `cells`, all that the field can have."""
+        if self.field.warp is None:
+            return self._answer(cells[None], lambda masses, _: masses.masses, np.equal)
+        return self._answer(cells[None], lambda masses, y: softmax(masses.logpdf(y)), np.equal)
+
+    def ppf(self, masses: Floats) -> Floats:
+        """Return the quantiles."""
+        return self._answer(masses, SegmentMasses.ppf, _itself)
+
+    def cdf(self, cells: Floats) -> Floats:
+        """Return the probability of a value up to each cell."""
+        return self._answer(cells, SegmentMasses.cdf, np.less_equal)
+
+    def logpdf(self, cells: Floats) -> Floats:
+        """Return the log of each cell's density, or of its probability."""
 
         def log_certainty(settled: Floats, cells: Floats) -> Floats:
             misses = np.abs(np.rint(cells) - settled)
             return np.where(misses == 0, 0, np.log(self._kernels.rare) - 2 * np.log(misses))
 
-        cells, shape = self._aligned(y)
-        return self._answer(cells, SegmentMasses.logpdf, log_certainty).reshape(shape)[()]
-
-    def sample(self, n_samples: int | None = None, random_state: RandomState = None) -> Any:
-        """Draw a value for each row, of shape (n,); or `n_samples` of them, (n, n_samples)."""
-        extra = () if n_samples is None else (check_integer(n_samples, "n_samples", 0),)
-        masses = check_random_state(random_state).random((len(self._cells), *(extra or (1,))))
-        np.maximum(masses, 2.0**-54, out=masses)  # the quantile of 0 may be infinite
-        cells = self._answer(masses, SegmentMasses.ppf, _itself)
-        return self._codec.values(cells).reshape(self._shape + extra)[()]
+        return self._answer(cells, SegmentMasses.logpdf, log_certainty)
 
     def _answer(
         self,
@@ -133,62 +193,6 @@ class Predictive:
                 answers[place] = block
         return answers
 
-    def _aligned(self, y: Any) -> tuple[Floats, tuple[int, ...]]:
-        """Return y's cells, with a row for all rows or one for each, and the answer's shape."""
-        if self._codec.vocabulary is None:
-            cells = as_floats(y, "y")
-        else:
-            labels = MixedRows(
-                np.asarray(as_cell_array(y, "y"))[..., None], [self._codec], None, "y"
-            )
-            cells = labels.cells.reshape(labels.shape)
-        n_axes, given = len(self._shape), cells.shape
-        cells = cells.reshape((1,) * (n_axes - cells.ndim) + given)
-        try:
-            shape = np.broadcast_shapes(cells.shape[:n_axes], self._shape) + cells.shape[n_axes:]
-            if len(self._cells) == 1:
-                return cells.reshape(1, -1), shape
-            cells = np.broadcast_to(cells, self._shape + shape[n_axes:])
-        except ValueError:
-            raise ValueError(
-                f"y has the shape {given}, but the rows have {self._shape}. Give one value, or one "
-                "for each row; for the same m values in every row, give the shape (1, m)."
-            ) from None
-        return cells.reshape(len(self._cells), int(np.prod(shape[n_axes:]))), shape
-
-    def _all_cells(self) -> Floats:
-        """Return every value that the column can have, be it fitted as a level or as a number."""
-        field, (lower, upper) = self._codec, self._codec.bounds
-        if field.warp is None:
-            return field.points.copy()
-        if not (field.whole and upper - lower < MAX_LEVELS):
-            raise DataTypeError(
-                f"Only a category has levels and probabilities, and {self._subject} holds numbers. "
-                "Use `logpdf` or `cdf`, or fit a TableKDE that declares it a Category()."
-            )
-        return np.union1d(field.points, np.arange(lower, upper + 1.0))
-
-    def _need_numbers(self, member: str) -> None:
-        if self._codec.vocabulary is not None:
-            raise DataTypeError(
-                f"`{member}` needs numbers, and {self._subject} is a category. "
-                "Use `probabilities` and `levels`."
-            )
-
 
 def _itself(settled: Floats, values: Floats) -> Floats:
     return settled
-
-
-def predictive(
-    kernels: TableKernels, names: Names | None, read: Callable[..., MixedRows], x: Any, column: Any
-) -> Predictive:
-    """Return the distribution of a column in each row of x, which `read` turns into cells."""
-    found = find_columns(column, len(kernels.fields), names, "column")
-    if len(found) > 1:
-        raise ValueError(
-            f"column must be one column, not {len(found)}. `impute(x, draw=True)` draws several "
-            "gaps together."
-        )
-    rows = read(x, (found[0],))
-    return Predictive(kernels, names, found[0], rows.cells, rows.shape)

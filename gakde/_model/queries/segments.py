@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from gakde._model.density import Density
 from gakde._model.queries.column_posterior import ColumnPosterior, softmax
-from gakde._model.tabular.table_kernels import TableKernels
 from gakde._typing import Floats, Indices
 
 # The probability of a whole number is the density there. The mass between its two halves is within 0.5%
@@ -26,7 +26,7 @@ LEAST_LOG_SHARE = -20.0
 class Segments:
     """The least and greatest value of each segment, and the warped `edges` of the `stretches`."""
 
-    def __init__(self, kernels: TableKernels, column: int) -> None:
+    def __init__(self, kernels: Density, column: int) -> None:
         field = kernels.fields[column]
         self.wholes = _whole_atoms(kernels, column)
         atoms, ranges = np.union1d(field.points, self.wholes), []
@@ -49,7 +49,7 @@ class Segments:
         return np.flatnonzero(self.is_atom & np.isin(self.starts, atoms))
 
 
-def _whole_atoms(kernels: TableKernels, column: int) -> Floats:
+def _whole_atoms(kernels: Density, column: int) -> Floats:
     field = kernels.fields[column]
     if not field.whole or field.warp is None:
         return np.empty(0)

@@ -11,26 +11,25 @@ probability is that of its own code, times the mass that it leaves of the number
 
 import numpy as np
 
+from gakde._model.density import Density
 from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks
-from gakde._model.tabular.table_kernels import TableKernels
-from gakde._schema.mixed_rows import MixedRows
 from gakde._typing import Floats
 
 # A number this many deviations out counts as infinite, before its square can overflow.
 FARTHEST = 1e100
 
 
-def explain(kernels: TableKernels, rows: MixedRows) -> Floats:
+def explain(kernels: Density, cells: Floats) -> Floats:
     """Return the surprise of every cell, and 0 for a gap."""
-    surprises = np.zeros(rows.cells.shape)
+    surprises = np.zeros(cells.shape)
     most_codes = max(field.n_codes for field in kernels.fields)
     with np.errstate(all="ignore"):
         for place in row_blocks(kernels, len(surprises), len(kernels.weights) + 3 * most_codes):
-            surprises[place] = _block(kernels, rows.cells[place].copy())
-    return surprises.reshape(*rows.shape, len(kernels.fields))
+            surprises[place] = _block(kernels, cells[place].copy())
+    return surprises
 
 
-def _block(kernels: TableKernels, cells: Floats) -> Floats:
+def _block(kernels: Density, cells: Floats) -> Floats:
     numbers = kernels.encoding.encode(cells)[0]
     for column, slot in kernels.slots.items():
         reach = FARTHEST * np.sqrt(kernels.covariances[:, slot, slot].min())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gakde._model.tabular.table_kernels import TableKernels
+from gakde._model.density import Density
 from gakde._schema.field import Field
 from gakde._typing import Floats
 
@@ -11,7 +11,7 @@ LEAST_SHARE = 1e-4
 N_NODES = 16
 
 
-def guess_gaps(kernels: TableKernels, cells: Floats) -> Floats:
+def guess_gaps(kernels: Density, cells: Floats) -> Floats:
     """Return the cells with their gaps filled."""
     cells = kernels.encoding.solved(cells)
     incomplete = np.flatnonzero(np.isnan(cells).any(axis=1))

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._data.arrays import BLOCK_VALUES
+from gakde._model.density import Density, gap_factors
 from gakde._model.gaussians import cholesky
-from gakde._model.tabular.table_kernels import TableKernels, gap_factors
 from gakde._schema.field import Field
 from gakde._typing import Floats, Indices
 
@@ -21,7 +21,7 @@ ATTEMPTS = 30
 NARROW, REACH = 2.0, 10
 
 
-def draw_rows(kernels: TableKernels, n_rows: int, rng: "Generator") -> Floats:
+def draw_rows(kernels: Density, n_rows: int, rng: "Generator") -> Floats:
     """Return the cells of new rows."""
     cells = kernels.encoding.solved(np.full((n_rows, len(kernels.fields)), np.nan))
     if not np.isnan(cells).all():
@@ -34,7 +34,7 @@ def draw_rows(kernels: TableKernels, n_rows: int, rng: "Generator") -> Floats:
     return cells
 
 
-def draw_gaps(kernels: TableKernels, cells: Floats, rng: "Generator") -> Floats:
+def draw_gaps(kernels: Density, cells: Floats, rng: "Generator") -> Floats:
     """Return the cells, with each row's gaps drawn together, given its other cells."""
     cells, size = kernels.encoding.solved(cells), _block_rows(kernels)
     gaps = np.isnan(cells)
@@ -51,7 +51,7 @@ def draw_gaps(kernels: TableKernels, cells: Floats, rng: "Generator") -> Floats:
 
 
 def _choose_kernels(
-    kernels: TableKernels, cells: Floats, rng: "Generator"
+    kernels: Density, cells: Floats, rng: "Generator"
 ) -> tuple[Indices, Floats, Floats]:
     """Draw each row's kernel. Return it, with the mean and the factor of the row's numbers."""
     owners, means = np.empty(len(cells), np.intp), np.empty((len(cells), len(kernels.slots)))
@@ -69,13 +69,13 @@ def choose(probabilities: Floats, rng: "Generator") -> Indices:
     return np.asarray((totals[:, :-1] <= rng.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1))
 
 
-def _block_rows(kernels: TableKernels) -> int:
+def _block_rows(kernels: Density) -> int:
     most_codes = max(field.n_codes for field in kernels.fields)
     return max(1, BLOCK_VALUES // (len(kernels.slots) ** 2 + most_codes + 2 * REACH))
 
 
 def _fill(
-    kernels: TableKernels,
+    kernels: Density,
     cells: Floats,
     owners: Indices,
     means: Floats,
@@ -101,7 +101,7 @@ def _fill(
     return rows
 
 
-def _draw_points(kernels: TableKernels, cells: Floats, owners: Indices, rng: "Generator") -> None:
+def _draw_points(kernels: Density, cells: Floats, owners: Indices, rng: "Generator") -> None:
     """Draw each gap's code, and leave it a gap if that is the code of a number."""
     for column, field in enumerate(kernels.fields):
         if len(field.points):
@@ -111,7 +111,7 @@ def _draw_points(kernels: TableKernels, cells: Floats, owners: Indices, rng: "Ge
 
 
 def _draw_numbers(
-    kernels: TableKernels, cells: Floats, means: Floats, factors: Floats, rng: "Generator"
+    kernels: Density, cells: Floats, means: Floats, factors: Floats, rng: "Generator"
 ) -> None:
     """Draw one column after another, each given those before it."""
     wanted, rows = np.isnan(cells), np.arange(len(cells))
@@ -152,7 +152,7 @@ def _draw_column(
     return cells, (warp.forward(cells) - centers) / deviations
 
 
-def _obey_relations(kernels: TableKernels, cells: Floats, gaps: NDArray[np.bool_]) -> None:
+def _obey_relations(kernels: Density, cells: Floats, gaps: NDArray[np.bool_]) -> None:
     """In each row, work out the last drawn member of a relation from the others."""
     gaps = gaps.copy()
     for relation in kernels.relations:

@@ -15,7 +15,7 @@ def test_gaps_do_not_make_a_unit_count_for_or_against_a_warp(rng, unit):
     for rows, is_straight in ((clusters, True), (rng.lognormal(size=(1000, 3)), False)):
         X = np.where(rng.random(rows.shape) < 0.2, np.nan, unit * rows)
         kde = TableKDE(8, random_state=0).fit(X)
-        assert {field.warp.is_linear for field in kde.mixture_._kernels.fields} == {is_straight}
+        assert {field.warp.is_linear for field in kde.mixture_._density.fields} == {is_straight}
         assert max(kde.size_scores_.values()) == pytest.approx(kde.score(X) / 1000, abs=0.6)
 
 

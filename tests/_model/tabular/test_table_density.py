@@ -145,7 +145,7 @@ def test_the_compiled_scores_are_those_of_the_formula(model, table, instruction_
     from scipy.special import logsumexp
     from scipy.stats import multivariate_normal
 
-    kernels, rng = model._kernels, np.random.default_rng(2)
+    kernels, rng = model._density, np.random.default_rng(2)
     for place in range(10):
         row = {name: values[place] for name, values in table.items() if rng.random() < 0.8}
         logs, slots, numbers = np.log(kernels.weights), [], []

@@ -1,24 +1,34 @@
-"""The kernels of a `TableMixture`, with the fields that give them their meaning."""
+"""A density on cells: the kernels, with the fields that give them their meaning."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from dataclasses import field as default
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gakde._data.arrays import BLOCK_VALUES, Batch
 from gakde._engine.scorer import Posterior, Precision, Scorer
-from gakde._model.gaussians import cholesky, definite, submatrix
+from gakde._mixture.kernels import Kernels
+from gakde._model.gaussians import Gaussians, cholesky, definite, submatrix
+from gakde._model.queries import conditioning, sampling
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
 from gakde._schema.relations import Relation
+from gakde._schema.warp import Warp
 from gakde._typing import Floats
+from gakde.columns import Real
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+    from gakde._model.queries.predictive import FieldPredictive
 
 
 @dataclass(frozen=True, eq=False)
-class TableKernels:
-    """Each kernel is a Gaussian on the d warped columns, times the probabilities of each column's codes.
+class Density:
+    """A kernel is a Gaussian on the d warped columns, times the probabilities of the codes.
 
     A Gaussian also reaches values that its column cannot have: past a bound, or on a point. And
     its heights at the whole numbers need not sum to 1. So in each column it is divided by its
@@ -35,6 +45,35 @@ class TableKernels:
     relations: tuple[Relation, ...] = ()
     # For each column whose gaps tell of their rows, each kernel's rate of them. Only `impute` asks.
     gap_rates: Mapping[int, Floats] = default(default_factory=dict)
+    # What `plain` was given: weights may be zero, and one covariance may serve all kernels.
+    given: Kernels | None = None
+
+    @classmethod
+    def plain(cls, centers: Floats, weights: Floats, covariances: Floats) -> "Density":
+        """Return the density of Gaussians on fields that have no bound, point or warp."""
+        used = Gaussians(centers, weights, covariances)
+        k, d = used.centers.shape
+        return cls(
+            fields=(Field(Real(), np.empty(0), Warp.identity(), True),) * d,
+            weights=used.weights,
+            centers=used.centers,
+            covariances=np.broadcast_to(used.covariances, (k, d, d)),
+            masses=np.ones((k, d)),
+            probabilities=(np.ones((k, 1)),) * d,
+            rare=0.5,  # never used: no value is new
+            given=Kernels(weights, centers, covariances, *[np.empty((len(weights), 0))] * 4),
+        )
+
+    @property
+    def kernels(self) -> Kernels:
+        """The record of kernels."""
+        gaussians = self.weights, self.centers, self.covariances
+        return self.given or Kernels.plain(*gaussians, np.hstack(self.probabilities))
+
+    @property
+    def n_kernels(self) -> int:
+        """The number of kernels."""
+        return len((self.given or self).weights)
 
     @cached_property
     def slots(self) -> dict[int, int]:
@@ -75,6 +114,66 @@ class TableKernels:
             scores[start : start + size] = logs
         return scores
 
+    def logpdf_one(self, cells: Sequence[float]) -> float:
+        """Do what `logpdf` does for one row, with the least overhead."""
+        if self.relations:
+            return float(self.logpdf(np.array([cells]), 1)[0])
+        numbers, log = self.encoding.encode_one(cells)
+        return log + self.scorer.marginal_logpdf(numbers)
+
+    def sample(self, n_rows: int, rng: "Generator") -> Floats:
+        """Return the cells of new rows."""
+        from gakde._model.tabular.draws import draw_rows
+
+        if own := self.given:
+            return sampling.sample(own.centers, own.weights, own.covariances, n_rows, rng)
+        return draw_rows(self, n_rows, rng)
+
+    def impute(
+        self, cells: Floats, rng: "Generator | None", absent: Collection[int] = ()
+    ) -> Floats:
+        """Fill the missing cells by one joint draw, or else with means and likeliest levels.
+
+        That the `absent` fields are missing tells nothing.
+        """
+        from gakde._model.tabular.best_guesses import guess_gaps
+        from gakde._model.tabular.draws import draw_gaps
+
+        if self.given is None:
+            told = {c: rates for c, rates in self.gap_rates.items() if c not in absent}
+            own = self if len(told) == len(self.gap_rates) else replace(self, gap_rates=told)
+            return guess_gaps(own, cells) if rng is None else draw_gaps(own, cells, rng)
+        cells = cells.copy()
+        wanted = np.flatnonzero(np.isnan(cells).any(axis=1))
+        wanted = wanted[np.isfinite(self.logpdf(cells[wanted], 1))]
+        with np.errstate(all="ignore"):
+            if rng is not None:
+                cells[wanted] = draw_gaps(self, cells[wanted], rng)
+                return cells
+            for block, shares, posterior in self.posteriors(cells[wanted]):
+                cells[wanted[block]] = np.einsum("nk,nkd->nd", shares, posterior.means)
+        return cells
+
+    def explain(self, cells: Floats) -> Floats:
+        """Return the surprise of every cell, and 0 for a missing one."""
+        from gakde._model.queries.surprise import explain
+
+        return explain(self, cells)
+
+    def predictive(
+        self, cells: Floats, field: int, absent: Collection[int] = ()
+    ) -> "FieldPredictive":
+        """Return one field's distribution in each row. That field's own cells must be missing."""
+        from gakde._model.queries.predictive import FieldPredictive
+
+        return FieldPredictive(self, field, cells)
+
+    def kl(self, other: "Density") -> tuple[float, float]:
+        """Return KL(self ‖ other) and its standard error. The fields must be in the same order."""
+        from gakde._model.queries.divergence import kl
+
+        return kl(self, other)
+
     def posteriors(self, cells: Floats) -> Iterator[tuple[slice, Floats, Posterior]]:
         """Yield each block's place, each kernel's share of each of its rows, and the posterior.
 
@@ -98,8 +197,11 @@ class TableKernels:
                 shares /= shares.sum(axis=1, keepdims=True)
         return shares
 
-    def select(self, columns: Sequence[int]) -> "TableKernels":
+    def select(self, columns: Sequence[int]) -> "Density":
         """Return the marginal of these columns, in this order."""
+        if own := self.given:
+            covariances = submatrix(own.covariances, columns)
+            return Density.plain(own.centers[:, columns], own.weights, covariances)
         slots = [self.slots[column] for column in columns if column in self.slots]
         relations = tuple(
             relation._replace(columns=tuple(map(columns.index, relation.columns)))
@@ -119,8 +221,13 @@ class TableKernels:
             gap_rates={columns.index(c): r for c, r in self.gap_rates.items() if c in columns},
         )
 
-    def condition(self, cells: Floats, others: Sequence[int]) -> "TableKernels":
+    def condition(self, cells: Floats, others: Sequence[int]) -> "Density":
         """Return the distribution of the other columns, given one row's cells."""
+        if own := self.given:
+            known = np.flatnonzero(~np.isnan(cells)).tolist()
+            whole = Gaussians(own.centers, own.weights, own.covariances)
+            left = conditioning.condition(whole, known, list(others), cells[known])
+            return Density.plain(left.centers, left.weights, left.covariances)
         row = self.encoding.encode_related(cells[None])[0]
         posterior = self.scorer.posterior(row)
         logs, centers = posterior.logs[0], posterior.means[0]
