@@ -1,14 +1,16 @@
-"""Each column's location, scale and rounding, and whether it adds anything to the others."""
+"""What a fit of plain numbers takes from each column's profile: standard units, and rounding."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._data.arrays import describe_column
+from gakde._data.profile import FEWEST_HEAPS, ColumnProfile
 from gakde._engine.runtime import in_parallel, threads_for
 from gakde._progress import warn_caller
-from gakde._typing import Floats, Names
+from gakde._typing import Floats, Indices, Names
 from gakde.exceptions import DegenerateDataWarning
 
 # A constant column gets kernels this wide, relative to its value: just above float32's precision.
@@ -20,6 +22,27 @@ LARGEST_CONSTANT = 1e4
 RANK_TOLERANCE, FLOAT32_RANK_TOLERANCE = 1e-6, 1e-2
 # Variances square a column's spread, and searches square its values in units of that spread.
 SMALLEST_SPREAD, LARGEST_RATIO = 1e-100, 1e60
+# The values that matter for rounding are common, so they show in this many rows.
+SAMPLE_ROWS = 1024
+# A value is heavy if it has this share of the column.
+HEAVY_SHARE = 0.1
+# A kernel as wide as the rounding puts this share of its mass past each side of its cell.
+USUAL_LEAK = 0.0416
+# The spacing next to a heavy value is trusted once so many rows, or this share, hold other values.
+TRUSTED_ROWS, TRUSTED_SHARE = 20, 0.01
+# These spacings are those of counts and codes, and are always trusted.
+SMALL_STEPS = (1, 2, 3, 4, 5)
+# A density cannot fit a value with this many times its neighbours' rows, among this many values.
+POINT_HEIGHT, FEWEST_VALUES = 20, 20
+
+
+class Rounding(NamedTuple):
+    """What a column's repeated values say."""
+
+    variance: float  # of the noise that rounding stands for
+    heaped: NDArray[np.bool_] | None = None  # the rows that were rounded more coarsely
+    heap_step: float = 0.0
+    point: float | None = None  # a heavy value that no rounding explains
 
 
 @dataclass(frozen=True)
@@ -28,9 +51,9 @@ class ColumnMeasures:
 
     location: Floats
     scale: Floats
-    step: Floats  # the usual gap between distinct values
-    rounding_variance: Floats  # the variance of rounding, step² / 12, in standard units
-    constant: "np.ndarray[tuple[int, ...], np.dtype[np.bool_]]"
+    spacing: Floats  # the usual distance between distinct values
+    rounding_variance: Floats  # the variance of rounding, spacing² / 12, in standard units
+    constant: NDArray[np.bool_]
 
     def standardize(self, values: Floats) -> Floats:
         """Return rows in standard units."""
@@ -54,14 +77,14 @@ def measure_columns(
 ) -> ColumnMeasures:
     """Measure with quantiles, so that far rows change nothing. Warn once of redundant columns."""
     measures = in_parallel(_measure, values.T, threads_for(len(values) * 2, n_threads))
-    location, scale, step, reach = np.array(measures).reshape(-1, 4).T
+    location, scale, spacing, reach = np.array(measures).reshape(-1, 4).T
     for column, (own_scale, own_reach) in enumerate(zip(scale, reach, strict=True)):
         check_spread(own_scale, own_reach, column, names)
-    constant = step == 0
+    constant = spacing == 0
     rounding_variance = np.where(
-        constant, CONSTANT_WIDTH**2, np.maximum(step / scale, 1e-30) ** 2 / 12
+        constant, CONSTANT_WIDTH**2, np.maximum(spacing / scale, 1e-30) ** 2 / 12
     )
-    columns = ColumnMeasures(location, scale, step, rounding_variance, constant)
+    columns = ColumnMeasures(location, scale, spacing, rounding_variance, constant)
     if warn and (problems := _redundancies(values, columns, names)):
         warn_caller(
             f"X is flat in some direction: {'; '.join(problems)}. Any row off the flat will "
@@ -71,70 +94,66 @@ def measure_columns(
     return columns
 
 
-def _measure(values: Floats) -> tuple[float, float, float, float]:
-    """Return a column's median, spread and step, and how far it reaches from the median."""
-    column = SortedColumn(values)
-    median, spread, step = column.measure()
-    return median, spread, step, max(column.ordered[-1] - median, median - column.ordered[0])
+def _measure(cells: Floats) -> tuple[float, float, float, float]:
+    """Return a column's median, scale and spacing, and how far it reaches from the median."""
+    profile = ColumnProfile.of(cells, whole=False)
+    median = profile.median if len(profile) else 0.0
+    if len(profile) < 2:
+        size = abs(median) if abs(median) > SMALLEST_SPREAD else 1.0
+        is_code = size % 1 == 0 and size < 2**53
+        return median, min(size, LARGEST_CONSTANT) if is_code else size, 0.0, 0.0
+    return median, profile.spread, profile.spacing, np.abs(profile.values[[0, -1]] - median).max()
 
 
-class SortedColumn:
-    """A column's values in order, from which all its measures are read."""
-
-    def __init__(self, column: Floats) -> None:
-        ordered = np.sort(column)
-        n_observed = np.searchsorted(ordered, np.nan)  # gaps are sorted last
-        self.ordered = ordered[:n_observed] if n_observed else np.zeros(1)
-
-    def measure(self) -> tuple[float, float, float]:
-        """Return the median, the spread and the rounding step."""
-        ordered = self.ordered
-        median, (gaps, noise) = ordered[len(ordered) // 2], self._gaps()
-        if len(gaps) == 0:
-            size = abs(median) if abs(median) > SMALLEST_SPREAD else 1.0
-            return (
-                median,
-                min(size, LARGEST_CONSTANT) if size % 1 == 0 and size < 2**53 else size,
-                0.0,
-            )
-        # The median gap, unless one of the two middle gaps is a leap to an outlier.
-        gaps.partition(middle := len(gaps) // 2)
-        lower, upper = gaps[: (len(gaps) + 1) // 2].max(), gaps[middle]
-        step = (lower + upper) / 2 if upper < 10 * lower else lower
-        # Between these two quantiles a normal spans two standard deviations.
-        margin = int(0.159 * len(ordered))
-        spread = (ordered[-1 - margin] - ordered[margin]) / 2
-        if spread <= 2 * noise:
-            distances = np.abs(ordered - median)
-            spread = np.median(distances[distances > 2 * noise]) / 2
-        return median, max(spread, step / 2), step
-
-    def _gaps(self) -> tuple[Floats, float]:
-        """Return the gaps between distinct values, and the sum of those that are only noise."""
-        # This makes few copies, as a thread's allocator keeps whatever memory it has held.
-        ordered, gaps = self.ordered, np.diff(self.ordered)
-        clear = gaps > 0
-        # Values that differ only in their last bits, as 0.1 + 0.2 and 0.3 do, would hide the step.
-        small = np.flatnonzero(clear & (gaps <= 1e-15 * max(-ordered[0], ordered[-1])))
-        noisy = small[gaps[small] <= 1e-15 * np.abs(ordered[small + 1])]
-        clear[noisy], noise = False, float(gaps[noisy].sum())
-        if not (clear.any() and noise < 1e-3 * gaps.min(where=clear, initial=np.inf)):
-            clear[noisy], noise = True, 0.0
-        return gaps if clear.all() else gaps[clear], noise
-
-    def low_measure(self) -> tuple[float, float, float]:
-        """Return the low medians of the values, of their distances from it, and of the gaps."""
-        median = low_median(self.ordered)
-        distances, gaps = np.abs(self.ordered - median), np.diff(self.ordered)
-        if not gaps.any():
-            return median, 0.0, 0.0
-        return median, low_median(distances[distances > 0]), low_median(gaps[gaps > 0])
+def even_sample(weights: Floats) -> Indices | None:
+    """Return the indices of a few rows, spread by their weights. None if there are no more."""
+    if len(weights) <= SAMPLE_ROWS:
+        return None
+    cumulative = np.cumsum(weights)
+    marks = (np.arange(SAMPLE_ROWS) + 0.5) * (cumulative[-1] / SAMPLE_ROWS)
+    return np.asarray(np.searchsorted(cumulative, marks))
 
 
-def low_median(values: Floats) -> Any:
-    """Return the median along the first axis. Two values are never averaged: one may be far out."""
-    middle = (len(values) - 1) // 2
-    return np.partition(values, middle, axis=0)[middle]
+def read_rounding(
+    column: Floats, order: Indices, weights: Floats, few: Indices | None, spacing: float
+) -> Rounding:
+    """Profile `column[order]`, unless an `even_sample` of it shows no common value."""
+    if few is not None:
+        sample = ColumnProfile.of(column[order[few]], whole=False)
+        is_heavy = sample.counts.max(initial=0) >= HEAVY_SHARE * sample.total / 2
+        if not is_heavy and (sample.counts > 2).sum() < FEWEST_HEAPS:
+            return Rounding(spacing**2 / 12)
+    profile = ColumnProfile.of(column[order], weights, whole=False)
+    if len(profile) < 2:
+        return Rounding(spacing**2 / 12)
+    variance = (spacing * _narrowing(profile.counts, spacing in SMALL_STEPS)) ** 2 / 12
+    if len(profile) < FEWEST_VALUES:
+        return Rounding(variance)
+    if heaps := profile.heap_grid(spacing):
+        return Rounding(variance, np.isin(column[order], profile.values[heaps[1]]), heaps[0])
+    spikes = profile.counts * (profile.heights > POINT_HEIGHT)
+    is_point = spikes.max() > max(HEAVY_SHARE * profile.total, POINT_HEIGHT)
+    return Rounding(variance, point=profile.values[spikes.argmax()] if is_point else None)
+
+
+def _narrowing(masses: Floats, trusted: bool) -> float:
+    """Return the factor on the spacing that keeps a heavy value from swamping rare neighbours."""
+    from scipy.special import ndtri
+
+    heavy = np.flatnonzero(masses >= HEAVY_SHARE * masses.sum())
+    below, above = np.cumsum(masses)[:-1], np.cumsum(masses[::-1])[-2::-1]
+    lower, upper = heavy[heavy > 0], heavy[heavy < len(masses) - 1]
+    beyond = np.concatenate([below[lower - 1], above[upper]])
+    shares = beyond / masses[np.concatenate([lower, upper])]
+    if len(shares) == 0 or (share := max(shares.min(), 1e-12)) >= USUAL_LEAK:
+        return 1.0
+    leak = USUAL_LEAK * (share / USUAL_LEAK) ** 1.25
+    others = masses.sum() - masses.max()
+    trust = (
+        min(1, max(others / TRUSTED_ROWS, others / masses.sum() / TRUSTED_SHARE, 0.03, trusted))
+        ** 2
+    )
+    return float(trust * ndtri(USUAL_LEAK) / ndtri(leak))
 
 
 def _redundancies(values: Floats, columns: ColumnMeasures, names: Names | None) -> list[str]:
@@ -159,7 +178,7 @@ def _redundancies(values: Floats, columns: ColumnMeasures, names: Names | None) 
     return problems + [f"{describe_column(column, names)} {linear}" for column in dependent]
 
 
-def _dependent(rows: Floats, tolerance: float) -> "np.ndarray[tuple[int, ...], np.dtype[np.bool_]]":
+def _dependent(rows: Floats, tolerance: float) -> NDArray[np.bool_]:
     # About a real row, a flat passes through the origin, and so far rows can be pulled in along it.
     offsets = rows - rows[np.abs(rows).max(axis=1).argmin()]
     lengths = np.abs(offsets).max(axis=1)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.measures import SortedColumn
-from gakde._data.wild import FEWEST_IN_CLUSTER, LARGEST_SHARE, beyond_gaps
+from gakde._data.far_values import FEWEST_IN_CLUSTER, beyond_leaps, far_rows
+from gakde._data.measures import measure_columns
 from gakde._fit.detection.smoothing import weighted_quantiles
 from gakde._progress import warn_caller
 from gakde._typing import Floats
@@ -16,8 +16,8 @@ from gakde.exceptions import CalibrationWarning
 TAIL_SCORES = 10
 # A row so far out that its score overflows must still leave a finite threshold.
 LOWEST_SCORE = -1e300
-# A gap in the scores is great if it leads this many times further from the median, and more nats.
-GAP_RATIO, GAP_NATS = 3.0, 10.0
+# A leap in the scores leads this many times further down, from so many nats above their median.
+LEAP_RATIO, LEAP_MARGIN = 3.0, 5.0
 
 
 def calibrate(scores: Floats, weights: Floats, share: float, n_rows: float) -> float:
@@ -48,19 +48,15 @@ def warn_of_few_rows(n_rows: float, share: float, dependent: bool) -> None:
 
 
 def find_slips(scores: Floats, weights: Floats, values: Floats) -> NDArray[np.bool_]:
-    """Mark the rows that score beyond a great gap, and would put the threshold out of all reach.
+    """Mark the rows that score beyond a leap, and would put the threshold out of all reach.
 
     They must be few, or else lie far out in some column, as fill values do.
     """
-    order = np.argsort(scores, kind="stable")
-    depths = weighted_quantiles(scores, weights, [0.5]) - np.maximum(scores[order], LOWEST_SCORE)
-    shares = np.cumsum(weights[order]) / weights.sum()
-    is_gap = (depths[:-1] > GAP_RATIO * depths[1:] + GAP_NATS) & (shares[:-1] <= LARGEST_SHARE)
-    sizes, slips = 1 + np.flatnonzero(is_gap), np.zeros(len(scores), bool)
-    most = FEWEST_IN_CLUSTER - 1
-    if (sizes > most).any():
-        location, scale = np.array([SortedColumn(c).measure()[:2] for c in values.T]).T
-        remote = beyond_gaps((values - location) / scale, weights)[0]
-        most = int(np.count_nonzero(np.cumsum(~remote[order]) <= most))
-    slips[order[: sizes[sizes <= most].max(initial=0)]] = True
+    top = weighted_quantiles(scores, weights, [0.5]) + LEAP_MARGIN
+    groups = beyond_leaps(top - np.maximum(scores, LOWEST_SCORE), weights, LEAP_RATIO, 0)
+    far, slips = np.zeros((2, len(scores)), bool)
+    if any(len(rows) >= FEWEST_IN_CLUSTER for rows in groups):
+        far = far_rows(measure_columns(values, None, warn=False).standardize(values), weights)[0]
+    for rows in groups:
+        slips[rows] |= np.count_nonzero(~far[rows]) < FEWEST_IN_CLUSTER
     return slips

@@ -6,7 +6,7 @@ import numpy as np
 
 from gakde._data.arrays import describe_column
 from gakde._data.distinct import distinct_rows
-from gakde._data.measures import SortedColumn, low_median
+from gakde._data.profile import ColumnProfile
 from gakde._data.table import LARGEST_VALUE, check_table
 from gakde._typing import Floats, Indices, Names
 
@@ -35,6 +35,12 @@ def check_rows(X: Any, method: str, max_rows: int) -> tuple[Floats, Names | None
     return np.ascontiguousarray(values), names
 
 
+def low_median(values: Floats) -> Any:
+    """Return the median along the first axis. Two values are never averaged: one may be far out."""
+    middle = (len(values) - 1) // 2
+    return np.partition(values, middle, axis=0)[middle]
+
+
 def centered(values: Floats) -> Floats:
     """Subtract the median, so that an offset costs no digits later."""
     return np.asarray(values - low_median(values))
@@ -58,7 +64,7 @@ def measure_spread(values: Floats, names: Names | None) -> Spread:
             f"X has {n_rows} rows and {n_features} columns, and choosing a bandwidth needs more "
             "rows than columns. Rows are samples: try X.T."
         )
-    medians, scales, steps = np.array([SortedColumn(c).low_measure() for c in values.T]).T
+    medians, scales, steps = np.array([_measure(column) for column in values.T]).T
     for column, scale in enumerate(scales):
         name = describe_column(column, names)
         if scale == 0:
@@ -79,3 +85,10 @@ def measure_spread(values: Floats, names: Names | None) -> Spread:
             "or follows from the columns before it, so no bandwidth suits it. Drop it."
         )
     return Spread(root * scales / np.sqrt(n_rows - 1), steps / np.sqrt(12))
+
+
+def _measure(column: Floats) -> tuple[float, float, float]:
+    """Return the median, the median distance of the other values from it, and the spacing."""
+    median, spacing = low_median(column), ColumnProfile.of(column, whole=False).spacing
+    distances = np.abs(column - median)
+    return median, low_median(distances[distances > 0]) if spacing else 0.0, spacing

@@ -7,9 +7,9 @@ import numpy as np
 
 from gakde._data.arrays import describe_column
 from gakde._data.dependence.observations import Observations
+from gakde._data.far_values import find_fill_value
 from gakde._data.measures import measure_columns
 from gakde._data.table import Table
-from gakde._data.wild import find_fill_value
 from gakde._fit.adaptive.averaging import average
 from gakde._fit.adaptive.rare_groups import add_rare_groups
 from gakde._fit.adaptive.row_centers import refit_on_rows

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from gakde._data.dependence.observations import Observations
 from gakde._data.distinct import Rows
-from gakde._data.measures import ColumnMeasures
-from gakde._data.rounding import Rounding, even_sample, read_rounding
+from gakde._data.far_values import far_rows
+from gakde._data.measures import ColumnMeasures, Rounding, even_sample, read_rounding
 from gakde._data.table import effective_rows
-from gakde._data.wild import beyond_gaps
 from gakde._engine import _core
 from gakde._fit.adaptive.size_search import Fold
 from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
@@ -58,7 +57,7 @@ class StandardTable:
         values = columns.standardize(rows.values[:, :d])
         if levels:
             values = np.hstack([values, rows.values[:, d:]])
-        remote, wild = beyond_gaps(values[:, :d], rows.weights)
+        remote, wild = far_rows(values[:, :d], rows.weights)
         order = _core.neighbours_together(values, d, n_threads)
         order = _like_gaps_together(order[~wild[order]], np.isnan(values[:, :d]))
         self.rows = Rows(
@@ -72,7 +71,7 @@ class StandardTable:
             if not np.isnan(given[j]):
                 return Rounding(given[j])
             return read_rounding(
-                rows.values[:, j], order, self.rows.weights, sample, columns.step[j]
+                rows.values[:, j], order, self.rows.weights, sample, columns.spacing[j]
             )
 
         sample = even_sample(self.rows.weights)

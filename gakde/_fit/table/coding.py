@@ -7,11 +7,11 @@ import numpy as np
 from gakde._data.arrays import describe_column
 from gakde._data.dependence.observations import Observations
 from gakde._data.measures import check_spread
+from gakde._data.profile import ColumnProfile
 from gakde._data.table import Table
-from gakde._data.tally import Tally
 from gakde._progress import warn_caller
 from gakde._schema.field import Field
-from gakde._schema.inference import has_few_values, infer_kind
+from gakde._schema.inference import infer_kind
 from gakde._schema.warp import Warp
 from gakde._typing import Floats
 from gakde.columns import Category, Integer, Kind
@@ -29,7 +29,7 @@ class Column(NamedTuple):
     """A field whose warp is yet to be chosen, and the values that the warp will get."""
 
     field: Field
-    rest: Tally | None = None
+    rest: ColumnProfile | None = None
     # For a few whole numbers in a row, such as a rating: the same column with no codes.
     ordered: "Column | None" = None
 
@@ -59,7 +59,9 @@ def describe_columns(table: Table, observations: Observations) -> list[Column]:
 def _describe_column(kind: Kind | None, cells: Floats, counts: Floats, repeats: Floats) -> Column:
     if isinstance(kind, Category):
         return Column(Field.of_category(kind))
-    tally = Tally.of(cells, counts, repeats, None if kind is None else isinstance(kind, Integer))
+    tally = ColumnProfile.of(
+        cells, counts, repeats, None if kind is None else isinstance(kind, Integer)
+    )
     declared, kind = kind is not None, kind or infer_kind(tally)
     points = np.array(getattr(kind, "points", None) or (), float)
     rest = tally.only(~np.isin(tally.values, points))
@@ -68,14 +70,14 @@ def _describe_column(kind: Kind | None, cells: Floats, counts: Floats, repeats: 
         shares = np.r_[0, rest.counts / rest.total, 0]
         peaks = np.maximum(PEAK_RATIO * np.maximum(shares[:-2], shares[2:]), PEAK_SHARE)
         coded = (shares[1:-1] > np.minimum(peaks, HEAVY_SHARE)) & (rest.repeats > 10)
-        coded |= has_few_values(rest) or (~coded).sum() == 1
+        coded |= rest.has_few_values or (~coded).sum() == 1
         points, rest = np.union1d(points, rest.values[coded]), rest.only(~coded)
     if not len(rest):
         return Column(Field(kind, points, None, declared), None, _as_ordered(kind, tally, declared))
     return Column(Field(kind, points, Warp.identity(), declared), rest)
 
 
-def _as_ordered(kind: Kind, tally: Tally, declared: bool) -> Column | None:
+def _as_ordered(kind: Kind, tally: ColumnProfile, declared: bool) -> Column | None:
     if not isinstance(kind, Integer) or kind.points or len(tally) < 3:
         return None
     if (np.diff(tally.values) != 1).any() or tally.counts.max() > WIDEST_CELL * tally.total:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gakde._data.distinct import Rows
-from gakde._data.tally import Tally
+from gakde._data.profile import ColumnProfile
 from gakde._model.density import Density
 from gakde._schema.warp import Warp
 from gakde._typing import Floats
@@ -27,7 +27,7 @@ LEAST_EVIDENCE, LEAST_GAIN = 5.0, 0.01
 
 
 def recalibrate(
-    kernels: Density, tallies: Sequence[Tally | None], rows: Rows, n_threads: int
+    kernels: Density, tallies: Sequence[ColumnProfile | None], rows: Rows, n_threads: int
 ) -> Density:
     """Bend each warp whose column's counts ask for it, unless that costs the rows too much."""
 
@@ -57,7 +57,7 @@ def marginal_cdf(kernels: Density, column: int, numbers: Floats) -> Floats:
     return np.asarray(np.interp(numbers, knots, curve))
 
 
-def _bend(kernels: Density, column: int, tally: Tally) -> tuple[Density, float] | None:
+def _bend(kernels: Density, column: int, tally: ColumnProfile) -> tuple[Density, float] | None:
     """Return kernels with a new warp, and by how much a row the counts that made it flatter it."""
     from scipy.special import gammaln
 
@@ -69,7 +69,7 @@ def _bend(kernels: Density, column: int, tally: Tally) -> tuple[Density, float] 
     edges = _grid(tally).clip(*field.edges)
     if not 2 < len(edges) <= MOST_CELLS or (np.diff(edges) <= 1e-12 * np.abs(edges[1:])).any():
         return None
-    off_grid = np.abs((tally.values - edges[1]) / tally.step % 1 - 0.5) > 0.1
+    off_grid = np.abs((tally.values - edges[1]) / tally.spacing % 1 - 0.5) > 0.1
     if tally.counts[off_grid].sum() > MOST_OFF_GRID * tally.total:
         return None
     places = warp.forward(edges)
@@ -104,8 +104,10 @@ def _bend(kernels: Density, column: int, tally: Tally) -> tuple[Density, float] 
     return replace(kernels, fields=tuple(fields), centers=centers), float(flattery) / 2
 
 
-def _grid(tally: Tally) -> Floats:
+def _grid(tally: ColumnProfile) -> Floats:
     """Return the edges of equal cells over all but the outermost rows. The commonest is centred."""
     origin = tally.values[tally.counts.argmax()]
-    low, high = np.rint((tally.quantile([0.002, 0.998]) - origin) / tally.step)
-    return np.asarray(origin + tally.step * (np.arange(low, min(high, low + MOST_CELLS) + 2) - 0.5))
+    low, high = np.rint((tally.quantile([0.002, 0.998]) - origin) / tally.spacing)
+    return np.asarray(
+        origin + tally.spacing * (np.arange(low, min(high, low + MOST_CELLS) + 2) - 0.5)
+    )

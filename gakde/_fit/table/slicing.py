@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gakde._data.distinct import Rows
-from gakde._data.tally import Tally
+from gakde._data.profile import ColumnProfile
 from gakde._fit.table.condensing import OpenKernels
 from gakde._fit.table.recalibration import marginal_cdf
 from gakde._mixture.kernels import Kernels, join, outer
@@ -42,7 +42,11 @@ class _Slices(NamedTuple):
 
 
 def slice_heaps(
-    kernels: Density, tallies: Sequence[Tally | None], rows: Rows, budget: int, n_threads: int
+    kernels: Density,
+    tallies: Sequence[ColumnProfile | None],
+    rows: Rows,
+    budget: int,
+    n_threads: int,
 ) -> Density:
     """Return at most `budget` kernels. The last, which may be the background, stays as it is."""
     found = [
@@ -64,7 +68,7 @@ def slice_heaps(
     return cut if np.average(gains, weights=rows.weights) > -best.gain else kernels
 
 
-def _find_slices(kernels: Density, column: int, tally: Tally) -> _Slices:
+def _find_slices(kernels: Density, column: int, tally: ColumnProfile) -> _Slices:
     """Add slices where rows most exceed what is expected, while each pays for its place."""
     from scipy.special import ndtr
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gakde._data.tally import Tally
+from gakde._data.profile import ColumnProfile
 from gakde._schema.warp import Warp
 from gakde._typing import Floats
 
@@ -46,7 +46,7 @@ class Candidates(NamedTuple):
 PLAIN = Candidate(Warp.identity(), 0)
 
 
-def suggest_warps(tally: Tally, bounds: tuple[float, float]) -> Candidates:
+def suggest_warps(tally: ColumnProfile, bounds: tuple[float, float]) -> Candidates:
     """Return the candidates for the values that are not points. Whole bounds are cells' edges."""
     if len(tally) < 3 or tally.total < 20:
         return Candidates(PLAIN, PLAIN, PLAIN)
@@ -80,7 +80,7 @@ class _SmoothFit(NamedTuple):
 class _Body:
     """A column without its few wild values, as a histogram from `low` to `high`."""
 
-    def __init__(self, tally: Tally, bounds: tuple[float, float]) -> None:
+    def __init__(self, tally: ColumnProfile, bounds: tuple[float, float]) -> None:
         low, high = tally.quantile([0.02, 0.98])
         is_leap = np.diff(tally.values) > 20 * (high - low)
         stretch = np.r_[0, np.cumsum(is_leap)]
@@ -208,7 +208,7 @@ class _Body:
             (knots < marks[0], marks[1] - marks[0]),
             (knots > marks[3], marks[3] - marks[2]),
         ):
-            scales[tail] = np.minimum(scales[tail], 3 * max(limit, self.tally.step))
+            scales[tail] = np.minimum(scales[tail], 3 * max(limit, self.tally.spacing))
         new = np.r_[True, (np.diff(knots) > 0) | (np.diff(scales) != 0)]
         warp = self._with_tails(knots[new], scales[new])
         return Candidate(warp, len(fit.coefficients) + len(heaps.shares)), heaps.gain
@@ -221,7 +221,7 @@ class _Body:
         counts = np.minimum(tally.counts, tally.repeats)
         eligible = (counts > 2.5) & (ends - starts > 1e-12 * np.abs(ends)) & tally.is_rounded
         # A heap's price is that of saying where it is, and how high.
-        price = math.log(2 + (self.high - self.low) / tally.step) + 1
+        price = math.log(2 + (self.high - self.low) / tally.spacing) + 1
         is_heap, rest = np.zeros(len(tally), bool), 1.0
         for _ in range(3):  # the more is heaped, the lower the rest, and the more heaps show
             expected = self.n * rest * probabilities

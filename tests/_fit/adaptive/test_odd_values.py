@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gakde import GAKDE
+from gakde._data.far_values import far_rows
 from gakde._data.measures import measure_columns
-from gakde._data.wild import beyond_gaps
 from gakde.exceptions import ColumnWarning
 
 
@@ -108,9 +108,9 @@ def test_only_a_few_rows_beyond_a_great_gap_are_wild(rng):
     X = np.column_stack([rng.normal(size=(1000, 2)), rng.lognormal(0, 2, 1000)])
     X[:3, 0], X[10:40, 1], X[40, 1], X[50:60, 0] = -999, 1e4, 1e20, np.nan
     standard, weights = measure_columns(X, None, warn=False).standardize(X), np.ones(1000)
-    assert np.flatnonzero(beyond_gaps(standard, weights)[1]).tolist() == [0, 1, 2, 40]
+    assert np.flatnonzero(far_rows(standard, weights)[1]).tolist() == [0, 1, 2, 40]
     weights[:3] = 20
-    assert np.flatnonzero(beyond_gaps(standard, weights)[1]).tolist() == [40]
+    assert np.flatnonzero(far_rows(standard, weights)[1]).tolist() == [40]
 
 
 @pytest.mark.parametrize(("n_rows", "n_rare", "width"), [(400_000, 40, 0.2), (50_000, 12, 1)])
