@@ -30,7 +30,8 @@ cdef void refine_peak(
     """Maximise the polynomial through the rungs around `rung`; keep it if it beats `result`."""
     cdef double nodes[NODES]
     cdef double newton[NODES]
-    cdef double value = 0, rise, bend, trial, at = 0, low = -1, high = min(1.0, limit - rung)
+    cdef double value = 0, derivative, curvature, trial
+    cdef double at = 0, low = -1, high = min(1.0, limit - rung)
     cdef int i, j, _iteration
 
     # Nodes in the order 0, 1, -1, 2, ..., so that the last terms measure the error.
@@ -43,17 +44,17 @@ cdef void refine_peak(
             newton[i] = (newton[i] - newton[i - 1]) / (nodes[i] - nodes[i - j])
 
     for _iteration in range(50):
-        value, rise, bend = newton[NODES - 1], 0, 0
+        value, derivative, curvature = newton[NODES - 1], 0, 0
         for i in range(NODES - 2, -1, -1):
-            bend = bend * (at - nodes[i]) + 2 * rise
-            rise = rise * (at - nodes[i]) + value
+            curvature = curvature * (at - nodes[i]) + 2 * derivative
+            derivative = derivative * (at - nodes[i]) + value
             value = value * (at - nodes[i]) + newton[i]
-        if rise > 0:
+        if derivative > 0:
             low = at
         else:
             high = at
-        trial = at - rise / bend
-        if not (bend < 0 and low <= trial <= high):
+        trial = at - derivative / curvature
+        if not (curvature < 0 and low <= trial <= high):
             trial = (low + high) / 2
         if fabs(trial - at) < 1e-8:
             break

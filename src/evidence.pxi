@@ -42,21 +42,21 @@ cdef double best_evidence(
     """Maximise over c, which has a log-normal prior. The evidence is concave in log c."""
     cdef double before = strength + m.d + 1, after = before + max(count - 1, 1e-3)
     cdef double slopes[2]
-    cdef double step, usual = log(strength), at = usual + start, pull = 1 / (spread * spread)
+    cdef double step, usual = log(strength), at = usual + start, precision = 1 / (spread * spread)
     cdef double log_det = shifted_log_det(m, at, slopes)
     cdef int _iteration
     for _iteration in range(5):
-        step = (before * m.d - after * slopes[0]) / 2 - (at - usual) * pull
-        step /= after * max(slopes[1], 0.0) / 2 + pull
+        step = (before * m.d - after * slopes[0]) / 2 - (at - usual) * precision
+        step /= after * max(slopes[1], 0.0) / 2 + precision
         if -1e-3 < step < 1e-3:
             break
         at += min(max(step, -2.0), 2.0)
         log_det = shifted_log_det(m, at, slopes)
     log_c[0] = at
-    return (before * m.d * at - after * log_det - (at - usual) * (at - usual) * pull) / 2
+    return (before * m.d * at - after * log_det - (at - usual) * (at - usual) * precision) / 2
 
 
-cdef void weigh_target(
+cdef void target_evidence(
     const double *scatter, const double *target, Py_ssize_t d, double count,
     const double[::1] strengths, double spread, double *evidence, double *log_scales,
     double *scratch,
@@ -94,7 +94,7 @@ def wishart_evidence(
     cdef double[:, :, :, ::1] out = results
     for i in prange(targets.shape[0] * n, nogil=True, num_threads=n_threads, schedule="dynamic"):
         t, k = i // n, i % n
-        weigh_target(
+        target_evidence(
             &scatters[k, 0, 0], &targets[t, k, 0, 0], d, counts[k], strengths, spread,
             &out[0, t, k, 0], &out[1, t, k, 0], scratch.of(threadid()),
         )

@@ -9,11 +9,11 @@ cdef class Merger(Parameters):
     """Merges kernels in place."""
 
     def reduce(self, Py_ssize_t size, int n_threads):
-        """Merge the cheapest pair until `size` kernels are left, and return their places."""
+        """Merge the cheapest pair until `size` kernels are left, and return their indices."""
         cdef Py_ssize_t i, k, other, n = self.weights.shape[0], n_alive = n, d = self.layout.d
         cdef Scratch scratch = Scratch(2 * d * d + self.layout.n_levels, n_threads)
         # Each kernel's best partner when it was last looked at, or -1 if that partner has changed.
-        # A merger seldom makes a pair cheaper, so the old cost then says when to look again.
+        # Merging seldom makes a pair cheaper, so an outdated cost serves as a lower bound.
         cdef Py_ssize_t[::1] partners = np.full(n, -1, np.intp)
         costs = np.full(n, -INFINITY)
         cdef double[::1] cost = costs, losses = np.empty(n), entropies = np.empty(n)
@@ -51,7 +51,9 @@ cdef class Merger(Parameters):
 
     cdef void merge(self, Py_ssize_t k, Py_ssize_t other) noexcept:
         cdef Py_ssize_t i
-        cdef double share = self.blend(k, other, &self.covariances[k, 0, 0], &self.probabilities[k, 0])
+        cdef double share = self.match_moments(
+            k, other, &self.covariances[k, 0, 0], &self.probabilities[k, 0]
+        )
         for i in range(self.layout.d):
             self.centers[k, i] += share * (self.centers[other, i] - self.centers[k, i])
         self.weights[k] += self.weights[other]
@@ -61,16 +63,16 @@ cdef class Merger(Parameters):
     ) noexcept nogil:
         cdef Py_ssize_t i, d = self.layout.d
         cdef double *probabilities = covariance + 2 * d * d
-        self.blend(k, other, covariance, probabilities)
+        self.match_moments(k, other, covariance, probabilities)
         cdef double bits = -vector.whitener(covariance, d, covariance + d * d)
         for i in range(self.layout.n_levels):
             bits -= probabilities[i] * log2(probabilities[i] + 1e-300)
         return LN2 * bits
 
-    cdef double blend(
+    cdef double match_moments(
         self, Py_ssize_t k, Py_ssize_t other, double *covariance, double *probabilities
     ) noexcept nogil:
-        """Write the covariance and the probabilities of two kernels as one. Return the other's share."""
+        """Write the merged covariance and probabilities. Return the other's share of the weight."""
         cdef Py_ssize_t i, j, d = self.layout.d
         cdef double total = self.weights[k] + self.weights[other], step
         cdef double own = self.weights[k] / total, share = self.weights[other] / total

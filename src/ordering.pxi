@@ -1,5 +1,5 @@
-# Orders rows so that each tile holds neighbours: a tree of cuts along principal axes.
-# And lays them out as tiles.
+# Lays rows out as tiles, in an order that gives each tile neighbouring rows. The order comes from
+# a tree of cuts along principal axes.
 
 from cython.parallel cimport prange, threadid
 from libc.math cimport fabs, isnan, sqrt
@@ -11,7 +11,7 @@ cdef enum:
 
 
 cdef inline double squashed(double value, bint is_number) noexcept nogil:
-    """Pull far numbers in, and put codes about as far apart as clusters are."""
+    """Compress large numbers, and put codes about as far apart as clusters are."""
     if isnan(value):
         return 0
     return 2 * value / sqrt(4 + fabs(value)) if is_number else 3 * sqrt(value)

@@ -145,20 +145,20 @@ cdef class PackedMixture:
         cdef Py_ssize_t i = 0, j, count, d = self.mixture.n_features
         cdef double *values = scratch + 3 * d * TILE
         cdef double *scores = values + d * TILE
-        cdef Py_ssize_t *places = <Py_ssize_t *>(scores + TILE)
+        cdef Py_ssize_t *indices = <Py_ssize_t *>(scores + TILE)
         while i < n:
             count = 0
             while i < n and count < TILE:
                 if out[i] < self.log_floor:
                     for j in range(d):
                         values[count * d + j] = cell_of(&rows, i, j)
-                    places[count] = i
+                    indices[count] = i
                     count += 1
                 i += 1
             if count:
                 self.add_up(NULL, NULL, rows_at(values, d), count, 0, scores, scratch)
             for j in range(count):
-                out[places[j]] = scores[j]
+                out[indices[j]] = scores[j]
 
     cdef void add_up(
         self, const unsigned char *chosen, char *copies, Rows rows, Py_ssize_t n, double start,
@@ -218,7 +218,7 @@ cdef class SingleMixture(PackedMixture):
 
 
 def exp2_sums(const double[::1] x, Py_ssize_t repeats, int n_threads):
-    """Sum 2**x, `repeats` times over: the yardstick for scoring. x is a whole number of tiles."""
+    """Sum 2**x, `repeats` times over: the benchmark's speed limit. x has whole tiles."""
     sums = np.empty(repeats)
     cdef double[::1] out = sums
     cdef Py_ssize_t i

@@ -1,4 +1,4 @@
-# What each column of a kernel's rows looks like, from which its splits are proposed.
+# The bimodality and the repeated values of each column of a kernel's rows, for proposing splits.
 
 from cython.parallel cimport prange
 from libc.math cimport isnan, sqrt
@@ -6,10 +6,13 @@ from libc.math cimport isnan, sqrt
 from kernels cimport TILE
 
 
-cdef double two_pointedness(
+cdef double bimodality(
     const double *cells, const double *weights, double center, double deviation
 ) noexcept nogil:
-    """Return (skewness² + 1) / kurtosis, which is 1 for two points. A gap counts as the centre."""
+    """Return Sarle's coefficient, (skewness² + 1) / kurtosis, which is 1 for two points.
+
+    A missing value counts as the centre.
+    """
     cdef double z[TILE]
     cdef double total = 1e-300, mean = 0, second = 0, third = 0, fourth = 0, y, square
     cdef Py_ssize_t i
@@ -46,7 +49,7 @@ def column_shapes(
 ):
     """Describe tile `owned[k]` for each kernel k, as (kernel, column, 1 + probe).
 
-    First comes `two_pointedness`, and then the `share_of` the value in each probed slot.
+    First comes `bimodality`, and then the `share_of` the value in each probed slot.
     """
     cdef Py_ssize_t k, j, p, last = tiles.shape[1] - 1
     shapes = np.empty((centers.shape[0], centers.shape[1], 1 + probes.shape[1]))
@@ -57,7 +60,7 @@ def column_shapes(
         weights = &tiles[owned[k], last, 0]
         for j in range(centers.shape[1]):
             cells = &tiles[owned[k], j, 0]
-            out[k, j, 0] = two_pointedness(cells, weights, centers[k, j], sqrt(variances[k, j]))
+            out[k, j, 0] = bimodality(cells, weights, centers[k, j], sqrt(variances[k, j]))
             for p in range(probes.shape[1]):
                 out[k, j, 1 + p] = share_of(cells[probes[k, p]], cells, weights)
     return shapes

@@ -54,24 +54,24 @@ cdef class KernelTree:
         cdef Py_ssize_t d = self.kernels.mixture.n_features, n_leaves = self.reach.shape[0]
         cdef double *values = scratch + self.kernels.scratch_length()
         cdef double *scores = values + d * n
-        cdef Py_ssize_t *places = <Py_ssize_t *>(scores + n)
-        cdef Py_ssize_t *ends = places + n
+        cdef Py_ssize_t *indices = <Py_ssize_t *>(scores + n)
+        cdef Py_ssize_t *ends = indices + n
         rows.data += first * rows.row_stride
 
-        # A counting sort by leaf. Each row's leaf gives way to its place.
-        self.find_leaves(rows, n, places)
+        # A counting sort by leaf. `indices` holds each row's leaf, and then its sorted index.
+        self.find_leaves(rows, n, indices)
         memset(ends, 0, n_leaves * sizeof(Py_ssize_t))
         for i in range(n):
-            ends[places[i]] += 1
+            ends[indices[i]] += 1
         for leaf in range(n_leaves):
             ends[leaf], start = start, start + ends[leaf]
         for i in range(n):
-            leaf = places[i]
-            places[i] = ends[leaf]
+            leaf = indices[i]
+            indices[i] = ends[leaf]
             ends[leaf] += 1
         for j in range(d):
             for i in range(n):
-                values[j * n + places[i]] = cell_of(&rows, i, j)
+                values[j * n + indices[i]] = cell_of(&rows, i, j)
 
         start = 0
         for leaf in range(n_leaves):
@@ -83,7 +83,7 @@ cdef class KernelTree:
                 )
             start = ends[leaf]
         for i in range(n):
-            out[i] = scores[places[i]]
+            out[i] = scores[indices[i]]
         self.kernels.rescore_low(rows, n, out, scratch)
 
     cdef void find_leaves(self, Rows rows, Py_ssize_t n, Py_ssize_t *leaves) noexcept nogil:

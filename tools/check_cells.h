@@ -1,4 +1,5 @@
-/* The part of check_kernels.c that checks the kernels for gaps, categories, EM and queries. */
+/* The part of check_kernels.c that checks the kernels for missing values, categories, EM and
+ * queries. */
 
 enum { N_CATEGORIES = 2, N_LEVELS = 5, MAX_SUMS = MAX_MONOMIALS + N_LEVELS + 1 };
 
@@ -6,12 +7,12 @@ static const ptrdiff_t first_levels[N_CATEGORIES + 1] = {0, 2, N_LEVELS};
 
 typedef double matrix[MAX_D][MAX_D];
 
-/* What one kernel says of one row. */
+/* One kernel's result for one row. */
 typedef struct {
     double exponent, means[MAX_D];
     matrix covariance;
     int levels[N_CATEGORIES];
-} verdict;
+} evaluation;
 
 static double *random_triangle(double *w)
 {
@@ -62,12 +63,12 @@ static gk_mixture mixed_mixture(int has_gaps, int n_categories)
             rows[2 * d] = log2(sqrt(M_PI / M_LN2) / rows[0]), rows[3 * d] = 0;
         }
     }
-    packed[2 * length] = -1e4; /* too low to have a share in any row */
+    packed[2 * length] = -1e4; /* too low to be responsible for any row */
     mixture.packed = packed;
     return mixture;
 }
 
-/* Columns of numbers, codes and weights. Row 9 is all gaps, if there may be any. */
+/* Columns of numbers, codes and weights. With missing values, all of row 9 is missing. */
 static double *mixed_tile(const gk_mixture *mixture)
 {
     const int width = d + (int)mixture->n_categories;
@@ -82,25 +83,25 @@ static double *mixed_tile(const gk_mixture *mixture)
     return tile;
 }
 
-static verdict judge(const gk_mixture *mixture, int k, const double *tile, int row)
+static evaluation evaluate(const gk_mixture *mixture, int k, const double *tile, int row)
 {
     const double *kernel = mixture->packed + k * gk_kernel_length(mixture), *center = kernel + 1;
-    verdict v = {kernel[0], {0}, {{0}}, {0}};
+    evaluation v = {kernel[0], {0}, {{0}}, {0}};
     matrix precision, inverse;
     double y[MAX_D], pull[MAX_D] = {0};
-    int gaps[MAX_D], m = 0;
+    int missing[MAX_D], m = 0;
 
     precision_of(kernel + 1 + d, precision);
     FOR(j, d) {
         y[j] = tile[j * GK_TILE + row] - center[j];
-        if (isnan(y[j])) y[j] = 0, gaps[m++] = j;
+        if (isnan(y[j])) y[j] = 0, missing[m++] = j;
     }
-    FOR(a, m) FOR(b, m) inverse[a][b] = precision[gaps[a]][gaps[b]];
+    FOR(a, m) FOR(b, m) inverse[a][b] = precision[missing[a]][missing[b]];
     v.exponent += 0.5 * log2(pow(M_PI / M_LN2, m) / invert(inverse, m));
-    FOR(a, m) FOR(j, d) pull[a] += precision[gaps[a]][j] * y[j];
+    FOR(a, m) FOR(j, d) pull[a] += precision[missing[a]][j] * y[j];
     FOR(a, m) FOR(b, m) {
-        y[gaps[a]] -= inverse[a][b] * pull[b];
-        v.covariance[gaps[a]][gaps[b]] = inverse[a][b] / (2 * M_LN2);
+        y[missing[a]] -= inverse[a][b] * pull[b];
+        v.covariance[missing[a]][missing[b]] = inverse[a][b] / (2 * M_LN2);
     }
     FOR(i, d) FOR(j, d) v.exponent -= y[i] * precision[i][j] * y[j];
     FOR(j, d) v.means[j] = center[j] + y[j];
@@ -130,7 +131,7 @@ static void check_marginals(void)
             int seen = 0;
             FOR(j, d + mixture.n_categories) seen |= !isnan(tile[j * GK_TILE + row]);
             FOR(k, N_KERNELS) {
-                const verdict v = judge(&mixture, k, tile, row);
+                const evaluation v = evaluate(&mixture, k, tile, row);
                 const int at = row * N_KERNELS + k;
                 total += exp2(v.exponent);
                 check("posterior's logs", logs[at], M_LN2 * v.exponent);
@@ -153,7 +154,7 @@ static void check_pattern_logpdf(void)
         double *packed = scratch(N_LANES * own), *probabilities = filled(N_LANES * n_probabilities, 0, 0);
         double *tile = mixed_tile(&mixture), *wider = scratch((d + n_codes + 1) * GK_TILE);
         double *out = scratch(GK_TILE);
-        ptrdiff_t present[MAX_D], places[N];
+        ptrdiff_t present[MAX_D], indices[N];
 
         FOR(k, N_LANES) FOR(m, (int)gk_kernel_length(&mixture)) {
             const int lane = k % GK_MAX_LANES, first = k - lane;
@@ -165,13 +166,14 @@ static void check_pattern_logpdf(void)
         if (with_codes) tile[d * GK_TILE + 20] = NAN;
         FOR(i, (d + n_codes) * GK_TILE) wider[GK_TILE + i] = tile[i];
         FOR(j, d) present[j] = j + 1;
-        FOR(i, N) places[i] = GK_TILE - 1 - i;
+        FOR(i, N) indices[i] = GK_TILE - 1 - i;
         const gk_pattern pattern = {2, d + 1, d, n_codes, present, first_levels, packed, probabilities, 3};
         const gk_rows rows = {(const char *)wider, sizeof(double), GK_TILE * sizeof(double), 0};
-        table->pattern_logpdf(&pattern, &rows, places, N, out, scratch((int)gk_pattern_scratch(&pattern)));
+        table->pattern_logpdf(&pattern, &rows, indices, N, out,
+                              scratch((int)gk_pattern_scratch(&pattern)));
         FOR(row, GK_TILE) {
             double total = 0;
-            FOR(k, N_LANES) total += exp2(judge(&mixture, k % N_KERNELS, tile, row).exponent);
+            FOR(k, N_LANES) total += exp2(evaluate(&mixture, k % N_KERNELS, tile, row).exponent);
             check("pattern_logpdf", out[row], row < GK_TILE - N || row == FAR_ROW ? NAN : log(total) + 3);
         }
     }
@@ -189,7 +191,7 @@ static void check_conditionals(void)
     FOR(row, N) tile[slot * GK_TILE + row] = NAN;
     table->conditionals(&mixture, &rows, N, slot, logs, means, deviations, scratch(room));
     FOR(row, N) FOR(k, N_KERNELS) {
-        const verdict v = judge(&mixture, k, tile, row);
+        const evaluation v = evaluate(&mixture, k, tile, row);
         const int at = row * N_KERNELS + k;
         check("conditionals' logs", logs[at], M_LN2 * v.exponent);
         check("conditionals' means", means[at], v.means[slot]);
@@ -208,9 +210,9 @@ static void check_univariate(void)
     for (double x = -20.5; x < 21; x += 2) {
         double total = 0, below = 0, above = 0, density = 0;
         FOR(i, k) {
-            const double z = (x - means[i]) / deviations[i], share = exp(logs[i]);
-            total += share, density += share * exp(-z * z / 2) / sqrt(2 * M_PI) / deviations[i];
-            below += share * erfc(-z / M_SQRT2) / 2, above += share * erfc(z / M_SQRT2) / 2;
+            const double z = (x - means[i]) / deviations[i], weight = exp(logs[i]);
+            total += weight, density += weight * exp(-z * z / 2) / sqrt(2 * M_PI) / deviations[i];
+            below += weight * erfc(-z / M_SQRT2) / 2, above += weight * erfc(z / M_SQRT2) / 2;
         }
         const double tail = x < 0 ? log(below / total) : -log(above / total);
         check("the mass below", ASK(GK_LOG_BELOW, k, x), log(below / total));
@@ -224,7 +226,8 @@ static void check_univariate(void)
     }
 }
 
-static void add_verdict(const gk_mixture *mixture, int k, const verdict *v, double mass, double *sums)
+static void add_evaluation(const gk_mixture *mixture, int k, const evaluation *v, double mass,
+                           double *sums)
 {
     double *seconds = sums + 1 + d;
     add_quadratic(v->means, mixture->packed + k * gk_kernel_length(mixture) + 1, mass, sums);
@@ -247,17 +250,17 @@ static void check_expect_and_assign(void)
         FOR(k, N_KERNELS) marks[k] = assign_marks[k] = k != 1;
         FOR(row, GK_TILE) {
             const double w = tile[(d + mixture.n_categories) * GK_TILE + row];
-            double shares[N_KERNELS], before = 0;
-            verdict verdicts[N_KERNELS];
-            FOR(k, N_KERNELS) verdicts[k] = judge(&mixture, k, tile, row);
-            FOR(k, N_KERNELS) shares[k] = marks[k] ? verdicts[k].exponent : -INFINITY;
-            likelihood += w * (bits[row] = share_out(cutoff, shares));
+            double terms[N_KERNELS], before = 0;
+            evaluation evaluations[N_KERNELS];
+            FOR(k, N_KERNELS) evaluations[k] = evaluate(&mixture, k, tile, row);
+            FOR(k, N_KERNELS) terms[k] = marks[k] ? evaluations[k].exponent : -INFINITY;
+            likelihood += w * (bits[row] = to_responsibilities(cutoff, terms));
             FOR(k, N_KERNELS) {
-                add_verdict(&mixture, k, verdicts + k, w * shares[k], wanted_sums[k]);
-                wanted_losses[k] -= w * log2(fmax(1 - shares[k], exp2(-cutoff)));
-                wanted_marks[k] |= shares[k] > 0;
-                if (shares[k] > 0 && before < 1 - draws[row]) owners[row] = k;
-                before += shares[k];
+                add_evaluation(&mixture, k, evaluations + k, w * terms[k], wanted_sums[k]);
+                wanted_losses[k] -= w * log2(fmax(1 - terms[k], exp2(-cutoff)));
+                wanted_marks[k] |= terms[k] > 0;
+                if (terms[k] > 0 && before < 1 - draws[row]) owners[row] = k;
+                before += terms[k];
             }
         }
 
@@ -291,7 +294,7 @@ static void check_whitener_and_gram(void)
     check("whitener's refusal", table->whitener(square, d, out), NAN);
 }
 
-/* Similar matrices have the same characteristic polynomial, which d points settle. */
+/* Similar matrices have the same characteristic polynomial, which d points determine. */
 static void check_tridiagonal(void)
 {
     double *w = random_triangle(scratch(d * (d + 1) / 2)), *scatter = scratch(d * d), trace = 0;

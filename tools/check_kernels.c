@@ -86,7 +86,7 @@ static gk_mixture random_mixture(int is_shared)
     const int length = is_shared ? 1 + d : kernel_length();
     double *packed = filled(N_KERNELS * length, -1, 1);
     FOR(k, N_KERNELS) packed[k * length] = uniform(-3, 0);
-    packed[2 * length + 1] = 1e4; /* too far to have a share in any row */
+    packed[2 * length + 1] = 1e4; /* too far to be responsible for any row */
     return (gk_mixture){N_KERNELS, d, packed, is_shared ? filled(kernel_length() - 1, -1, 1) : NULL,
                         0.75, 0, 0, NULL};
 }
@@ -104,13 +104,13 @@ static double exponent(const gk_mixture *mixture, int k, const double *x)
     return value;
 }
 
-/* Turns a row's exponents into the kernels' shares of it, and returns its base-2 log-density. */
-static double share_out(double cutoff, double *shares)
+/* Turns a row's exponents into responsibilities, in position, and returns its base-2 log-density. */
+static double to_responsibilities(double cutoff, double *terms)
 {
     double top = -INFINITY, total = 0;
-    FOR(k, N_KERNELS) top = fmax(top, shares[k]);
-    FOR(k, N_KERNELS) total += shares[k] = shares[k] - top > -cutoff ? exp2(shares[k] - top) : 0;
-    FOR(k, N_KERNELS) shares[k] /= total;
+    FOR(k, N_KERNELS) top = fmax(top, terms[k]);
+    FOR(k, N_KERNELS) total += terms[k] = terms[k] - top > -cutoff ? exp2(terms[k] - top) : 0;
+    FOR(k, N_KERNELS) terms[k] /= total;
     return top + log2(total);
 }
 
@@ -140,7 +140,7 @@ static void add_quadratic(const double *x, const double *center, double weight, 
 static void check_logpdf(void)
 {
     enum { N = GK_TILE + 45, FAR_ROW = 3, NAN_ROW = 70, INFINITE_ROW = N - 1 };
-    double *x = filled(N * d, -2, 2), shares[N_KERNELS];
+    double *x = filled(N * d, -2, 2), terms[N_KERNELS];
     float by_column[MAX_D * N];
 
     x[FAR_ROW * d] = -3000, x[NAN_ROW * d] = NAN;
@@ -156,8 +156,8 @@ static void check_logpdf(void)
         table->logpdf(&mixture, layouts + layout, N, start, started, scratch(3 * d * GK_TILE));
         FOR(i, N) check("logpdf from a start", started[i], fmax(out[i], least));
         FOR(i, N) {
-            FOR(k, N_KERNELS) shares[k] = exponent(&mixture, k, x + i * d);
-            const double wanted = share_out(INFINITY, shares) * log(2) + mixture.log_scale;
+            FOR(k, N_KERNELS) terms[k] = exponent(&mixture, k, x + i * d);
+            const double wanted = to_responsibilities(INFINITY, terms) * log(2) + mixture.log_scale;
             check("logpdf", out[i], i == NAN_ROW ? NAN : i == INFINITE_ROW ? -INFINITY : wanted);
         }
     }
@@ -176,7 +176,7 @@ static void check_single_logpdf(void)
         float *packed = (float *)scratch((N_KERNELS * length + GK_SINGLE_PADDING + 1) / 2);
         float shared[MAX_MONOMIALS];
         double *origin = filled(d, -1e6, 1e6), *scale = filled(d, 10, 20), *out = scratch(N);
-        double *x = filled(N * width, -2, 2), *given = scratch(N * width), shares[N_KERNELS];
+        double *x = filled(N * width, -2, 2), *given = scratch(N * width), terms[N_KERNELS];
 
         FOR(k, N_KERNELS) {
             const double *from = exact.packed + k * own;
@@ -201,10 +201,10 @@ static void check_single_logpdf(void)
             const double *row = x + i * width;
             FOR(k, N_KERNELS) {
                 const float *logs = packed + (k + 1) * length - (FEW + MANY + 2) * with_codes;
-                shares[k] = exponent(&exact, k, row);
-                if (with_codes) shares[k] += logs[(int)row[d]] + logs[FEW + 1 + (int)row[d + 1]];
+                terms[k] = exponent(&exact, k, row);
+                if (with_codes) terms[k] += logs[(int)row[d]] + logs[FEW + 1 + (int)row[d + 1]];
             }
-            const double wanted = share_out(INFINITY, shares) * log(2) + exact.log_scale;
+            const double wanted = to_responsibilities(INFINITY, terms) * log(2) + exact.log_scale;
             check_to(2e-5, "single_logpdf", out[i], i == NAN_ROW ? NAN : wanted);
         }
     }
@@ -256,10 +256,10 @@ static void check_binned_sums(void)
         const double square = distance(x, points + p * d), w = square > 0 ? AT(tiles, row, d) : 0;
         const double s = 1 + binning.scale * square;
         const int octave = ilogb(s);
-        const double place = (octave + ldexp(s, -octave) - 1) * PER_OCTAVE, t = fmod(place, 1);
+        const double position = (octave + ldexp(s, -octave) - 1) * PER_OCTAVE, t = fmod(position, 1);
         wanted[p][N_FUNCTIONS] += w;
         if (octave >= N_OCTAVES) continue;
-        const double *bin = binning.coefficients + 4 * (int)place;
+        const double *bin = binning.coefficients + 4 * (int)position;
         FOR(f, N_FUNCTIONS) FOR(i, 4)
             wanted[p][f] += w * bin[f * LENGTH + i] * pow((t + 1 - i) / PER_OCTAVE, 3);
     }

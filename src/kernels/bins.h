@@ -1,4 +1,4 @@
-/* Sums of many smooth functions of the distance from a point, for the price of one.
+/* Sums of many smooth functions of the distance from a point, at the cost of one.
  *
  * Each row goes into a bin by the leading bits of s = 1 + scale |row - point|^2. A bin keeps four
  * sums of cubes, from which the sum of any cubic in s follows.
@@ -9,7 +9,7 @@
 #include "gaussian.h"
 
 #define LOW_BITS (52 - GK_BIN_BITS)
-/* The points take turns on this many values of the table, which then stay in the cache. */
+/* All points visit this many values of the table before the next, so that they stay in the cache. */
 #define CHUNK_VALUES 16384
 
 /* bin[i] += weight (x - origins[i])^3, for i below 4. */
@@ -27,15 +27,15 @@ INLINE void add_cubes(double x, const double *origins, double weight, double *bi
 #endif
 }
 
-/* A tile's rows on their way into bins. */
+/* Each row of a tile: its position within its bin, its weight, and the bin's offset. */
 typedef struct {
     double fractions[GK_TILE], weights[GK_TILE];
     union { vec vectors[GK_TILE / LANES]; uint64_t bytes[GK_TILE]; } offsets;
-} placed_rows;
+} binned_rows;
 
 /* A row that equals the point gets no weight. Returns the sum of the weights. */
 INLINE vec find_bins(const double *point, const double *tile, ptrdiff_t d, double scale,
-                     double limit, placed_rows *rows)
+                     double limit, binned_rows *rows)
 {
     const vec zero = v_set(0.0), one = v_set(1.0);
     vec total = zero, at[SMALL_D];
@@ -58,7 +58,7 @@ INLINE vec find_bins(const double *point, const double *tile, ptrdiff_t d, doubl
     return total;
 }
 
-NOINLINE void fill_bins(const placed_rows *rows, char *bins)
+NOINLINE void fill_bins(const binned_rows *rows, char *bins)
 {
     const double width = 1.0 / (1 << GK_BIN_BITS);
     const double origins[4] = {1 - width, 1, 1 + width, 1 + 2 * width};
@@ -82,7 +82,7 @@ static void binned_sums(const double *points, ptrdiff_t n_points, const double *
     const ptrdiff_t room = length + GK_MAX_LANES, chunk = 1 + CHUNK_VALUES / ((d + 1) * GK_TILE);
     const ptrdiff_t n_sums = binning->n_functions + 1;
     const double scale = binning->scale;
-    placed_rows rows;
+    binned_rows rows;
     double limit = 1; /* farther rows fall into one more bin, which nothing reads */
     const unsigned mode = begin_flush_to_zero();
 

@@ -1,11 +1,11 @@
-/* Every kernel's exponent on a tile whose rows may have gaps and categories.
+/* Every kernel's exponent on a tile whose rows may have missing values and categories.
  *
- * With precision matrix P, the residual r set to 0 in the gaps M, and u = (P r)_M, the gaps have the
- * conditional mean center_M - P_MM^-1 u and the covariance P_MM^-1. The density of the observed
- * cells is that of the row so filled, times |P_MM / 2 pi|^(-1/2).
+ * Let P be the precision matrix, r the residual with 0 in the missing columns M, and u = (P r)_M.
+ * The missing values have the conditional mean center_M - P_MM^-1 u and the covariance P_MM^-1. The
+ * density of the observed cells is that of the row so filled, times |P_MM / 2 pi|^(-1/2).
  *
- * Each row has its own gaps, but has them under every kernel. So here a vector's lanes are a *group*
- * of kernels, and many patterns of gaps cost little more than one.
+ * The missing columns differ between rows, but not between kernels. So here a vector's lanes are a
+ * *group* of kernels, and many patterns of missing values cost little more than one.
  */
 #ifndef GAKDE_CELLS_H
 #define GAKDE_CELLS_H
@@ -21,11 +21,11 @@
 typedef struct {
     const gk_mixture *mixture;
     ptrdiff_t n_rows, n_gappy;
-    const double *tile, *x; /* x is the tile, or `filled` if it has gaps */
+    const double *tile, *x; /* x is the tile, or `filled` if it has missing values */
     double *filled, *extras;
-    int *levels;             /* each code's place among a kernel's probabilities */
-    int *counts, *needed;    /* of gaps, by row and by column */
-    int *gappy, *columns;    /* the rows with gaps, fewest first, and those gaps' columns in turn */
+    int *levels;             /* each code's index among a kernel's probabilities */
+    int *counts, *needed;    /* of missing values, by row and by column */
+    int *gappy, *columns;    /* incomplete rows, fewest missing first, and the missing columns */
     ptrdiff_t group[LANES], group_size;
     vec *table, *fills, *log_ratios, *factor, *inverse, *y, *z, *scratch;
 } cells;
@@ -37,7 +37,7 @@ INLINE const double *kernel_at(const gk_mixture *mixture, ptrdiff_t k)
     return mixture->packed + k * gk_kernel_length(mixture);
 }
 
-static void find_gaps(cells *c)
+static void find_missing(cells *c)
 {
     const ptrdiff_t d = c->mixture->n_features;
     int most = 0, *column = c->columns;
@@ -45,8 +45,8 @@ static void find_gaps(cells *c)
     for (ptrdiff_t j = 0; j < d; j++) {
         int found = 0;
         for (ptrdiff_t i = 0; i < c->n_rows; i++) {
-            const int is_gap = c->tile[j * GK_TILE + i] != c->tile[j * GK_TILE + i];
-            c->counts[i] += is_gap, found += is_gap;
+            const int is_missing = c->tile[j * GK_TILE + i] != c->tile[j * GK_TILE + i];
+            c->counts[i] += is_missing, found += is_missing;
         }
         c->needed[j] = found;
     }
@@ -85,7 +85,7 @@ static void open_cells(cells *c, const gk_mixture *mixture, const double *tile, 
     c->fills = (vec *)(c->filled + 2 * d * GK_TILE), c->log_ratios = c->fills + d * GK_TILE;
     c->table = c->log_ratios + GK_TILE, c->y = c->table + (d + GK_GAP_ROWS + 1) * d;
     c->z = c->y + d, c->factor = c->z + d, c->inverse = c->factor + triangle(d);
-    find_gaps(c);
+    find_missing(c);
 }
 
 /* The rows of a group's table that follow its scaled precision matrix. */
@@ -111,9 +111,9 @@ static int next_group(cells *c, const unsigned char *active, ptrdiff_t *next)
     return 1;
 }
 
-/* Factors the gaps' scaled precision as L D L', keeping 1 / D on the diagonal. Returns the log of
- * the observed cells' density over the filled row's. */
-INLINE vec factor_gaps(cells *c, const int *gaps, ptrdiff_t m)
+/* Factors the missing columns' scaled precision as L D L', keeping 1 / D on the diagonal. Returns
+ * the log of the observed cells' density over the filled row's. */
+INLINE vec factor_gaps(cells *c, const int *missing, ptrdiff_t m)
 {
     const ptrdiff_t d = c->mixture->n_features;
     vec log_ratio = v_set(0.0), product = v_set(1.0), *row = c->factor, *scaled = c->z;
@@ -122,14 +122,14 @@ INLINE vec factor_gaps(cells *c, const int *gaps, ptrdiff_t m)
         vec pivot = v_set(1.0);
         const vec *above = c->factor;
         for (ptrdiff_t b = 0; b < a; above += ++b) {
-            vec value = c->table[gaps[a] * d + gaps[b]];
+            vec value = c->table[missing[a] * d + missing[b]];
             for (ptrdiff_t t = 0; t < b; t++) value = v_fnma(scaled[t], above[t], value);
             scaled[b] = value, row[b] = v_mul(value, above[b]);
             pivot = v_fnma(value, row[b], pivot);
         }
         pivot = v_max(pivot, v_set(LEAST_PIVOT));
         row[a] = a ? v_div(v_set(1.0), pivot) : pivot, product = v_mul(product, pivot);
-        log_ratio = v_add(log_ratio, TABLE_ROW(c, LOG_VOLUMES)[gaps[a]]);
+        log_ratio = v_add(log_ratio, TABLE_ROW(c, LOG_VOLUMES)[missing[a]]);
         if (a && (a == m - 1 || a % 16 == 0)) /* before the product can underflow */
             log_ratio = v_fma(v_log2(product), v_set(-0.5), log_ratio), product = v_set(1.0);
     }
@@ -146,19 +146,20 @@ INLINE void solve(const vec *factor, ptrdiff_t m, vec *z)
         for (ptrdiff_t b = 0; b < a; b++) z[b] = v_fnma(factor[triangle(a) + b], z[a], z[b]);
 }
 
-/* Leaves the lower triangle of the gaps' conditional covariance in `inverse`. */
-INLINE void invert_gaps(cells *c, const int *gaps, ptrdiff_t m)
+/* Leaves the lower triangle of the missing values' conditional covariance in `inverse`. */
+INLINE void invert_missing(cells *c, const int *missing, ptrdiff_t m)
 {
     const vec *units = TABLE_ROW(c, INVERSE_ROOTS);
     for (ptrdiff_t a = 0; a < m; a++) {
         for (ptrdiff_t b = 0; b < m; b++) c->z[b] = v_set(0.0);
-        c->z[a] = v_mul(units[gaps[a]], v_set(0.5 / LN2));
+        c->z[a] = v_mul(units[missing[a]], v_set(0.5 / LN2));
         solve(c->factor, m, c->z);
-        for (ptrdiff_t b = 0; b <= a; b++) c->inverse[triangle(a) + b] = v_mul(c->z[b], units[gaps[b]]);
+        for (ptrdiff_t b = 0; b <= a; b++)
+            c->inverse[triangle(a) + b] = v_mul(c->z[b], units[missing[b]]);
     }
 }
 
-INLINE void fill_row(cells *c, ptrdiff_t row, const int *gaps, ptrdiff_t m, vec *fills)
+INLINE void fill_row(cells *c, ptrdiff_t row, const int *missing, ptrdiff_t m, vec *fills)
 {
     const ptrdiff_t d = c->mixture->n_features;
     const vec *centers = TABLE_ROW(c, CENTERS), *roots = TABLE_ROW(c, ROOTS);
@@ -166,9 +167,9 @@ INLINE void fill_row(cells *c, ptrdiff_t row, const int *gaps, ptrdiff_t m, vec 
 
     for (ptrdiff_t j = 0; j < d; j++)
         y[j] = v_mul(v_sub(v_set(c->tile[j * GK_TILE + row]), centers[j]), roots[j]);
-    for (ptrdiff_t a = 0; a < m; a++) y[gaps[a]] = v_set(0.0);
+    for (ptrdiff_t a = 0; a < m; a++) y[missing[a]] = v_set(0.0);
     for (ptrdiff_t a = 0; a < m; a++) {
-        const vec *precision = c->table + gaps[a] * d;
+        const vec *precision = c->table + missing[a] * d;
         vec even = d % 2 ? v_mul(precision[d - 1], y[d - 1]) : v_set(0.0), odd = v_set(0.0);
         for (ptrdiff_t j = 0; j + 1 < d; j += 2) {
             even = v_fma(precision[j], y[j], even);
@@ -178,49 +179,52 @@ INLINE void fill_row(cells *c, ptrdiff_t row, const int *gaps, ptrdiff_t m, vec 
     }
     solve(c->factor, m, z);
     for (ptrdiff_t a = 0; a < m; a++)
-        fills[a] = v_fnma(z[a], TABLE_ROW(c, INVERSE_ROOTS)[gaps[a]], centers[gaps[a]]);
+        fills[a] = v_fnma(z[a], TABLE_ROW(c, INVERSE_ROOTS)[missing[a]], centers[missing[a]]);
 }
 
-/* Is handed each row with gaps, once their covariance is in `inverse`. */
-typedef void (*gap_visitor)(cells *c, ptrdiff_t row, const int *gaps, ptrdiff_t m, void *data);
+/* Called for each incomplete row, once its conditional covariance is in `inverse`. */
+typedef void (*row_visitor)(cells *c, ptrdiff_t row, const int *missing, ptrdiff_t m, void *data);
 
 /* Finds the group's `fills` and `log_ratios`. */
-INLINE void solve_gaps(cells *c, gap_visitor visit, void *data)
+INLINE void solve_gaps(cells *c, row_visitor visit, void *data)
 {
-    const int *gaps = c->columns;
+    const int *missing = c->columns;
     for (ptrdiff_t g = 0, last_m = 0; g < c->n_gappy; g++) {
         const ptrdiff_t row = c->gappy[g], m = c->counts[row];
-        int as_last = m == last_m;
-        for (ptrdiff_t a = 0; as_last && a < m; a++) as_last = gaps[a] == gaps[a - m];
-        c->log_ratios[g] = as_last ? c->log_ratios[g - 1] : factor_gaps(c, gaps, m);
-        if (visit && !as_last) invert_gaps(c, gaps, m);
-        if (visit) visit(c, row, gaps, m, data);
-        fill_row(c, row, gaps, m, c->fills + (gaps - c->columns));
-        gaps += m, last_m = m;
+        int same_pattern = m == last_m;
+        for (ptrdiff_t a = 0; same_pattern && a < m; a++) same_pattern = missing[a] == missing[a - m];
+        c->log_ratios[g] = same_pattern ? c->log_ratios[g - 1] : factor_gaps(c, missing, m);
+        if (visit && !same_pattern) invert_missing(c, missing, m);
+        if (visit) visit(c, row, missing, m, data);
+        fill_row(c, row, missing, m, c->fills + (missing - c->columns));
+        missing += m, last_m = m;
     }
 }
 
-/* Makes x the rows as one kernel of the group fills them. */
+/* Fills the missing values of x with their conditional means under one kernel of the group. */
 static void put_fills(cells *c, ptrdiff_t lane)
 {
-    for (ptrdiff_t g = 0, gap = 0; g < c->n_gappy; g++)
-        for (ptrdiff_t row = c->gappy[g], end = gap + c->counts[row]; gap < end; gap++)
-            c->filled[c->columns[gap] * GK_TILE + row] = ((const double *)(c->fills + gap))[lane];
+    for (ptrdiff_t g = 0, cell = 0; g < c->n_gappy; g++)
+        for (ptrdiff_t row = c->gappy[g], end = cell + c->counts[row]; cell < end; cell++)
+            c->filled[c->columns[cell] * GK_TILE + row] = ((const double *)(c->fills + cell))[lane];
 }
 
-/* Returns what the categories and the gaps add to each row's exponent, or NULL for nothing. */
+/* Returns what the categories and the missing values add to each row's exponent, or NULL. */
 static const double *extra_exponents(cells *c, ptrdiff_t lane)
 {
     const ptrdiff_t n_categories = c->mixture->n_categories;
-    const double *log_probabilities = kernel_at(c->mixture, c->group[lane]) + gk_gaussian_length(c->mixture);
+    const double *kernel = kernel_at(c->mixture, c->group[lane]);
+    const double *log_probabilities = kernel + gk_gaussian_length(c->mixture);
 
     if (n_categories == 0 && c->n_gappy == 0) return NULL;
     for (ptrdiff_t i = 0; i < c->n_rows; i += BLOCK) {
         vec sum[UNROLL];
         EACH(u, UNROLL) sum[u] = v_set(0.0);
         for (ptrdiff_t j = 0; j < n_categories; j++)
-            EACH(u, UNROLL)
-                sum[u] = v_add(sum[u], v_look_up(log_probabilities, c->levels + j * GK_TILE + i + u * LANES));
+            EACH(u, UNROLL) {
+                const int *levels = c->levels + j * GK_TILE + i + u * LANES;
+                sum[u] = v_add(sum[u], v_look_up(log_probabilities, levels));
+            }
         EACH(u, UNROLL) v_store(c->extras + i + u * LANES, sum[u]);
     }
     for (ptrdiff_t g = 0; g < c->n_gappy; g++)

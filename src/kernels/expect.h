@@ -1,19 +1,19 @@
-/* Each kernel's share of each row: the E-step, and what mutations need to know.
+/* The E-step: each kernel's responsibility for each row, and the loss if it were dropped.
  *
- * A tile's rows are neighbours, so most kernels have no share in any of them and are skipped.
+ * A tile's rows are neighbours, so most kernels are responsible for none of them and are skipped.
  */
 #include "cells.h"
 #include "scatter.h"
 
-/* Leaves one column of `shares` for each kernel still active, to be divided by `total`.
- * A row's log-density is top + log2(total). Shares below the cutoff are zero. */
-static void share_out(cells *c, unsigned char *active, double cutoff, double *top, double *total,
-                      double *shares)
+/* Leaves a column of `terms` for each kernel still active. A responsibility is term / total, and a
+ * row's log-density is top + log2(total). Terms below the cutoff are zero. */
+static void find_responsibilities(cells *c, unsigned char *active, double cutoff, double *top,
+                                  double *total, double *terms)
 {
     const vec lowest = v_set(-cutoff), zero = v_set(0.0);
-    const double *exponents = shares;
+    const double *exponents = terms;
 
-    all_exponents(c, active, shares, top);
+    all_exponents(c, active, terms, top);
     EACH(u, GK_TILE / LANES) v_store(total + u * LANES, v_set(DBL_MIN));
     for (ptrdiff_t k = 0; k < c->mixture->n_kernels; k++) {
         vec highest = lowest;
@@ -24,11 +24,11 @@ static void share_out(cells *c, unsigned char *active, double cutoff, double *to
         if (active[k]) {
             EACH(u, GK_TILE / LANES) {
                 const vec exponent = v_sub(COLUMN(exponents, 0, u), COLUMN(top, 0, u));
-                const vec share = v_where_gt(exponent, lowest, v_exp2(exponent), zero);
-                v_store(shares + u * LANES, share);
-                v_store(total + u * LANES, v_add(COLUMN(total, 0, u), share));
+                const vec term = v_where_gt(exponent, lowest, v_exp2(exponent), zero);
+                v_store(terms + u * LANES, term);
+                v_store(total + u * LANES, v_add(COLUMN(total, 0, u), term));
             }
-            shares += GK_TILE;
+            terms += GK_TILE;
         }
         exponents += GK_TILE;
     }
@@ -38,18 +38,20 @@ typedef struct {
     const double *masses; /* a column for each kernel of the group */
     int lanes[LANES];     /* where those columns start */
     vec *seconds;
-} gap_sums;
+} missing_sums;
 
-/* A gap adds its conditional covariance to the second moments. It has no rounding, so what the
- * M-step will add for that is taken off. */
-static void add_gap_covariance(cells *c, ptrdiff_t row, const int *gaps, ptrdiff_t m, void *data)
+/* Missing values add their conditional covariance to the second moments. They were not rounded, so
+ * the rounding variance that the M-step will add is subtracted here. */
+static void add_missing_covariance(cells *c, ptrdiff_t row, const int *missing, ptrdiff_t m,
+                                   void *data)
 {
-    const gap_sums *sums = data;
+    const missing_sums *sums = data;
     const vec mass = v_look_up(sums->masses + row, sums->lanes), *inverse = c->inverse;
     for (ptrdiff_t a = 0; a < m; a++) {
-        vec *seconds = sums->seconds + triangle(gaps[a]);
-        for (ptrdiff_t b = 0; b <= a; b++) seconds[gaps[b]] = v_fma(mass, *inverse++, seconds[gaps[b]]);
-        seconds[gaps[a]] = v_fnma(mass, TABLE_ROW(c, ROUNDING)[gaps[a]], seconds[gaps[a]]);
+        vec *seconds = sums->seconds + triangle(missing[a]);
+        for (ptrdiff_t b = 0; b <= a; b++)
+            seconds[missing[b]] = v_fma(mass, *inverse++, seconds[missing[b]]);
+        seconds[missing[a]] = v_fnma(mass, TABLE_ROW(c, ROUNDING)[missing[a]], seconds[missing[a]]);
     }
 }
 
@@ -57,17 +59,17 @@ static void add_group(cells *c, const double *masses, double *sums, double *scra
 {
     const gk_mixture *mixture = c->mixture;
     const ptrdiff_t d = mixture->n_features, n_seconds = c->n_gappy ? triangle(d) : 0;
-    gap_sums gaps = {masses, {0}, c->n_gappy ? c->inverse + triangle(d) : NULL};
+    missing_sums extra = {masses, {0}, c->n_gappy ? c->inverse + triangle(d) : NULL};
 
-    EACH(lane, c->group_size) gaps.lanes[lane] = lane * GK_TILE;
-    for (ptrdiff_t m = 0; m < n_seconds; m++) gaps.seconds[m] = v_set(0.0);
-    solve_gaps(c, add_gap_covariance, &gaps);
+    EACH(lane, c->group_size) extra.lanes[lane] = lane * GK_TILE;
+    for (ptrdiff_t m = 0; m < n_seconds; m++) extra.seconds[m] = v_set(0.0);
+    solve_gaps(c, add_missing_covariance, &extra);
     for (ptrdiff_t lane = 0; lane < c->group_size; lane++, masses += GK_TILE) {
         double *own = sums + c->group[lane] * gk_sums_length(mixture);
         put_fills(c, lane);
         add_scatter(kernel_at(mixture, c->group[lane]) + 1, c->x, d, masses, own, scratch);
         for (ptrdiff_t m = 0; m < n_seconds; m++)
-            own[1 + d + m] += ((const double *)(gaps.seconds + m))[lane];
+            own[1 + d + m] += ((const double *)(extra.seconds + m))[lane];
         for (ptrdiff_t i = 0; mixture->n_categories && i < GK_TILE; i++)
             for (ptrdiff_t j = 0; masses[i] > 0 && j < mixture->n_categories; j++)
                 own[packed_length(d) + c->levels[j * GK_TILE + i]] += masses[i];
@@ -79,14 +81,14 @@ static double expect(const gk_mixture *mixture, const double *tile, unsigned cha
 {
     const ptrdiff_t d = mixture->n_features;
     const double *weights = tile + (d + mixture->n_categories) * GK_TILE;
-    double *top = scratch, *scale = top + GK_TILE, *shares = scale + GK_TILE;
-    double *rest = shares + mixture->n_kernels * GK_TILE;
+    double *top = scratch, *scale = top + GK_TILE, *terms = scale + GK_TILE;
+    double *rest = terms + mixture->n_kernels * GK_TILE;
     const unsigned mode = begin_flush_to_zero();
     vec log_density = v_set(0.0);
     cells c;
 
     open_cells(&c, mixture, tile, GK_TILE, rest + (d + 3) * GK_TILE);
-    share_out(&c, active, cutoff, top, scale, shares);
+    find_responsibilities(&c, active, cutoff, top, scale, terms);
     EACH(u, GK_TILE / LANES) {
         const vec total = COLUMN(scale, 0, u), weight = COLUMN(weights, 0, u);
         log_density = v_fma(weight, v_add(COLUMN(top, 0, u), v_log2(total)), log_density);
@@ -94,9 +96,10 @@ static double expect(const gk_mixture *mixture, const double *tile, unsigned cha
     }
     for (ptrdiff_t next = 0; sums && next_group(&c, active, &next);) {
         EACH(lane, c.group_size) EACH(u, GK_TILE / LANES)
-            v_store(shares + lane * GK_TILE + u * LANES, v_mul(COLUMN(shares, lane, u), COLUMN(scale, 0, u)));
-        add_group(&c, shares, sums, rest);
-        shares += c.group_size * GK_TILE;
+            v_store(terms + lane * GK_TILE + u * LANES,
+                    v_mul(COLUMN(terms, lane, u), COLUMN(scale, 0, u)));
+        add_group(&c, terms, sums, rest);
+        terms += c.group_size * GK_TILE;
     }
     end_flush_to_zero(mode);
     return v_sum(log_density);
@@ -106,13 +109,13 @@ static void assign(const gk_mixture *mixture, const double *tile, unsigned char 
                    double cutoff, double *draws, double *scores, double *losses, double *scratch)
 {
     const double *weights = tile + (mixture->n_features + mixture->n_categories) * GK_TILE;
-    double *left = scratch, *total = left + GK_TILE, *shares = total + GK_TILE;
+    double *left = scratch, *total = left + GK_TILE, *terms = total + GK_TILE;
     const vec zero = v_set(0.0), one = v_set(1.0), least = v_exp2(v_set(-cutoff));
     const unsigned mode = begin_flush_to_zero();
     cells c;
 
-    open_cells(&c, mixture, tile, GK_TILE, shares + mixture->n_kernels * GK_TILE);
-    share_out(&c, active, cutoff, left, total, shares);
+    open_cells(&c, mixture, tile, GK_TILE, terms + mixture->n_kernels * GK_TILE);
+    find_responsibilities(&c, active, cutoff, left, total, terms);
     EACH(u, GK_TILE / LANES) {
         const vec log_density = v_add(COLUMN(left, 0, u), v_log2(COLUMN(total, 0, u)));
         v_store(scores + u * LANES, v_mul(log_density, v_set(LN2)));
@@ -124,15 +127,16 @@ static void assign(const gk_mixture *mixture, const double *tile, unsigned char 
         vec loss = zero;
         if (!active[k]) continue;
         EACH(u, GK_TILE / LANES) {
-            const vec share = v_mul(COLUMN(shares, 0, u), COLUMN(total, 0, u));
+            const vec responsibility = v_mul(COLUMN(terms, 0, u), COLUMN(total, 0, u));
             const vec remaining = COLUMN(left, 0, u), owner = COLUMN(draws, 0, u);
-            const vec claimed = v_where_gt(share, zero, v_set((double)k), owner);
+            const vec claimed = v_where_gt(responsibility, zero, v_set((double)k), owner);
             v_store(draws + u * LANES, v_where_gt(remaining, zero, claimed, owner));
-            v_store(left + u * LANES, v_sub(remaining, share));
-            loss = v_fnma(COLUMN(weights, 0, u), v_log2(v_max(v_sub(one, share), least)), loss);
+            v_store(left + u * LANES, v_sub(remaining, responsibility));
+            const vec others = v_max(v_sub(one, responsibility), least);
+            loss = v_fnma(COLUMN(weights, 0, u), v_log2(others), loss);
         }
         losses[k] += v_sum(loss);
-        shares += GK_TILE;
+        terms += GK_TILE;
     }
     end_flush_to_zero(mode);
 }

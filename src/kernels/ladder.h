@@ -10,7 +10,8 @@
 #define WIDE (LANES == 8 ? 8 : UNROLL) /* only AVX-512 has the registers for more */
 
 /* Adds a tile's worth of squared distances to one vector of sums for each rung. */
-static void climb(const double *squares, const double *weights, const gk_ladder *ladder, vec *sums)
+static void add_to_rungs(const double *squares, const double *weights, const gk_ladder *ladder,
+                         vec *sums)
 {
     const ptrdiff_t n_rungs = ladder->n_rungs, stride = ladder->stride;
     const ptrdiff_t span = stride * CHAIN_LENGTH;
@@ -76,7 +77,7 @@ static void profiles(const double *points, ptrdiff_t n_points, const double *til
             vec *own = partial + p * length, total;
             WITH_CONSTANT_D(d, total = measure(points + p * D, tiles, D, squares, weights))
             own[length - 1] = v_add(own[length - 1], total);
-            climb(squares, weights, ladder, own);
+            add_to_rungs(squares, weights, ladder, own);
         }
     for (ptrdiff_t i = 0; i < n_points * length; i++) sums[i] = v_sum(partial[i]);
     end_flush_to_zero(mode);
@@ -92,7 +93,7 @@ static void pair_sums(const double *columns, ptrdiff_t length, ptrdiff_t n, ptrd
     ptrdiff_t queued = 0;
 
     for (ptrdiff_t rung = 0; rung < ladder->n_rungs; rung++) partial[rung] = v_set(0.0);
-    /* The triangle's rows are queued end to end, so that climb always has a full tile. */
+    /* The triangle's rows are queued end to end, so that add_to_rungs gets full tiles. */
     for (ptrdiff_t i = 1; i < n; i++)
         for (ptrdiff_t other = 0; other < i; other += LANES) {
             vec square = v_set(0.0);
@@ -104,14 +105,14 @@ static void pair_sums(const double *columns, ptrdiff_t length, ptrdiff_t n, ptrd
             v_store(weights + queued, v_mul(v_load(own_weights + other), v_set(own_weights[i])));
             queued += i - other < LANES ? i - other : LANES;
             if (queued >= GK_TILE) {
-                climb(squares, weights, ladder, partial);
+                add_to_rungs(squares, weights, ladder, partial);
                 v_store(squares, v_load(squares + GK_TILE));
                 v_store(weights, v_load(weights + GK_TILE));
                 queued -= GK_TILE;
             }
         }
     for (; queued < GK_TILE; queued++) squares[queued] = weights[queued] = 0.0;
-    climb(squares, weights, ladder, partial);
+    add_to_rungs(squares, weights, ladder, partial);
     for (ptrdiff_t rung = 0; rung < ladder->n_rungs; rung++) sums[rung] = v_sum(partial[rung]);
     end_flush_to_zero(mode);
 }

@@ -53,7 +53,7 @@ static void moments(const double *point, double weight, const double *tiles, ptr
         measure(point, tiles, d, squares, values);
         EACH(u, GK_TILE / LANES) {
             const vec exponent = v_mul(COLUMN(squares, 0, u), v_set(rate));
-            /* A true zero, or the powers of a far row's distance would bring it back. */
+            /* Exactly zero: a tiny value times a power of a far row's distance could be large. */
             const vec kernel = v_where_gt(exponent, lowest, v_exp2(exponent), v_set(0.0));
             v_store(values + u * LANES, v_mul(v_mul(COLUMN(values, 0, u), v_set(weight)), kernel));
         }

@@ -1,4 +1,4 @@
-/* The weighted moments of a tile's rows about a centre, up to the second: what EM spends most on. */
+/* The weighted moments of a tile's rows about a centre, up to the second: most of EM's time. */
 #include "gaussian.h"
 
 INLINE void add_small_scatter(const double *center, const double *x, ptrdiff_t d,

@@ -4,7 +4,7 @@
 
 #include "gaussian.h"
 
-/* A plain sum of kernels above this owes nothing to those that v_exp2 rounded up. */
+/* Above this, a plain sum of kernels is unaffected by the tiny terms that v_exp2 rounds up. */
 #define SMALLEST_SUM BY_PRECISION(1e-270, 1e-27f)
 /* With more features, ordinary rows fall below that in floats, and a logsumexp adds little work. */
 #define ALWAYS_FAR 32
@@ -33,7 +33,7 @@ INLINE ptrdiff_t length_of(const scored *mixture)
 }
 
 /* Copies n rows into columns, and repeats the last of them to fill a vector. Floats have d
- * more columns for what rounding took, and then the categories' codes as integers. */
+ * more columns for the rounding errors, and then the categories' codes as integers. */
 static void gather(const scored *mixture, const gk_rows *rows, ptrdiff_t first, ptrdiff_t n, real *x)
 {
     const gk_rows source = *rows;
@@ -45,9 +45,10 @@ static void gather(const scored *mixture, const gk_rows *rows, ptrdiff_t first, 
         for (ptrdiff_t i = n; i < padded; i++) column[i] = column[n - 1];
 #ifdef GK_SINGLE
         if (j >= d) {
-            const double gap = (double)mixture->n_levels[j - d];
+            const double missing = (double)mixture->n_levels[j - d];
             for (ptrdiff_t i = 0; i < padded; i++)
-                ((int *)x)[d * GK_TILE + i] = (int)(column[i] >= 0 && column[i] < gap ? column[i] : gap);
+                ((int *)x)[d * GK_TILE + i] =
+                    (int)(column[i] >= 0 && column[i] < missing ? column[i] : missing);
             continue;
         }
         const double origin = mixture->origin[j], scale = mixture->scale[j];
