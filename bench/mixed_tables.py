@@ -1,4 +1,4 @@
-"""TableKDE on real tables of mixed columns: filling gaps, drawing rows, and what they cost."""
+"""TableKDE on real tables of mixed columns: imputing, drawing rows, and what they cost."""
 
 import sys
 import time
@@ -80,9 +80,9 @@ def fill_by_boosting(holed):
     settings = {"max_iter": 200, "learning_rate": 0.05, "max_leaf_nodes": 8, "min_samples_leaf": 10}
     for name, column in holed.items():
         trees = HistGradientBoostingClassifier if is_text(column) else HistGradientBoostingRegressor
-        others, gaps = typed.drop(columns=name), column.isna()
-        model = trees(random_state=0, **settings).fit(others[~gaps], column[~gaps])
-        filled.loc[gaps, name] = model.predict(others[gaps])
+        others, missing = typed.drop(columns=name), column.isna()
+        model = trees(random_state=0, **settings).fit(others[~missing], column[~missing])
+        filled.loc[missing, name] = model.predict(others[missing])
     return filled
 
 
@@ -160,7 +160,7 @@ def with_mean(rows):
     yield "Mean", *(f"{figure:.3f}" for figure in np.mean(seen, axis=0))
 
 
-def gaps():
+def imputation():
     def rows():
         for name in MIXED_TABLES:
             frame, holed = mixed_table(name), hide_cells(mixed_table(name))
@@ -168,7 +168,7 @@ def gaps():
             errors = [filling_errors(frame, holed, filled).mean() for filled, _ in runs]
             yield name, *errors, runs[0][1], runs[1][1]
 
-    common.heading("Filling gaps: error relative to the mean or the commonest level")
+    common.heading("Imputation: error relative to the mean or the commonest level")
     names = ["Table", "TableKDE", "Boosting", "IterativeImputer", "TableKDE, s", "Boosting, s"]
     common.table(names, with_mean(rows()))
 
@@ -194,7 +194,7 @@ def draws():
 
 
 def numeric_score(model, train, test):
-    """Return the mean log-density of jittered rows, with a point's probability spread over its cell."""
+    """Return the mean log-density of jittered rows, with a point's mass spread over its cell."""
     test, logs = test.copy(), np.zeros(len(test))
     for column, kind in model.columns.items():
         step, values = np.median(np.diff(np.unique(train[:, column]))), test[:, column]
@@ -220,17 +220,17 @@ def numeric():
     common.table(["Table", 'GAKDE(centers="free")', "TableKDE", "Difference"], rows())
 
 
-def cost_of_gaps(n_rows=50_000, d=20):
+def cost_of_missing(n_rows=50_000, d=20):
     rng, rows = np.random.default_rng(1), clusters(n_rows, d)
     holed = np.where(rng.random(rows.shape) < 0.1, np.nan, rows)
-    whole, gappy = (timed(gakde.TableKDE(random_state=0).fit, X)[1] for X in (rows, holed))
-    common.heading(f"The cost of gaps: a fit of {n_rows:,} rows of {d} columns")
-    row = f"{whole:.2f} s", f"{gappy:.2f} s", f"{gappy / whole:.1f}"
-    common.table(["No gaps", "A tenth of the cells missing", "Ratio"], [row])
+    whole, incomplete = (timed(gakde.TableKDE(random_state=0).fit, X)[1] for X in (rows, holed))
+    common.heading(f"The cost of missing values: a fit of {n_rows:,} rows of {d} columns")
+    row = f"{whole:.2f} s", f"{incomplete:.2f} s", f"{incomplete / whole:.1f}"
+    common.table(["Complete", "A tenth of the cells missing", "Ratio"], [row])
 
 
 def main(names=()):
-    for part in (gaps, draws, numeric, cost_of_gaps):
+    for part in (imputation, draws, numeric, cost_of_missing):
         if part.__name__ in names or not names:
             part()
 

@@ -121,11 +121,11 @@ def boosting():
 
 
 def coverage(mixture, rows, columns):
-    shares = []
+    coverages = []
     for column, y in columns:
         low, high = mixture.predictive(rows, column).ppf([0.05, 0.95]).T
-        shares.append(((low <= y) & (y <= high))[~np.isnan(y)].mean())
-    return f"{np.mean(shares):.1%}", f"{min(shares):.0%} to {max(shares):.0%}"
+        coverages.append(((low <= y) & (y <= high))[~np.isnan(y)].mean())
+    return f"{np.mean(coverages):.1%}", f"{min(coverages):.0%} to {max(coverages):.0%}"
 
 
 def deviations(mixture, rows, column):
@@ -136,13 +136,13 @@ def hit_rate(mixture, rows, columns, truth=None):
     """Shift each column in turn, by the conditional deviations of the truth or the model."""
     rng, hits = np.random.default_rng(0), []
     for column in columns:
-        place = column if isinstance(rows, np.ndarray) else rows.columns.get_loc(column)
+        position = column if isinstance(rows, np.ndarray) else rows.columns.get_loc(column)
         key = (slice(None), column) if isinstance(rows, np.ndarray) else column
         shifted = rows.copy()
         shifted[key] += (
             SHIFT * deviations(truth or mixture, rows, column) * rng.choice([-1, 1], len(rows))
         )
-        hits.append(mixture.explain(shifted).argmax(axis=1) == place)
+        hits.append(mixture.explain(shifted).argmax(axis=1) == position)
     return f"{np.mean(hits):.1%}"
 
 

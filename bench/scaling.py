@@ -29,7 +29,7 @@ def threads():
 
     def row(name, estimator, X):
         fits = [partial(estimator(n_threads=n).fit, X) for n in (1, 2)]
-        # Arithmetic alone, for about as long, shows what the machine's second core is worth now.
+        # Arithmetic alone, for about as long, shows how much the second core can gain just now.
         length = int(
             best_time(fits[0], 1) / best_time(partial(_core.exp2_sums, EXPONENTS, 1000, 1))
         )

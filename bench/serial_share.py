@@ -38,7 +38,7 @@ METHOD_TASKS = {
 
 
 class Profile(NamedTuple):
-    """A call's seconds on one thread, and the seconds and tasks of each loop that could share."""
+    """A call's seconds on one thread, and the seconds and tasks of each parallel loop."""
 
     total: float
     seconds: np.ndarray

@@ -1,7 +1,7 @@
-"""False alarms and log-density on series, judged on stretches that no method has seen.
+"""False alarms and log-density on series, measured on stretches that no method has seen.
 
 A real series is cut into runs of 336 rows, of which the odd ones train and the even ones test, and
-then the reverse. Test rows are jittered within their rounding. A simulated series is judged on
+then the reverse. Test rows are jittered within their rounding. A simulated series is tested on
 fresh rows of its stationary distribution, and its figures are means over five series.
 """
 
@@ -85,8 +85,8 @@ def mixture_by_bic(training):
     return lambda rows: best.score_samples(rows) - np.log(best[0].scale_).sum()
 
 
-def judge(training, test):
-    """Return the rows' worth, the share that each method flags, and the mean log-densities.
+def evaluate(training, test):
+    """Return the effective rows, the share that each method flags, and the mean log-densities.
 
     The peers' thresholds are quantiles of their training scores, as scikit-learn sets them.
     """
@@ -109,15 +109,17 @@ def main():
     warnings.simplefilter("ignore", ConvergenceWarning)
     alarms, densities = [], []
     for name, pairs in cases():
-        worth, *figures = np.mean([judge(*pair) for pair in pairs], axis=0)
+        n_effective, *figures = np.mean([evaluate(*pair) for pair in pairs], axis=0)
         n_rows, d = pairs[0][0].shape
-        shares = (f"{share:.1%}" for share in figures[:4])
-        alarms.append((name, f"{n_rows:,}", d, f"{worth:,.0f}", *shares))
+        rates = (f"{share:.1%}" for share in figures[:4])
+        alarms.append((name, f"{n_rows:,}", d, f"{n_effective:,.0f}", *rates))
         truth = f"{-d * np.log(2 * np.pi * np.e) / 2:.2f}" if name in SIMULATED else ""
         densities.append((name, *(f"{score:.2f}" for score in figures[4:]), truth))
     peers = ["SciPy", "GaussianMixture"]
     heading(f"Series: held-out rows flagged at contamination={CONTAMINATION}")
-    table(["Series", "Rows", "Columns", "Worth", "gakde", "IsolationForest", *peers], alarms)
+    table(
+        ["Series", "Rows", "Columns", "Effective rows", "gakde", "IsolationForest", *peers], alarms
+    )
     heading("Series: held-out mean log-density")
     table(["Series", "gakde", *peers, "Truth"], densities)
 

@@ -1,4 +1,4 @@
-"""Dense NumPy twins of the compiled routines, and random models to try them on."""
+"""Dense NumPy reference versions of the compiled routines, and random models to try them on."""
 
 import numpy as np
 from scipy.spatial.distance import cdist

@@ -104,7 +104,7 @@ static double exponent(const gk_mixture *mixture, int k, const double *x)
     return value;
 }
 
-/* Turns a row's exponents into responsibilities, in position, and returns its base-2 log-density. */
+/* Turns a row's exponents into responsibilities, in place, and returns its base-2 log-density. */
 static double to_responsibilities(double cutoff, double *terms)
 {
     double top = -INFINITY, total = 0;

@@ -40,8 +40,8 @@ def k_means(X, size, seed):
     from sklearn.cluster import KMeans
 
     clusters = KMeans(size, n_init=3, random_state=seed).fit(X)
-    shares = np.bincount(clusters.labels_, minlength=size) / len(X)
-    return cross_validated(X, clusters.cluster_centers_, shares)[1]
+    weights = np.bincount(clusters.labels_, minlength=size) / len(X)
+    return cross_validated(X, clusters.cluster_centers_, weights)[1]
 
 
 def kernel_thinning(X, size, seed):

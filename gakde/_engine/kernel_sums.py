@@ -13,7 +13,7 @@ from gakde._engine.runtime import threads_for
 from gakde._typing import Floats, Indices
 
 # One compiled call does about this many vector operations on a row for each thread, so that
-# Ctrl-C is heard between calls.
+# Ctrl-C is handled between calls.
 CALL_OPERATIONS = 5e8
 # `binned_profiles` leaves out the rows where every kernel has fallen by this many bits.
 FARTHEST = 48
@@ -25,11 +25,11 @@ _CUBES_FROM_NODES = np.linalg.inv(
 
 
 def to_tiles(
-    rows: Floats, weights: Floats, places: Indices | None = None, n_threads: int = 1
+    rows: Floats, weights: Floats, indices: Indices | None = None, n_threads: int = 1
 ) -> Floats:
     """Return (n_tiles, d + 1, TILE_ROWS): the columns, then the weights, which pad with zero.
 
-    With `places`, only those rows are taken, and the weights are theirs.
+    With `indices`, only those rows are taken, and the weights are theirs.
     """
     n_rows, n_features = len(weights), rows.shape[1]
     n_tiles = -(-n_rows // _core.TILE_ROWS)
@@ -37,9 +37,9 @@ def to_tiles(
     memory = np.empty(n_tiles * (n_features + 1) * _core.TILE_ROWS + 8)
     start = -memory.ctypes.data % 64 // 8
     tiles = memory[start : start - 8].reshape(n_tiles, n_features + 1, _core.TILE_ROWS)
-    places = np.arange(n_rows) if places is None else places
+    indices = np.arange(n_rows) if indices is None else indices
     weights, n_threads = np.asarray(weights, float), threads_for(tiles.size, n_threads)
-    _core.fill_tiles(rows, places, weights, tiles, n_threads)
+    _core.fill_tiles(rows, indices, weights, tiles, n_threads)
     return tiles
 
 
@@ -59,13 +59,13 @@ def profiles(points: Floats, tiles: Floats, rates: Floats, stride: int, n_thread
 
 
 def binned_profiles(points: Floats, tiles: Floats, rates: Floats, n_threads: int) -> Floats:
-    """Return `profiles` to about 1e-7, at a cost for each row that no number of rates adds to."""
+    """Return `profiles` to about 1e-7, at the same cost per row for any number of rates."""
     per_octave = _core.BINS_PER_OCTAVE
     scale = -float(rates.min())
     n_octaves = math.ceil(math.log2(1 + FARTHEST * rates.min() / rates.max()))
-    octave, place = np.divmod(np.arange(n_octaves * per_octave)[:, None], per_octave)
-    # A cubic through a bin's Gauss-Legendre nodes errs by nothing on average.
-    squares = (2.0**octave * (1 + (place + _NODES) / per_octave) - 1) / scale
+    octave, index = np.divmod(np.arange(n_octaves * per_octave)[:, None], per_octave)
+    # A cubic through a bin's Gauss-Legendre nodes has a mean error of zero.
+    squares = (2.0**octave * (1 + (index + _NODES) / per_octave) - 1) / scale
     values = np.exp2(np.maximum(rates[:, None, None] * squares, -2 * FARTHEST))
     coefficients = np.ascontiguousarray(values @ _CUBES_FROM_NODES)
     sums = np.empty((len(points), len(rates) + 1))
@@ -97,17 +97,17 @@ def monomials(n_features: int, degree: int) -> list[tuple[int, ...]]:
 @cache
 def monomial_factors(n_features: int, degree: int) -> NDArray[np.intc]:
     """Give each monomial as an earlier one times an axis."""
-    places = {monomial: place for place, monomial in enumerate(monomials(n_features, degree))}
-    return np.array([(places[m[:-1]], m[-1]) if m else (0, 0) for m in places], np.intc)
+    indices = {monomial: index for index, monomial in enumerate(monomials(n_features, degree))}
+    return np.array([(indices[m[:-1]], m[-1]) if m else (0, 0) for m in indices], np.intc)
 
 
 def unpack_symmetric(triangles: Floats, n_features: int) -> Floats:
     """Turn lower triangles, along the last axis by rows, into symmetric matrices."""
-    return triangles[..., _triangle_places(n_features)]
+    return triangles[..., _triangle_indices(n_features)]
 
 
 @cache
-def _triangle_places(n_features: int) -> Indices:
+def _triangle_indices(n_features: int) -> Indices:
     high, low = np.sort(np.indices((n_features, n_features)), axis=0)[::-1]
     return np.asarray(high * (high + 1) // 2 + low, np.intp)
 

@@ -21,7 +21,7 @@ FEWEST_KERNELS = 80
 MOST_FEATURES = 32  # above it, score.h has no plain sum in single precision
 MOST_CENTER_VALUES = 1 << 15  # bounds the memory of building the tree
 N_LEAVES = 128
-# Building the tree costs about as much as scoring this many rows, so it waits until they have come.
+# Building the tree costs about as much as scoring this many rows, so it is put off until then.
 BUILD_ROWS = 30_000
 # Sorting pays if a thread has this many rows, and if leaves keep at most this share of the kernels.
 FEWEST_ROWS = 2048
@@ -56,7 +56,7 @@ class SkippingMixture:
         n_kernels, d = centers.shape
         if n_kernels < FEWEST_KERNELS or d > MOST_FEATURES or centers.size > MOST_CENTER_VALUES:
             return
-        # A row well out in a kernel that is lower than those of 99% of the mass.
+        # The floor is the density in the tail of a low kernel: 99% of the weight has higher peaks.
         order = np.argsort(peaks, kind="stable")
         low_peak = peaks[order[np.searchsorted(np.cumsum(weights[order]), 0.01 * weights.sum())]]
         floor = math.floor(low_peak - (d + 2 * math.sqrt(d)) / (2 * math.log(2)))

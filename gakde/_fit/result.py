@@ -8,7 +8,7 @@ from gakde._typing import Indices
 
 
 class Fit(NamedTuple):
-    """What a fit found. Rows go by their numbers in the user's table."""
+    """What a fit found. Rows are given by their indices in the user's table."""
 
     mixture: KernelMixture
     support: Indices | None  # None if the centres are free

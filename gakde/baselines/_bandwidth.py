@@ -9,7 +9,7 @@ from gakde._data.validation import check_real
 from gakde._engine import kernel_sums
 from gakde._progress import warn_caller
 from gakde._typing import Floats, Names
-from gakde.baselines._spread import centered, distinct, measure_spread
+from gakde.baselines._rows import centered, distinct, measure_spread
 from gakde.exceptions import BandwidthBoundWarning
 
 # Each rung of the ladder is 2**(1/4) narrower, so two rungs up is the self-convolution's √2 h.
@@ -29,16 +29,16 @@ def choose_bandwidth(
     # Below the rounding of any one column, the criterion only rewards spikes on its values.
     narrowest = float(spread.rounding.max())
     widest = 4 * max(float(np.linalg.norm(spread.root, axis=0).max()), narrowest)
-    points, _, shares = distinct(centered(values) / widest)
-    tiles = kernel_sums.to_tiles(points, shares)
-    n_features, ties = points.shape[1], float((shares**2).sum())
+    points, _, weights = distinct(centered(values) / widest)
+    tiles = kernel_sums.to_tiles(points, weights)
+    n_features, ties = points.shape[1], float((weights**2).sum())
 
     def log_gains(ladder: Floats, stride: int) -> Floats:
         """Return log(2 mean f(X_i) - ∫f²), but for a constant, from rung `stride` on."""
         rates = kernel_sums.rate_of(1.0) / ladder**2
         profiles = kernel_sums.profiles(points, tiles, rates, stride, n_threads)
-        sums = np.einsum("i,ij->j", shares, profiles)
-        # A row's copies are all left out with it, or they would draw h to zero.
+        sums = np.einsum("i,ij->j", weights, profiles)
+        # A row's copies are all left out with it, or they would drive h to zero.
         cross = sums[stride:-1] / sums[-1]
         square = (sums[: -1 - stride] + ties) / 2 ** (n_features / 2)
         with np.errstate(divide="ignore"):

@@ -13,8 +13,8 @@ from gakde._engine import kernel_sums
 from gakde._engine.runtime import thread_count
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, Indices
+from gakde.baselines._rows import centered, check_rows, distinct, measure_spread
 from gakde.baselines._sphering import sphere
-from gakde.baselines._spread import centered, check_rows, distinct, measure_spread
 
 MAX_ROWS = 50_000
 MAX_FEATURES = 6
@@ -52,16 +52,18 @@ def plugin_kde(X: ArrayLike, *, n_threads: int | None = None) -> KernelMixture:
     with np.errstate(under="ignore"):
         spread = measure_spread(values, names)
         rows, root = sphere(centered(values), spread, n_threads)
-        points, _, shares = distinct(rows)
+        points, _, weights = distinct(rows)
         # The normal reference is ψ_8 = 2**(-(d + 8) / 2) ∂^8 K(0); the pilot needs only its trace.
         laplacian = -(n_features + 6) * 2 ** (-n_features / 2 - 4) * _at_origin(n_features, 6)
-        sixth = functionals(points, shares, _pilot(laplacian, n_rows), 6, n_threads)
-        fourth = functionals(points, shares, _pilot(np.trace(sixth), n_rows), 4, n_threads)
+        sixth = functionals(points, weights, _pilot(laplacian, n_rows), 6, n_threads)
+        fourth = functionals(points, weights, _pilot(np.trace(sixth), n_rows), 4, n_threads)
         matrix = root.T @ minimize_amise(fourth, n_rows) @ root + np.diag(spread.rounding**2)
     return KernelMixture(values, np.ones(n_rows), (matrix + matrix.T) / 2, names)
 
 
-def functionals(points: Floats, shares: Floats, pilot: float, order: int, n_threads: int) -> Floats:
+def functionals(
+    points: Floats, weights: Floats, pilot: float, order: int, n_threads: int
+) -> Floats:
     """Estimate ψ of an even order: the mean of ∂^order K_pilot over all pairs, equal ones too."""
     n_features, rate = points.shape[1], kernel_sums.rate_of(1.0)
     points = points / pilot
@@ -69,12 +71,12 @@ def functionals(points: Floats, shares: Floats, pilot: float, order: int, n_thre
     for start in range(0, len(points), BLOCK_ROWS):
         block = slice(start, start + BLOCK_ROWS)
         # Even derivatives are symmetric, so a pair with a later row stands for its mirror too.
-        weights = np.r_[shares[block], 2 * shares[block.stop :]]
-        tiles = kernel_sums.to_tiles(points[start:], weights)
-        moments += kernel_sums.moments(points[block], shares[block], tiles, rate, order, n_threads)
-    moments[0] += (shares**2).sum()
-    hermite, places = _hermite(n_features, order)
-    return np.asarray((hermite @ moments)[places] / pilot ** (n_features + order))
+        doubled = np.r_[weights[block], 2 * weights[block.stop :]]
+        tiles = kernel_sums.to_tiles(points[start:], doubled)
+        moments += kernel_sums.moments(points[block], weights[block], tiles, rate, order, n_threads)
+    moments[0] += (weights**2).sum()
+    hermite, indices = _hermite(n_features, order)
+    return np.asarray((hermite @ moments)[indices] / pilot ** (n_features + order))
 
 
 def minimize_amise(fourth: Floats, n_rows: int) -> Floats:
@@ -120,8 +122,8 @@ def _pilot(laplacian: Floats, n_rows: int) -> float:
 
 def _at_origin(n_features: int, order: int) -> Floats:
     """Return ∂^order K(0)."""
-    hermite, places = _hermite(n_features, order)
-    return np.asarray(hermite[places, 0])
+    hermite, indices = _hermite(n_features, order)
+    return np.asarray(hermite[indices, 0])
 
 
 @cache
@@ -138,6 +140,6 @@ def _hermite(n_features: int, order: int) -> tuple[Floats, Indices]:
         [[m.count(axis) for axis in axes] for m in kernel_sums.monomials(n_features, order)]
     )
     entries = (np.indices((n_features,) * order)[..., None] == axes).sum(axis=0)
-    derivatives, places = np.unique(entries.reshape(-1, n_features), axis=0, return_inverse=True)
+    derivatives, indices = np.unique(entries.reshape(-1, n_features), axis=0, return_inverse=True)
     hermite = coefficients[derivatives[:, None], powers].prod(axis=2)
-    return hermite / (2 * math.pi) ** (n_features / 2), places.reshape(entries.shape[:-1])
+    return hermite / (2 * math.pi) ** (n_features / 2), indices.reshape(entries.shape[:-1])

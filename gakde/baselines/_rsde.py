@@ -8,7 +8,7 @@ from gakde._engine.runtime import thread_count
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, Indices
 from gakde.baselines._bandwidth import choose_bandwidth
-from gakde.baselines._spread import centered, check_rows, distinct
+from gakde.baselines._rows import centered, check_rows, distinct
 
 MAX_ROWS = 5_000
 # Added to Q's diagonal of ones, as rows that nearly coincide make it singular.
@@ -47,13 +47,13 @@ def rsde(
     n_features = values.shape[1]
     with np.errstate(under="ignore"):
         h = choose_bandwidth(values, names, bandwidth, n_threads)
-        points, places, shares = distinct(centered(values) / h)
+        points, indices, row_weights = distinct(centered(values) / h)
         # Q and p are both divided by Q's diagonal.
-        plain = 2 ** (n_features / 2) * _smooth(points, shares, 1.0, n_threads)
+        plain = 2 ** (n_features / 2) * _smooth(points, row_weights, 1.0, n_threads)
         weights = _minimize_on_simplex(points, plain, n_threads)
     kept = np.flatnonzero(weights)
-    kept = kept[places[kept].argsort()]
-    return KernelMixture(values[places[kept]], weights[kept], h**2 * np.eye(n_features), names)
+    kept = kept[indices[kept].argsort()]
+    return KernelMixture(values[indices[kept]], weights[kept], h**2 * np.eye(n_features), names)
 
 
 def _smooth(points: Floats, weights: Floats, width: float, n_threads: int) -> Floats:

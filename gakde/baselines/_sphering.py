@@ -1,10 +1,10 @@
-"""Sphering for the plug-in rule, by a covariance that far rows and wide gaps do not inflate."""
+"""Sphering for the plug-in rule, by a covariance that far rows and clusters do not inflate."""
 
 import numpy as np
 
 from gakde._engine import kernel_sums
 from gakde._typing import Floats, Indices
-from gakde.baselines._spread import Spread
+from gakde.baselines._rows import Spread
 
 # The neighbours of this many rows are examined, through kernels of these widths.
 N_PROBES = 128
@@ -18,13 +18,13 @@ MAX_ROUNDS = 40
 def sphere(rows: Floats, spread: Spread, n_threads: int) -> tuple[Floats, Floats]:
     """Return sphered rows, and the root for which `rows = sphered @ root`.
 
-    Most data are sphered by their covariance. Where that measures the gaps between clusters, two
-    stages cannot get down from the normal reference to a cluster's scale. Close neighbours give
-    that away, and the axes along which they lie close are rescaled.
+    Most data are sphered by their covariance. Where that reflects the distances between clusters,
+    two stages cannot get down from the normal reference to a cluster's scale. That case shows in
+    unusually close neighbours, and the axes along which they lie close are rescaled.
     """
     # Many rows on one value are close at every scale, so together they count as one.
     weights = 1 / np.max([_multiplicities(column) for column in rows.T], axis=0)
-    # Ranks, not places, so that the order of the rows does not matter.
+    # Probes are chosen by rank, so that the order of the rows does not matter.
     probes = np.lexsort(rows.T)[:: -(-len(rows) // N_PROBES)]
     root, least = spread.root, TIGHT
     for rounds_left in range(MAX_ROUNDS, -1, -1):
@@ -48,8 +48,8 @@ def _tightest(
     A standard normal sample has variances of 1.
     """
     n_features, tiles = rows.shape[1], kernel_sums.to_tiles(rows, weights)
-    # An imagined normal neighbour for every two probes keeps a few real ones from deciding.
-    imagined = weights[probes].sum() * np.median(weights) / 2
+    # A prior of one normal neighbour for every two probes keeps a few real ones from deciding.
+    prior_weight = weights[probes].sum() * np.median(weights) / 2
     found = []
     for width in WIDTHS:
         normal = 2 * width**2 / (2 + width**2)
@@ -57,12 +57,12 @@ def _tightest(
             rows[probes], weights[probes], tiles, kernel_sums.rate_of(width), 2, n_threads
         )
         scatter = kernel_sums.unpack_symmetric(sums[1 + n_features :], n_features) / normal
-        local = (scatter + imagined * np.eye(n_features)) / (sums[0] + imagined)
+        local = (scatter + prior_weight * np.eye(n_features)) / (sums[0] + prior_weight)
         found.append(np.linalg.eigh(local + 2 * rounding / normal))
     variances, axes = min(found, key=lambda pair: pair[0][0])
     return variances, axes
 
 
 def _multiplicities(column: Floats) -> Floats:
-    _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
-    return counts[places].astype(float)
+    _, indices, counts = np.unique(column, return_inverse=True, return_counts=True)
+    return counts[indices].astype(float)

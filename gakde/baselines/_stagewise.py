@@ -9,7 +9,7 @@ from gakde._engine.runtime import thread_count
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, RandomState
 from gakde.baselines._bandwidth import choose_bandwidth
-from gakde.baselines._spread import centered, check_rows, distinct
+from gakde.baselines._rows import centered, check_rows, distinct
 
 MAX_ROWS = 20_000
 MAX_STAGES = 10_000
@@ -56,21 +56,23 @@ def stagewise(
         h = choose_bandwidth(values, names, bandwidth, n_threads)
         rows = centered(values) / h
         first, second = np.array_split(rng.permutation(len(rows)), 2)
-        points, places, _ = distinct(rows[first])
-        judges, _, shares = distinct(rows[second])
-        weights = _mix(points, kernel_sums.to_tiles(judges, shares), n_stages, n_threads)
+        points, indices, _ = distinct(rows[first])
+        validation, _, row_weights = distinct(rows[second])
+        weights = _mix(points, kernel_sums.to_tiles(validation, row_weights), n_stages, n_threads)
     kept, widths = weights.nonzero()
     covariances = h**2 * VARIANCES[widths, None, None] * np.eye(values.shape[1])
-    return KernelMixture(values[first[places[kept]]], weights[kept, widths], covariances, names)
+    return KernelMixture(values[first[indices[kept]]], weights[kept, widths], covariances, names)
 
 
-def _mix(points: Floats, judges: Floats, n_stages: int, n_threads: int) -> Floats:
+def _mix(points: Floats, validation: Floats, n_stages: int, n_threads: int) -> Floats:
     """Return a weight for each point and variance. All integrals omit the factor (2π)**(-d/2)."""
     from scipy.spatial.distance import cdist
 
     power = -points.shape[1] / 2
     # A kernel's mean leaves out copies of its own row, as GAKDE's fitness does.
-    sums = kernel_sums.profiles(points, judges, kernel_sums.rate_of(1.0) / VARIANCES, 1, n_threads)
+    sums = kernel_sums.profiles(
+        points, validation, kernel_sums.rate_of(1.0) / VARIANCES, 1, n_threads
+    )
     means = VARIANCES**power * sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
     squares = (2 * VARIANCES) ** power
     weights, overlaps = np.zeros((2, *means.shape))

@@ -29,7 +29,7 @@ def load_abalone() -> Floats:
 
 
 def load_penguins(*, as_frame: Literal["pandas", "polars", "pyarrow"] | None = None) -> Any:
-    """Return 344 penguins' species, island, four measurements, sex and year. Some cells are gaps.
+    """Return 344 penguins' species, island, four measurements, sex and year. Some are missing.
 
     The result is a dict of arrays, which `TableKDE` takes, or a data frame of the library named.
 

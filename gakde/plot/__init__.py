@@ -11,9 +11,9 @@ except ImportError as error:
     ) from error
 
 from gakde.plot._contours import contours, curve, pairs, surface
+from gakde.plot._explanation import explanation
 from gakde.plot._history import bandwidth, fitness, multiplicities
-from gakde.plot._likeness import real_and_drawn
-from gakde.plot._surprises import explanation
+from gakde.plot._real_and_drawn import real_and_drawn
 
 __all__ = [
     "bandwidth",

@@ -43,8 +43,8 @@ def scene_of(model: Any, X: Any, columns: Columns | None, name: str, count: rang
             return Scene(mixture.marginal(chosen), titles, drawn)
         batch = Batch(X, n_features, names, "X")
         rows = np.empty((batch.n_rows, len(chosen)))
-        for place, block in batch.blocks(BLOCK_VALUES):
-            rows[place] = block[:, chosen]
+        for span, block in batch.blocks(BLOCK_VALUES):
+            rows[span] = block[:, chosen]
     return Scene(mixture.marginal(chosen), titles, rows)
 
 

@@ -100,11 +100,11 @@ def draw_contours(
 def add_legend(ax: Axes, owner: Axes | Figure, **options: Any) -> None:
     """Explain the marks of `ax`. The data's own markers can be too faint to serve as a key."""
     handles, labels = ax.get_legend_handles_labels()
-    for place, (handle, text) in enumerate(zip(handles, labels, strict=True)):
+    for index, (handle, text) in enumerate(zip(handles, labels, strict=True)):
         if text == KEPT_LABEL:
-            handles[place] = Line2D([], [], linestyle="", marker="o", color=KEPT)
+            handles[index] = Line2D([], [], linestyle="", marker="o", color=KEPT)
         elif text.startswith("data") and isinstance(handle, Line2D):
-            handles[place] = Line2D([], [], linestyle="", marker="o", markersize=3, color=DATA)
+            handles[index] = Line2D([], [], linestyle="", marker="o", markersize=3, color=DATA)
     owner.legend(handles, labels, **LEGEND, **options)
 
 
@@ -124,7 +124,9 @@ def _label_contours(
         if not len(spots):
             continue
         others = np.concatenate([marks, *paths[:level], *paths[level + 1 :]])
-        room = np.minimum(_gaps(spots, others), 0.05) + np.minimum(_gaps(spots, taken), 0.12)
+        room = np.minimum(_nearest_distances(spots, others), 0.05) + np.minimum(
+            _nearest_distances(spots, taken), 0.12
+        )
         # Among equals, the spot farthest up and to the right lines the labels up.
         spot = spots[np.argmax(room + 0.005 * spots.sum(axis=1))]
         taken = np.vstack([taken, spot])
@@ -152,7 +154,7 @@ def _outline(contour: Path) -> Floats:
     return points[:: 1 + len(points) // 400]
 
 
-def _gaps(points: Floats, others: Floats) -> Floats:
+def _nearest_distances(points: Floats, others: Floats) -> Floats:
     """Return each point's distance from the nearest of the others."""
     from scipy.spatial.distance import cdist
 
@@ -173,7 +175,7 @@ def _rims(sizes: Floats) -> list[float]:
 
 
 def _bin_edges(values: Floats, view: Limits) -> Floats:
-    """Give each bin of rounded data the same number of possible values, or the bars would comb."""
+    """Give each bin of rounded data equally many possible values, or the bars would be jagged."""
     width = (view[1] - view[0]) / np.clip(2.5 * len(values) ** (1 / 3), 10, 90)
     start, distinct = view[0], np.unique(values)
     if len(distinct) > 2 and (step := np.diff(distinct).min()) > width / 20:

@@ -229,12 +229,12 @@ def test_far_rows_leave_the_body_alone(Z, kind, far, n_features):
     assert with_far > without - 0.07 * n_features
 
 
-@pytest.mark.parametrize("gap", [[1e4], [1e4, 1e4], [1e8, 0]])
-def test_distant_clusters_are_each_fitted_as_if_alone(Z, kind, gap):
-    left, right, fresh = Z(3, 300, len(gap))
-    kde = fit(np.vstack([left, right + gap]), kind, n_genes=12, n_generations=15)
+@pytest.mark.parametrize("offset", [[1e4], [1e4, 1e4], [1e8, 0]])
+def test_distant_clusters_are_each_fitted_as_if_alone(Z, kind, offset):
+    left, right, fresh = Z(3, 300, len(offset))
+    kde = fit(np.vstack([left, right + offset]), kind, n_genes=12, n_generations=15)
     alone = fit(left, kind).score_samples(fresh).mean()
-    assert kde.score_samples(np.vstack([fresh, fresh + gap])).mean() > alone - np.log(2) - 0.15
+    assert kde.score_samples(np.vstack([fresh, fresh + offset])).mean() > alone - np.log(2) - 0.15
 
 
 @pytest.mark.parametrize("n_features", [1, 2])

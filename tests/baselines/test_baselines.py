@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import eval_hermitenorm
 
 from gakde import datasets
-from gakde.baselines import _plugin, _rsde, _spread, plugin_kde, rsde, stagewise
+from gakde.baselines import _plugin, _rows, _rsde, plugin_kde, rsde, stagewise
 
 
 def kernel(a, b, variance):
@@ -112,9 +112,9 @@ def all_steps(X):
 @pytest.mark.parametrize(("n_rows", "n_features"), [(259, 1), (260, 1), (90, 2), (40, 3), (12, 4)])
 def test_functionals_match_the_dense_sum(n_rows, n_features, order):
     X = sample(n_rows, n_features)
-    points, _, shares = _spread.distinct(X)
+    points, _, point_weights = _rows.distinct(X)
     expected = derivatives(all_steps(X), 0.6, order)
-    actual = _plugin.functionals(points, shares, 0.6, order, 1)
+    actual = _plugin.functionals(points, point_weights, 0.6, order, 1)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-12 * np.abs(expected).max())
 
 
@@ -144,9 +144,9 @@ def test_the_plugin_matrix_follows_from_numerical_minimisation(rng, d):
         return np.log(variance + np.einsum("ij,kl,ijkl", H, H, fourth) / 4)
 
     factor = root @ minimize(log_amise, 0.5 * np.eye(d).ravel(), tol=1e-9).x.reshape(d, d)
-    gaps = [np.quantile(np.diff(np.unique(column)), 0.5, method="lower") for column in X.T]
+    spacings = [np.quantile(np.diff(np.unique(column)), 0.5, method="lower") for column in X.T]
     mixture = plugin_kde(X)
-    expected = factor @ factor.T + np.diag(np.square(gaps) / 12)
+    expected = factor @ factor.T + np.diag(np.square(spacings) / 12)
     np.testing.assert_allclose(mixture.covariances[0], expected, atol=1e-6 * expected.max())
     np.testing.assert_array_equal(mixture.centers, X)
 

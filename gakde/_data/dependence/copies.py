@@ -1,8 +1,8 @@
-"""Tells copies of a row, as a join or a resample leaves them, from repeats that will come again.
+"""Tells copies of a row, as a join or a resample makes them, from ties that new rows will have too.
 
-A held-out row with a copy among the training rows is not unseen, and rewards a spike on it. But
-rounding makes repeats that new rows will have too. Those show by having as many neighbours, or,
-where they heap on round numbers, by values that other rows share.
+A validation row with a copy among the training rows rewards a spike on that row, so copies must
+stay in one fold. Ties from rounding need not. They are recognised by being about as common as pairs
+of rows one rounding step apart or, if they heap on round numbers, by their popular values.
 """
 
 import numpy as np
@@ -14,14 +14,14 @@ from gakde._typing import Floats, Indices
 MOST_COPIES, MOST_COPIES_SHARE = 20, 0.02
 # If this many rows have a common factor in their counts, the table was copied whole so many times.
 MANY_ROWS = 10
-# If this many rows share no value in two columns, they are not rounded. If most of them repeat,
-# repeats are copies unless they tower over the others, as where a chain seldom moves.
+# If this many distinct rows have no ties in two columns, they are not rounded. If most of them
+# repeat, as in an MCMC sample, the repeats are copies unless they are far commoner than the rest.
 MANY_UNROUNDED = 50
-# With this many points that tower over the median row, rarer repeats are taken for smaller ones.
+# If this many rows are far commoner than the median row, all repeats count as points of mass.
 MANY_POINTS = 5
-# A repeat is a heap if independent columns would put this many of the other rows on it.
-HEAP_PROBABILITY = 0.1
-# Rows that fill this share of a grid have nowhere else to go, so new rows will repeat them.
+# A repeat is a heap if, with independent columns, this many other rows are expected to equal it.
+HEAP_TIES = 0.1
+# If the rows fill this share of the grid of their columns' values, new rows will repeat them.
 FULL_GRID = 0.25
 
 
@@ -42,7 +42,7 @@ def find_copied(distinct: Floats, counts: Floats) -> NDArray[np.bool_]:
     copied = (counts > 1) & (counts <= most)
     if not copied.any() or _fill_a_grid(distinct, n_levels):
         return none
-    # By chance there would be half as many equal pairs as pairs of neighbours, give or take.
+    # By chance there would be half as many equal pairs as pairs of neighbours. Allow more.
     lower, upper = neighbouring_rows(distinct, int(n_levels.argmax()))
     neighbours = (counts[lower] * counts[upper]).sum()
     equal_pairs, by_chance = counts * (counts - 1) / 2, neighbours + 3 * np.sqrt(neighbours)
@@ -50,22 +50,22 @@ def find_copied(distinct: Floats, counts: Floats) -> NDArray[np.bool_]:
         return none
     if n_levels.max() < len(counts):
         # Copying takes no notice of a row's values, but heaps form on the popular ones.
-        probabilities = _probability_repeats(distinct)
-        rare, *_, popular = np.array_split(counts[np.argsort(probabilities, kind="stable")] - 1, 3)
+        expected_ties = _expected_ties(distinct)
+        rare, *_, popular = np.array_split(counts[np.argsort(expected_ties, kind="stable")] - 1, 3)
         if 4 * rare.sum() < popular.sum():
-            copied &= probabilities < HEAP_PROBABILITY
+            copied &= expected_ties < HEAP_TIES
     return copied if equal_pairs[copied].sum() > by_chance else none
 
 
 def neighbouring_rows(distinct: Floats, column: int) -> tuple[Indices, Indices]:
     """Return the pairs of rows that differ only by one rounding step of this column."""
     levels, ranks = np.unique(distinct[:, column], return_inverse=True)
-    gaps = np.diff(levels[np.isfinite(levels)])
-    if len(gaps) == 0:
+    spacings = np.diff(levels[np.isfinite(levels)])
+    if len(spacings) == 0:
         return ranks[:0], ranks[:0]
-    step = np.quantile(gaps, 0.5, method="lower")
+    step = np.quantile(spacings, 0.5, method="lower")
     one_step = np.zeros(len(levels), bool)
-    one_step[: len(gaps)] = np.abs(gaps - step) < 0.01 * step
+    one_step[: len(spacings)] = np.abs(spacings - step) < 0.01 * step
     # Rows that agree in all other columns get keys that differ by their ranks in this one.
     keys = np.zeros(len(distinct), np.uint64)
     for other in np.delete(np.arange(distinct.shape[1]), column):
@@ -84,7 +84,7 @@ def scramble(numbers: NDArray[np.uint64]) -> NDArray[np.uint64]:
 
 
 def _fill_a_grid(distinct: Floats, n_levels: Indices) -> bool:
-    """Say so of the columns that tell the rows apart. A total, or a city's country, adds none."""
+    """Say whether the rows fill a grid, ignoring columns that follow from the others."""
     if n_levels.max() > len(distinct) / 2:
         return False
     salts = scramble(np.arange(1, len(n_levels) + 1, dtype=np.uint64))
@@ -98,8 +98,8 @@ def _fill_a_grid(distinct: Floats, n_levels: Indices) -> bool:
     return True
 
 
-def _probability_repeats(distinct: Floats) -> Floats:
-    """Return how many other rows would equal each one, if the columns were shuffled apart."""
+def _expected_ties(distinct: Floats) -> Floats:
+    """Return how many other rows would equal each one, if the columns were independent."""
     expected = np.full(len(distinct), len(distinct) - 1.0)
     for column in distinct.T:
         _, levels, counts = np.unique(column, return_inverse=True, return_counts=True)

@@ -1,7 +1,8 @@
-"""Which rows are one piece of evidence.
+"""Groups a table's rows into independent observations, and finds their effective number.
 
-Copies, near copies, stretches of a series, groups and counts all ask that. The folds that choose a
-model's size, the strength of its priors and the detector's threshold all use the answer.
+Copies, near copies, stretches of a series and groups each make several rows one observation, and
+counts make one row several. The result sets the folds that choose a model's size, the strength of
+its priors and the detector's threshold.
 """
 
 from dataclasses import dataclass, replace
@@ -24,20 +25,21 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 ROW_ORDERS = ("auto", "series", "ignore")
-# A stretch is this many times as long as the series' memory reaches, unless that leaves too few.
+# A stretch is this many times as long as the series' memory, unless that leaves too few stretches.
 STRETCH_REACHES, FEWEST_STRETCHES = 2, 10
-# A series is slow if more rows than this are worth one.
+# A series is slow if it has more rows than this for each effective row.
 SLOW_ROWS = 10
-# Measured on held-out stretches of real series: this power of the rows in an observation.
+# One kernel's effective rows exceed the series' by this power of the rows in an observation, as
+# measured on held-out stretches of real series.
 LOCAL_GAIN = 0.25
 # Rows that repeat get an entry for each time, up to about this many in all. Beyond that each row
-# gets a multiple of `PARTS`, which are dealt in turn.
+# gets a multiple of `PARTS`, which go to the folds in turn.
 MOST_ENTRIES, PARTS = 100_000, 5
 # A fold with more than this share of the weight leaves too little to learn from.
 LARGEST_FOLD = 0.8
-# With a row that makes up this share of the runs, the runs alternate as if sensors took turns.
+# If one row makes up this share of the runs, its recurrence would be mistaken for a cycle.
 COMMON_ROW = 0.05
-# How alike a group's rows are is measured on about this many rows.
+# The ranks for the intraclass correlation are fitted to about this many rows.
 GROUP_ROWS = 20_000
 
 
@@ -50,7 +52,7 @@ class Observations:
     weights: Floats  # each entry's part of that row's weight
     effective_rows: float
     row_indices: Indices  # for each row of the table, its distinct row, or -1 if it is left out
-    # Each entry's stretch, group or repeated row. None if each entry is dealt by itself.
+    # Each entry's stretch, group or repeated row. None if each entry is its own unit.
     units: Indices | None = None
     # If the rows are independent, an entry's turn among those of its unit. None if they are not.
     turns: Indices | None = None
@@ -68,7 +70,7 @@ class Observations:
 
     @property
     def local_rows(self) -> float:
-        """What the rows are worth to one kernel, which a series leaves sooner than it forgets."""
+        """The effective rows for one kernel, within which a series decorrelates sooner."""
         if not self.dependent:
             return self.effective_rows
         rows_each = max(1.0, effective_rows(self.weights) / self.effective_rows)
@@ -108,7 +110,7 @@ class Observations:
 
 
 class Entries(NamedTuple):
-    """The rows that count, in the table's order."""
+    """The rows that have weight, in the table's order."""
 
     indices: Indices
     weights: Floats  # of one occurrence
@@ -134,7 +136,7 @@ def observe(table: Table, row_order: str = "auto") -> Observations:
     if records.groups is not None:
         return _observe_groups(rows, row_indices, records, row_order)
 
-    # Equal rows in succession are one state of a series, which it kept for a while.
+    # Equal rows in succession are one state of a series, which lasted for several rows.
     starts = np.flatnonzero(np.diff(records.indices, prepend=-1))
     states = records.indices[starts]
     if row_order == "auto" and sorted_by_frequency(np.add.reduceat(records.counts, starts)):
@@ -149,10 +151,12 @@ def observe(table: Table, row_order: str = "auto") -> Observations:
     if memory is None:
         return _observe_independent(rows, row_indices, records)
     weights = np.add.reduceat(records.totals, starts)
-    worth = 1 / (1 / effective_rows(weights) + (memory.rows_each - 1) / len(states))
+    n_effective = 1 / (1 / effective_rows(weights) + (memory.rows_each - 1) / len(states))
     stretches = _stretches(len(states), memory)
-    worth = max(1.0, worth)
-    return Observations(rows, states, weights, worth, row_indices, stretches, in_stretches=True)
+    n_effective = max(1.0, n_effective)
+    return Observations(
+        rows, states, weights, n_effective, row_indices, stretches, in_stretches=True
+    )
 
 
 def _records(table: Table, row_indices: Indices) -> Entries:
@@ -165,7 +169,7 @@ def _records(table: Table, row_indices: Indices) -> Entries:
 
 
 def _merge_copies(rows: Rows, records: Entries) -> Entries:
-    """Let a row's copies count as one, where the first of them stands."""
+    """Let a row's copies count as one, at the index of the first."""
     if len(records.indices) == len(rows) and records.counts.max() == 1:
         return records
     copied = find_copied(rows.values, np.bincount(records.indices, records.counts).astype(float))
@@ -194,7 +198,7 @@ def _stretches(length: int, memory: Memory) -> Indices:
 
 
 def _tally(records: Entries) -> Entries:
-    """Sort records by what they hold, and join those that hold the same."""
+    """Sort records by their content, and merge equal ones."""
     keys: list[Floats | Indices] = [records.weights] if np.ptp(records.weights) else []
     keys += [records.indices] if records.groups is None else [records.groups, records.indices]
     records = records.where(np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0]))
@@ -209,14 +213,16 @@ def _tally(records: Entries) -> Entries:
 def _observe_independent(rows: Rows, row_indices: Indices, records: Entries) -> Observations:
     """Make each occurrence of a row an entry, or, if there are too many, each part of them."""
     if len(records.indices) == len(rows) and records.counts.max() == 1:
-        worth = effective_rows(rows.weights)
-        return Observations(rows, np.arange(len(rows)), rows.weights, worth, row_indices)
+        n_effective = effective_rows(rows.weights)
+        return Observations(rows, np.arange(len(rows)), rows.weights, n_effective, row_indices)
     records = _tally(records)
-    counts, worth = records.counts, effective_rows(records.totals, records.counts)
+    counts, n_effective = records.counts, effective_rows(records.totals, records.counts)
     allowed = PARTS * np.ceil(counts * (MOST_ENTRIES / PARTS / counts.sum()))
     sizes = np.minimum(counts, allowed).astype(np.intp)
     owners = np.repeat(np.arange(len(sizes)), sizes)
-    found = Observations(rows, records.indices[owners], records.weights[owners], worth, row_indices)
+    found = Observations(
+        rows, records.indices[owners], records.weights[owners], n_effective, row_indices
+    )
     in_parts = (sizes < counts)[owners]
     if not in_parts.any():
         return found
@@ -233,31 +239,31 @@ def _observe_groups(
     """Keep each group whole. If the groups follow each other as a series, keep stretches whole."""
     assert records.groups is not None
     _, firsts, groups = np.unique(records.groups, return_index=True, return_inverse=True)
-    # Number the groups by what they hold, the largest first, so that labels and order do not count.
-    marks = np.zeros(len(firsts), np.uint64)
+    # Number the groups by content, the largest first, so that labels and order have no effect.
+    digests = np.zeros(len(firsts), np.uint64)
     hashes = scramble(records.indices.astype(np.uint64) + np.uint64(1))
-    np.add.at(marks, groups, hashes * records.counts.astype(np.uint64))
-    ranking = np.lexsort((marks, -np.bincount(groups, records.counts)))
+    np.add.at(digests, groups, hashes * records.counts.astype(np.uint64))
+    ranking = np.lexsort((digests, -np.bincount(groups, records.counts)))
     records = _tally(records._replace(groups=np.argsort(ranking)[groups]))
     assert records.groups is not None
     units, weights = records.groups, records.totals
 
-    means, likeness = _group_means(rows.values, records.indices, units, weights)
+    means, icc = _group_means(rows.values, records.indices, units, weights)
     in_order = np.argsort(firsts[ranking])
     memory = _memory(means, in_order, row_order, cycles=True)
     n_groups = effective_rows(np.bincount(units, weights).astype(float))
     if memory is not None:
         n_groups /= memory.rows_each
         units = _stretches(len(means), memory)[np.argsort(in_order)][units]
-    # Kish's design effect: a row's variance is part its group's, and part its own.
-    worth = 1 / (likeness / n_groups + (1 - likeness) / effective_rows(weights, records.counts))
-    return Observations(rows, records.indices, weights, max(1.0, worth), row_indices, units)
+    # Kish's design effect: the share `icc` of a row's variance lies between the groups.
+    n_effective = 1 / (icc / n_groups + (1 - icc) / effective_rows(weights, records.counts))
+    return Observations(rows, records.indices, weights, max(1.0, n_effective), row_indices, units)
 
 
 def _group_means(
     values: Floats, indices: Indices, groups: Indices, weights: Floats
 ) -> tuple[Floats, float]:
-    """Return each group's mean ranks, and the columns' mean correlation within a group."""
+    """Return each group's mean ranks, and the columns' mean intraclass correlation (ICC)."""
     scale = RankScale(values[indices[:: 1 + len(indices) // GROUP_ROWS]])
     scores = centered(scale(values[indices]))
     weights = weights / weights.sum()
@@ -270,5 +276,5 @@ def _group_means(
     between /= max(1, varying.sum())
     # Even among independent rows, the groups' means would explain this share.
     by_chance = (np.bincount(groups, weights**2) / totals).sum() - (weights**2).sum()
-    likeness = (between - by_chance) / max(1 - by_chance, 1e-9)
-    return (sums / totals).T, float(np.clip(likeness, 0, 1))
+    icc = (between - by_chance) / max(1 - by_chance, 1e-9)
+    return (sums / totals).T, float(np.clip(icc, 0, 1))

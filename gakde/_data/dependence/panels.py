@@ -1,8 +1,8 @@
-"""Finds a panel: a table that goes round many units, in one order, only a few times.
+"""Finds a panel: a table that cycles through many units, in one order, only a few times.
 
-Countries year after year are one, and so is a sample measured again. Every stretch of such a table
-holds the same units, so it is the units that must be held out. A few units with many rows each are
-classes, which new rows will belong to as well.
+Countries year after year are a panel, and so are repeated measurements of one sample. Every stretch
+of such a table holds the same units, so whole units must be held out. A few units with many rows
+each are not a panel but classes, which new rows will belong to as well.
 """
 
 import numpy as np
@@ -13,12 +13,12 @@ from gakde._data.dependence.sorted_rows import find_sort_keys
 from gakde._typing import Floats, Indices
 
 FEWEST_UNITS = 40
-# The period is sought in this many rows and columns, and must stand out by so many errors.
+# The period is sought in this many rows and columns, and must pass this many standard errors.
 MOST_ROWS, MOST_COLUMNS, STANDARD_ERRORS = 21_000, 4, 6.0
-# It is then checked on this many rows. After half the rounds, a row's log distance from its own
-# unit's row must be less by this much than from its neighbour's.
-CHECKED_ROWS, LEAST_LIKENESS = 1024, 0.3
-# Ranks this close count as equal, or the sine of a clock would pass for a mark of the units.
+# It is then checked on this many rows. A row's log distance from its own unit, half the cycles
+# later, must be less by this much than its log distance from the next row.
+CHECKED_ROWS, LEAST_LOG_RATIO = 1024, 0.3
+# Ranks this close count as equal, or a smooth seasonal column would seem to identify the units.
 NEAR = 0.08
 
 
@@ -34,7 +34,7 @@ def find_panel(values: Floats, order: Indices) -> int | None:
     kept = ~find_sort_keys(here, beside - here)
     if not kept.any():
         return None
-    alike = rising((own - here)[kept], (beside - here)[kept], NEAR, least=LEAST_LIKENESS)
+    alike = rising((own - here)[kept], (beside - here)[kept], NEAR, least=LEAST_LOG_RATIO)
     return period if 2 * alike.sum() >= len(alike) else None
 
 
@@ -46,11 +46,11 @@ def _likeliest_period(values: Floats, order: Indices) -> int | None:
         cells = column[order[:size]]
         sample = np.sort(np.nan_to_num(cells[:: 1 + size // 101]))
         signal += (1 + j / 3) * (cells > sample[len(sample) // 2])  # unequal, so none cancel
-    # Steps are free of trends, of sorting and of seasons.
+    # Differencing removes trends, sorting and seasons.
     steps, lags = np.diff(signal), np.arange(2, size // 2 + 1)
     padded = 1 << (size + size // 2).bit_length()
     covariances = np.fft.irfft(np.abs(np.fft.rfft(steps, padded)) ** 2)
-    likeness = covariances[lags] / max(covariances[0], 1e-300) * np.sqrt(size)
-    period = int(lags[(likeness >= 0.9 * likeness.max()).argmax()])
+    z_scores = covariances[lags] / max(covariances[0], 1e-300) * np.sqrt(size)
+    period = int(lags[(z_scores >= 0.9 * z_scores.max()).argmax()])
     is_long = period >= FEWEST_UNITS and period**2 >= len(order)
-    return period if is_long and likeness.max() > STANDARD_ERRORS else None
+    return period if is_long and z_scores.max() > STANDARD_ERRORS else None

@@ -1,4 +1,4 @@
-"""Columns as ranks, on which dependence is measured whatever their units, tails and gaps."""
+"""Columns as ranks, so that measures of dependence ignore their units and tails."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ N_KNOTS = 128
 
 
 class RankScale:
-    """Maps each column onto [0, 1] through a sample's quantiles. A gap stays NaN."""
+    """Maps each column onto [0, 1] through a sample's quantiles. Missing values stay NaN."""
 
     def __init__(self, sample: Floats) -> None:
         self._knots = []
@@ -21,14 +21,14 @@ class RankScale:
             self._knots.append((knots, (below + through) / (2 * len(ordered))))
 
     def __call__(self, rows: Floats) -> Floats:
-        """Return the ranks of (n, d) rows, with a column's side by side: (d, n)."""
+        """Return the ranks of (n, d) rows, transposed to (d, n)."""
         pairs = zip(rows.T, self._knots, strict=True)
         ranks = np.array([np.interp(column, *knots) for column, knots in pairs])
         return ranks.clip(0, 1, out=ranks)  # between subnormal knots, the slope overflows
 
 
 def centered(ranks: Floats) -> Floats:
-    """Return each column's ranks less their mean, with 0 for a gap."""
+    """Return each column's ranks less their mean, with 0 for a missing value."""
     return np.where(np.isnan(ranks), 0, ranks - mean_present(ranks)[..., None])
 
 

@@ -16,7 +16,7 @@ from gakde._data.dependence.sorted_rows import find_blocks, find_sort_keys
 from gakde._typing import Floats, Indices
 
 FEWEST_ROWS = 32
-# The first look, at which independent rows in no order are done, is at a few windows of rows.
+# A quick screen of a few windows of rows dismisses most tables of independent rows.
 N_WINDOWS, WINDOW_ROWS = 4, 1024
 # The variogram is read from this many rows, spread over the table, to their successors.
 N_ORIGINS = 4096
@@ -30,23 +30,23 @@ MANY_SENSORS, WIDER = 0.1, 4
 LAG_RATIO = 8
 # A rise counts if the log distance grows by this much, and by this many standard errors.
 LEAST_RISE, STANDARD_ERRORS = 0.05, 5.0
-# A distance is lost in the noise if a column that crossed its range this often would cover it.
+# Steps count as noise if a trend that crosses the column's range this often would make them.
 SWEEPS = 3.0
-# No lag is longer than this share of the table. What is slower is a trend.
+# No lag is longer than this share of the table. Slower dependence counts as a trend.
 LONGEST_LAG = 1 / 12
-# A series must show itself within this share, over which a smooth curve is straight.
+# Dependence must show at a lag within this share, over which a smooth trend is nearly linear.
 SHORT_LAG = 1 / 150
-# A declared series is taken to remember at least this share of the table.
+# A declared series has a memory of at least this share of the table.
 DECLARED_REACH = 1 / 50
-# Rows that are worth more than this share of their number pass for independent.
+# Rows count as independent if their effective number is above this share of their number.
 NEARLY_INDEPENDENT = 0.87
 
 
 class Memory(NamedTuple):
-    """How long a series remembers."""
+    """How long the dependence in a series lasts."""
 
-    rows_each: float  # so many rows are worth one independent row
-    reach: int  # the slowest column has forgotten after so many rows
+    rows_each: float  # the rows for each effective row
+    reach: int  # the lag at which the slowest column has decorrelated
 
 
 class Tracking(NamedTuple):
@@ -64,18 +64,18 @@ def find_memory(values: Floats, order: Indices, declared: bool, cycles: bool) ->
     """
     found = []
     if len(order) >= FEWEST_ROWS:
-        for tracking in _first_look(values, order, cycles):
+        for tracking in _screen(values, order, cycles):
             memory = Variogram(values, order, tracking, declared).memory()
             if memory.rows_each * NEARLY_INDEPENDENT > 1:
                 found.append(memory)
     if not declared:
         return max(found, default=None)
     rows_each, reach = max(found, default=(1.0, 1))
-    # It may remember in a way that no column shows.
+    # It may have dependence that no single column shows.
     return Memory(rows_each, max(reach, int(DECLARED_REACH * len(order))))
 
 
-def _first_look(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
+def _screen(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
     """Return the ways of tracking under which rows are more like their successors than others."""
     if len(order) > N_WINDOWS * WINDOW_ROWS:
         starts = np.linspace(0, len(order) - WINDOW_ROWS, N_WINDOWS).astype(np.intp)
@@ -87,14 +87,14 @@ def _first_look(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
         return []
     scores = centered(ranks)
     covariances = np.fft.irfft(np.abs(np.fft.rfft(scores)) ** 2, n_rows)[:, 1 : n_rows // 8]
-    # A column that repeats for ever, such as a sensor's number, likes all multiples of the period.
-    likeness = (np.maximum(covariances, 0) ** 2).sum(axis=0)
-    period = 1 + int((likeness >= 0.9 * likeness.max()).argmax()) if cycles else 1
-    strangers = ranks[:, np.random.default_rng(0).permutation(n_rows)] - ranks
+    # A periodic column, such as a sensor's number, peaks at every multiple: take the first.
+    strengths = (np.maximum(covariances, 0) ** 2).sum(axis=0)
+    period = 1 + int((strengths >= 0.9 * strengths.max()).argmax()) if cycles else 1
+    random_steps = ranks[:, np.random.default_rng(0).permutation(n_rows)] - ranks
     promising = [
         Tracking(lag, 1)
         for lag in sorted({1, period})
-        if rising(np.roll(ranks, lag, axis=1) - ranks, strangers, 1 / n_rows, lenient=True).any()
+        if rising(np.roll(ranks, lag, axis=1) - ranks, random_steps, 1 / n_rows, lenient=True).any()
     ]
     many = (
         covariances[:, 0].sum() < MANY_SENSORS * (scores**2).sum() and n_rows > 30 * WIDER * WIDTH
@@ -116,8 +116,8 @@ def _first_look(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
 def _nearest(
     points: Floats, look_up: Callable[[Indices], Floats], starts: Indices, width: int
 ) -> Indices:
-    """Return the place of the row nearest to each point (d, n), of `width` from its start."""
-    # A gap, or a column that has jumped, counts as much as it would between two random rows.
+    """Return the index of the row nearest to each point (d, n), of `width` from its start."""
+    # A missing value, or a jump, adds the mean squared distance between two random ranks.
     squares = ((look_up(starts + k) - points) ** 2 for k in range(width))
     distances = [np.fmin(square, 1 / 6).sum(axis=0) for square in squares]
     return np.asarray(starts + np.argmin(distances, axis=0))
@@ -155,7 +155,7 @@ class Variogram:
         self._values, self._order, self._tracking = values, order, tracking
         n_rows, n_origins = len(order), N_ORIGINS // min(tracking.width, 4)
         self._origins = origins = np.arange(n_rows - 1)
-        if len(origins) > n_origins:  # at random, for a stride might keep step with a cycle
+        if len(origins) > n_origins:  # at random, because a fixed stride might match a cycle
             chosen = np.random.default_rng(0).choice(n_rows - 1, n_origins, replace=False)
             self._origins = origins = np.sort(chosen)
         self._scale = RankScale(values[order[origins]])
@@ -173,10 +173,10 @@ class Variogram:
         self._behind = origins - np.append(0, origins[cuts])[blocks]
         self._ahead = np.append(origins[cuts - 1], n_rows - 1)[blocks] - origins
 
-    def _look_up(self, places: Indices) -> Floats:
+    def _look_up(self, indices: Indices) -> Floats:
         if self._all_ranks is not None:
-            return self._all_ranks.take(places, axis=1, mode="clip")
-        return self._scale(self._values[self._order.take(places, mode="clip")])
+            return self._all_ranks.take(indices, axis=1, mode="clip")
+        return self._scale(self._values[self._order.take(indices, mode="clip")])
 
     def _unsort(self, ranks: Floats) -> Floats:
         """Return the other columns, less what the sort keys explain of them."""
@@ -201,7 +201,7 @@ class Variogram:
         return self._steps[lag]
 
     def memory(self) -> Memory:
-        """Measure the memory of the columns that wander."""
+        """Measure the memory of the columns that are serially dependent."""
         (period, width), n_rows = self._tracking, len(self._order)
         lags = period * 2 ** np.arange(int(np.log2(max(4, LONGEST_LAG * n_rows / period))) + 1)
         reaches = np.zeros((~self._keys).sum(), np.intp)
@@ -210,7 +210,7 @@ class Variogram:
         short = lags[lags <= longest].tolist()
         for lag in short[2::3] + short[-1:] if len(reaches) else ():
             if not reaches.all():
-                reaches[self._wanders(lag) & (reaches == 0)] = lag
+                reaches[self._is_dependent(lag) & (reaches == 0)] = lag
         if not reaches.any():
             return Memory(1.0, 1)
         for lag in lags[lags > reaches[reaches > 0].min()].tolist():
@@ -223,16 +223,16 @@ class Variogram:
         sharing = np.median(self._successors(1) - self._origins) / period if width > 1 else 1
         return Memory(float(1 + (times.mean() - 1) / sharing), int(reaches.max()) + width - 1)
 
-    def _wanders(self, lag: int) -> NDArray[np.bool_]:
-        """Mark the columns that bend more over this lag than over the shortest.
+    def _is_dependent(self, lag: int) -> NDArray[np.bool_]:
+        """Mark the columns whose second differences are larger at this lag than at the shortest.
 
-        A trend does not bend, and a block's edge is not crossed. A sort key must not explain it.
+        That ignores linear trends. Steps between blocks, and what sort keys explain, are left out.
         """
         span = lag + self._tracking.width - 1
         inside = np.minimum(self._behind, self._ahead) >= span
         near, far = ((self.steps(g) + self.steps(-g))[:, inside] for g in (self._tracking[0], lag))
         noise: float | Floats = SWEEPS * span / len(self._order)
-        if self._tracking.width > 1 and inside.any():  # it follows a trend with a jerk
+        if self._tracking.width > 1 and inside.any():  # the nearest row follows a trend unevenly
             drift = np.abs((self.steps(lag) - self.steps(-lag))[:, inside]) - np.abs(far)
             noise = np.maximum(noise, SWEEPS * mean_present(drift)[~self._keys, None])
         if self._keys.any():  # a curve is sampled as unevenly as the key that it is sorted by
@@ -250,7 +250,7 @@ class Variogram:
         return rising(near, far, SWEEPS * span / len(self._order))
 
     def _autocorrelation_times(self, lags: Indices) -> Floats:
-        """Return 1 + 2 Σ r(lag)² for each column: what dependence costs a variance (Bartlett).
+        """Return 1 + 2 Σ r(lag)² for each column: Bartlett's inflation factor for a variance.
 
         The variogram's highest level is taken for its sill, unless the table is too short for that.
         """

@@ -1,6 +1,6 @@
-"""How independent rows may have been arranged: sorted by columns, or stacked in blocks.
+"""Recognises independent rows that were sorted by columns, or stacked in blocks.
 
-Either makes neighbouring rows alike, and neither makes a series.
+Both make neighbouring rows alike, and must not be mistaken for a series.
 """
 
 import heapq
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gakde._typing import Floats, Indices
 
-# A column is sorted if this share of its changes go one way. The rest may be where it starts again.
+# A column is sorted if this share of its changes go one way. The rest may be where it restarts.
 ONE_WAY, FEWEST_CHANGES = 0.9, 12
 
 
@@ -34,7 +34,7 @@ def find_sort_keys(ranks: Floats, steps: Floats) -> NDArray[np.bool_]:
 
 
 def sorted_by_frequency(counts: Floats) -> bool:
-    """Say whether rows with these counts are a tally, from the commonest to the rarest or back."""
+    """Say whether rows with these counts are a frequency table, sorted by count either way."""
     changes = np.diff(counts)
     fewer, more = sorted(np.count_nonzero(one) for one in (changes > 0, changes < 0))
     return bool(fewer == 0 and more >= FEWEST_CHANGES / 2)

@@ -1,6 +1,6 @@
 """Gives a kernel to each small group of rows that the search has left unexplained.
 
-A hundred rows in a million hardly show among the held-out rows, or in a mean.
+The search misses them because a hundred rows in a million hardly change the mean validation score.
 """
 
 from typing import TYPE_CHECKING
@@ -30,9 +30,9 @@ def add_rare_groups(
 ) -> Kernels:
     """Return at most `budget` kernels, with new ones where the likelihood gains much by them."""
     for _ in range(MOST_GROUPS):
-        if (born := _find_group(join([kernels, background]), training, rng)) is None:
+        if (added := _find_group(join([kernels, background]), training, rng)) is None:
             break
-        child = drop(training, join([kernels, born]).normalized(), budget)
+        child = drop(training, join([kernels, added]).normalized(), budget)
         child = training.improve(child, 1, retune=True, background=background)
         # `drop` caps each row's loss, so it may have given up a group that lies very far out.
         if kernels.size >= budget:
@@ -44,7 +44,7 @@ def add_rare_groups(
 
 
 def _find_group(mixture: Kernels, training: TrainingRows, rng: "Generator") -> Kernels | None:
-    """Fit new kernels to the worst rows beside the mixture, and return the best if it pays."""
+    """Fit extra kernels to the rows of lowest density, and return the best if it gains enough."""
     d, count = training.n_features, min(WORST_ROWS, len(training.values) // 10)
     if count < FEWEST_ROWS:
         return None
@@ -53,7 +53,7 @@ def _find_group(mixture: Kernels, training: TrainingRows, rng: "Generator") -> K
     worst = worst[np.lexsort((worst, before[worst]))]
     rows = training.like(training.values[worst], training.weights[worst])
 
-    # Seeds have the commonest shape, and lean to the very worst rows.
+    # Seeds take the heaviest kernel's covariance, and favour the rows of the lowest density.
     ranks = np.unique((count ** rng.random(N_SEEDS)).astype(np.intp) - 1)
     seeds = mixture.take(np.full(len(ranks), mixture.weights.argmax()))
     centers = np.where(np.isnan(rows.values[ranks, :d]), seeds.centers, rows.values[ranks, :d])
@@ -61,7 +61,7 @@ def _find_group(mixture: Kernels, training: TrainingRows, rng: "Generator") -> K
     seeds = Kernels.plain(seeds.weights, centers, seeds.covariances, probabilities)
     seeds.prior_scatter[:] /= 2
     n_rows = float(FEWEST_ROWS * seeds.size)
-    # The weaker seeds give way in turn, or several would share one group.
+    # Drop the weaker seeds in stages, or several would divide one group between them.
     for n_kept in (N_SEEDS // 2, 1, 1):
         mass = max(n_rows, 1) / training.total
         others = mixture._replace(weights=mixture.weights / mass)

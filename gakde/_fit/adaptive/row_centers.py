@@ -27,13 +27,13 @@ def refit_on_rows(
     budget: int,
     rng: "Generator",
 ) -> tuple[Kernels, Indices]:
-    """Put the kernels on rows and refit them there; return them and their rows' places."""
+    """Put the kernels on rows and refit them there; return them and their rows' indices."""
     training = data.everything
-    kernels, places = snap(free, data.real, budget, rng)
-    # Draws have none of the rows' noise, so they do most of the mending.
+    kernels, indices = snap(free, data.real, budget, rng)
+    # Refit mostly on draws from the free mixture, which avoids fitting the rows' noise again.
     draws = draw_rows(free, max(4096, 32 * kernels.size), (), rng, training.n_threads)
     losses = draws.assign(free).scores - draws.assign(kernels).scores
-    # Draws from a kernel in empty space, on the way to a fill value, must not stretch another.
+    # Drop draws far from every row, as toward a fill value: they would stretch a kernel.
     if not (near := losses < FARTHEST).all():
         draws = draws.like(draws.values[near], draws.weights[near])
     cost, total = np.average(losses[near], weights=draws.weights), kernels.weights.sum()
@@ -45,9 +45,9 @@ def refit_on_rows(
             "smaller model, unless you need support_.",
             RowCentersWarning,
         )
-    if background is not None and len(places) < len(data.rows):
-        background, place = snap(background, data.real, 1, rng, taken=places)
-        places = np.concatenate([places, place])
+    if background is not None and len(indices) < len(data.rows):
+        background, index = snap(background, data.real, 1, rng, taken=indices)
+        indices = np.concatenate([indices, index])
     else:
         background = None
 
@@ -55,10 +55,10 @@ def refit_on_rows(
     variances = np.einsum("kjj->kj", kernels.covariances)
     np.maximum(variances, training.rounding_variance, out=variances)
 
-    # One step on the rows. A covariance is its own prior, worth more than a few rows.
+    # One EM step on the real rows, with each current covariance as a strong prior on itself.
     d, kernels = training.n_features, kernels.normalized(total)
     strength = 1.5 * np.minimum(kernels.weights * training.total + d, 20 * d * d)
     scatter = strength[:, None, None] * (kernels.covariances - np.diag(training.rounding_variance))
     kernels = kernels._replace(prior_rows=strength, prior_scatter=scatter)
     kernels = training.improve(kernels, 1, fixed_centers=True, background=background)
-    return join([kernels, background]).normalized(), places
+    return join([kernels, background]).normalized(), indices

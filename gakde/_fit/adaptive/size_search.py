@@ -1,4 +1,4 @@
-"""Evolves mixtures through a range of sizes, judging each on rows that it has not seen."""
+"""Evolves mixtures through a range of sizes, and scores each size on validation rows."""
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,42 +16,44 @@ if TYPE_CHECKING:
 
 # The ratio of one size to the next, and how far past the best size the search goes.
 GROWTH, PATIENCE = 1.3, 2.0
-# It stops sooner once the mean log-density has fallen by the first, or twice by the second over the
-# number of columns: a wide table's sizes cost more to try, and each overfits more surely.
+# It stops sooner if the mean log-density falls by HOPELESS, or at two sizes in a row by DECLINE
+# over the number of columns: on a wide table, sizes cost more to try and overfit sooner.
 HOPELESS, DECLINE = 1.0, 0.05
-# A kernel must earn this much mean log-density to be worth its time in scoring, and this much in
-# total on the held-out rows, so that it is not kept by luck.
-PRICE_PER_ROW, PRICE_IN_TOTAL = 1e-4, 0.5
-# Sizes up to this are close together and cheap, so the way down tries each.
+# The penalty for each kernel: this much mean log-density for its time in scoring, and this much in
+# total over the validation rows, so that it is not kept by chance.
+PENALTY_PER_ROW, PENALTY_IN_TOTAL = 1e-4, 0.5
+# Sizes up to this are close together and cheap, so the downward search tries each.
 SMALL_SIZE = 20
 # In standard errors: a gain that is slight, one that counts, and one that is clear.
 SLIGHT, REAL, CLEAR = 0.5, 1.0, 2.0
-# Chance moves the held-out total by about this much at most. Sizes that differ wildly on a few rows
-# must not all tie.
+# Caps the standard error of the total validation score. Otherwise a few rows on which the sizes
+# differ greatly would make all sizes tie.
 LARGEST_ERROR = 3.0
-# A slow series cannot show that its rows are normal. A mixture of this size that comes within so
-# many nats of one Gaussian is, once averaged, about as good if they are, and better if not.
+# A slow series has too few effective rows to rule out structure. So prefer a mixture of at least
+# this size that scores within this many nats of one Gaussian: once averaged, it is about as good on
+# normal rows, and better on others.
 RIVAL_SIZE, RIVAL_LEEWAY = 3, 0.05
 # At most this many larger sizes are averaged with the chosen one, each this many times the last.
-MOST_BLENDED, BLEND_RATIO = 4, 1.24
-# Past this many held-out rows, their word on such an average is taken more and more.
-FEW_JUDGES = 250
+MOST_AVERAGED, AVERAGED_RATIO = 4, 1.24
+# With more validation rows than this, a size that worsens the average is tolerated less and less.
+FEW_VALIDATION_ROWS = 250
 # Where the ceiling holds the size down, up to this many more generations are spent there, while
 # three in a row gain this much.
 MOST_AT_CEILING, LEAST_PROGRESS = 16, 0.01
-# A held-out row that scores this far below the median, for each column, is lost to every size.
-LOST = 50.0
+# Clip validation scores at this far below the median, for each column. Otherwise the noise of
+# extreme outliers would decide the comparison.
+CLIP_DEPTH = 50.0
 
 
 class Fold(NamedTuple):
-    """The rows that one line of mixtures learns from, and the others, which judge it."""
+    """The training rows and the validation rows of one fold."""
 
     training: TrainingRows
     held_out: TrainingRows
 
 
 class Generation(NamedTuple):
-    """One mixture for each fold, with the log-density of each held-out row, and its mean."""
+    """One mixture for each fold, with the log-density of each validation row, and its mean."""
 
     mixtures: list[Kernels]
     row_scores: Floats
@@ -74,18 +76,18 @@ class SizeSearch:
         self._rng, self._reporter = rng, reporter
         self._count = self._total = 0
         weights = np.concatenate([fold.held_out.weights for fold in folds])
-        self._shares = weights / weights.sum()
-        self._n_judges = min(weights.sum(), 1 / (self._shares**2).sum())
-        self._price = PRICE_PER_ROW + PRICE_IN_TOTAL / self._n_judges
+        self._weights = weights / weights.sum()
+        self._n_validation = min(weights.sum(), 1 / (self._weights**2).sum())
+        self._penalty = PENALTY_PER_ROW + PENALTY_IN_TOTAL / self._n_validation
         self._floor = -np.inf
 
     def run(self, start: Kernels, ceiling: int) -> None:
-        """Go up from `start` while it pays, down from the best while it pays, and then refine."""
+        """Grow from `start` and then shrink from the best size, while that may gain. Refine it."""
         self._total = math.ceil(math.log(ceiling, GROWTH)) + 1
         training = self._folds[0].training
         affordable = max(1, int(training.total / (2 * training.values.shape[1])))
         size = min(start.size, ceiling, affordable)
-        self._record(size, [self._settle(fold.training, start, size) for fold in self._folds])
+        self._record(size, [self._fit_start(fold.training, start, size) for fold in self._folds])
         while size < ceiling and self._may_gain_above(size):
             size = self._breed(size, min(ceiling, max(size + 1, round(size * GROWTH))))
         size = self.best_size()
@@ -100,59 +102,66 @@ class SizeSearch:
             self._breed(size, ceiling)
 
     def best_size(self) -> int:
-        """Return the size whose score is best, once its kernels are paid for."""
-        return max(self.sizes, key=self._worth)
+        """Return the size whose penalised score is best."""
+        return max(self.sizes, key=self._penalized)
 
     def sizes_to_average(self, slow_series: bool) -> list[int]:
         """Return the smallest size that ties with the best, and larger ones to average with it."""
         first = min(n for n in self.sizes if self._ties(n, REAL if n == 1 else SLIGHT))
         needed = REAL
-        # Averaging several folds mends much of the overfitting that each one's score shows.
+        # Averaging several folds removes much of the overfitting that each one's score shows.
         if len(self._folds) > 2 and first > 1:
-            first, needed = self.best_size(), -2 * CLEAR * min(1, FEW_JUDGES / self._n_judges) ** 2
+            first = self.best_size()
+            needed = -2 * CLEAR * min(1, FEW_VALIDATION_ROWS / self._n_validation) ** 2
         rivals = [n for n in self.sizes if n >= RIVAL_SIZE and slow_series and first == 1]
-        rival = max(rivals, key=self._worth, default=None)
-        if rival and len(self._folds) > 2 and self._worth(rival) > self._worth(1) - RIVAL_LEEWAY:
+        rival = max(rivals, key=self._penalized, default=None)
+        if (
+            rival
+            and len(self._folds) > 2
+            and self._penalized(rival) > self._penalized(1) - RIVAL_LEEWAY
+        ):
             first, needed = rival, -2 * CLEAR
-        blend, scores = [first], self.sizes[first].row_scores
+        chosen, scores = [first], self.sizes[first].row_scores
         for size in sorted(self.sizes):
-            if size >= blend[-1] * BLEND_RATIO and first > 1:
-                total = np.logaddexp(scores + math.log(len(blend)), self.sizes[size].row_scores)
-                trial = total - math.log(len(blend) + 1)
-                if len(blend) <= MOST_BLENDED and self._beats(trial, scores, needed):
-                    blend, scores = [*blend, size], trial
-        return blend
+            if size >= chosen[-1] * AVERAGED_RATIO and first > 1:
+                total = np.logaddexp(scores + math.log(len(chosen)), self.sizes[size].row_scores)
+                trial = total - math.log(len(chosen) + 1)
+                if len(chosen) <= MOST_AVERAGED and self._beats(trial, scores, needed):
+                    chosen, scores = [*chosen, size], trial
+        return chosen
 
     def _ties(self, size: int, n_errors: float) -> bool:
         best = self.best_size()
-        mark = self.sizes[best].row_scores - self._price * (best - size)
-        return not self._beats(mark, self.sizes[size].row_scores, n_errors)
+        target = self.sizes[best].row_scores - self._penalty * (best - size)
+        return not self._beats(target, self.sizes[size].row_scores, n_errors)
 
     def _beats(self, scores: Floats, others: Floats, n_errors: float) -> bool:
-        """Say whether the held-out rows' mean score is higher by so many standard errors."""
-        gain = float((self._shares * (scores - others)).sum())
-        error = math.sqrt((self._shares * (scores - others - gain) ** 2).sum() / self._n_judges)
-        return gain > n_errors * min(error, LARGEST_ERROR / self._n_judges)
+        """Say whether the validation rows' mean score is higher by so many standard errors."""
+        gain = float((self._weights * (scores - others)).sum())
+        error = math.sqrt(
+            (self._weights * (scores - others - gain) ** 2).sum() / self._n_validation
+        )
+        return gain > n_errors * min(error, LARGEST_ERROR / self._n_validation)
 
     def _may_gain_below(self, size: int) -> bool:
         best = self.best_size()
-        cheap = size <= SMALL_SIZE / 2 and self._worth(size) > self._worth(best) - HOPELESS
+        cheap = size <= SMALL_SIZE / 2 and self._penalized(size) > self._penalized(best) - HOPELESS
         promising = self._ties(size, CLEAR if size <= SMALL_SIZE else 0)
         return (promising or (cheap and size > best / PATIENCE - 2)) and not self._reporter.stopped
 
     def _may_gain_above(self, size: int) -> bool:
         best = self.best_size()
-        losses = [self._worth(best) - self._worth(n) for n in self.sizes if n > best]
+        losses = [self._penalized(best) - self._penalized(n) for n in self.sizes if n > best]
         hopeless = size > best + 2 and losses[-1] > HOPELESS
         # Larger sizes are worth having for an average of many folds, even if each overfits.
         if len(self._folds) <= 2 <= len(losses):
             hopeless |= min(losses[-2:]) > DECLINE / self._folds[0].training.values.shape[1]
         return size < PATIENCE * best + 4 and not hopeless and not self._reporter.stopped
 
-    def _worth(self, size: int) -> float:
-        return float(self.sizes[size].score - self._price * size)
+    def _penalized(self, size: int) -> float:
+        return float(self.sizes[size].score - self._penalty * size)
 
-    def _settle(self, training: TrainingRows, kernels: Kernels, size: int) -> Kernels:
+    def _fit_start(self, training: TrainingRows, kernels: Kernels, size: int) -> Kernels:
         for n_steps in (3, 12):
             kernels = drop(training, training.improve(kernels, n_steps, retune=True), size)
         return kernels
@@ -172,9 +181,11 @@ class SizeSearch:
         ]
         row_scores = np.concatenate(parts) - self._log_unit
         if not self.sizes:
-            self._floor = np.median(row_scores) - LOST * (1 + self._folds[0].training.n_features)
+            self._floor = np.median(row_scores) - CLIP_DEPTH * (
+                1 + self._folds[0].training.n_features
+            )
         row_scores = np.maximum(row_scores, self._floor)
-        score = float((self._shares * row_scores).sum())
+        score = float((self._weights * row_scores).sum())
         if size not in self.sizes or score > self.sizes[size].score:
             self.sizes[size] = Generation(mixtures, row_scores, score)
         self._count += 1

@@ -1,7 +1,7 @@
 """Each chromosome's best bandwidth and fitness, without visiting the rows again.
 
-A gene's share of the cross term depends on h alone. It is computed once, on the rungs of a ladder
-of bandwidths, and only on those rungs that some chromosome needs.
+A gene's contribution to the cross term, its *profile*, depends on h alone. It is computed once, on
+a geometric grid of bandwidths (the *rungs* of a *ladder*), and only where some chromosome needs it.
 """
 
 import math
@@ -20,7 +20,7 @@ RUNG, HEIGHT, ERROR, FIRST, LAST = range(5)  # the columns of `_core.best_bandwi
 # The rungs are drawn closer if the estimate of V's relative error passes this.
 TOLERANCE = 4e-6
 MAX_STRIDE = 64
-SCOUT_ROWS = 2048
+PILOT_ROWS = 2048
 # With more features the rows that count lie many bandwidths out, where bins are too coarse.
 MOST_BINNED_FEATURES = 16
 
@@ -32,7 +32,7 @@ class Ladder:
 
     def __init__(self, rows: Rows, n_threads: int, floor: float = 0.0) -> None:
         self.rows, self.n_threads = rows, n_threads
-        # Sorted rows would fall into one bin in turn, and each wait for the last one's sum.
+        # Shuffle: successive sorted rows would update the same bin, which stalls the processor.
         order = np.random.default_rng(0).permutation(len(rows))
         self.tiles = to_tiles(rows.values, rows.weights[order], order, n_threads)
         self._n_features = rows.values.shape[1]
@@ -43,7 +43,7 @@ class Ladder:
 
     def evaluate(self, chromosomes: Indices, betas: Floats) -> tuple[Floats, Floats]:
         """Return each chromosome's log V, and the h that maximises it."""
-        if self._window is None and self._refine(2 * self._scout(chromosomes[:1], betas)):
+        if self._window is None and self._refine(2 * self._pilot_search(chromosomes[:1], betas)):
             return self.evaluate(chromosomes, betas)
         results = self._search(chromosomes, betas)
         if self._refine(results[:, ERROR].max()):
@@ -51,9 +51,9 @@ class Ladder:
         log_fitness = results[:, HEIGHT] + log_peak(self._top, self._n_features)
         return log_fitness, self._top * np.exp(-self._step * results[:, RUNG])
 
-    def _scout(self, chromosomes: Indices, betas: Floats) -> float:
+    def _pilot_search(self, chromosomes: Indices, betas: Floats) -> float:
         """Try every rung on a few rows, to see which ones will be needed. Return the error."""
-        step, tiles = 1 + len(self.rows) // SCOUT_ROWS, self.tiles
+        step, tiles = 1 + len(self.rows) // PILOT_ROWS, self.tiles
         self.tiles = to_tiles(self.rows.values[::step], self.rows.weights[::step])
         self._window = (0, self._n_rungs - 1)
         error = float(self._search(chromosomes, betas)[:, ERROR].max())
@@ -61,7 +61,7 @@ class Ladder:
         if step > 1:  # a second pass over many rows would cost more than spare rungs do
             margin = 2 * self._stride
             self._window = (max(0, first - margin), min(self._n_rungs - 1, last + margin))
-            self._forget()
+            self._clear_profiles()
         return error
 
     def _refine(self, error: float) -> bool:
@@ -79,9 +79,9 @@ class Ladder:
         doublings, fractions = np.divmod(np.arange(-stride, self._n_rungs), stride)
         self._rates = rate_of(self._top) * 2.0 ** (fractions / stride) * 2.0**doublings
         self._window = None
-        self._forget()
+        self._clear_profiles()
 
-    def _forget(self) -> None:
+    def _clear_profiles(self) -> None:
         # Each gene seen has a slot: its point, its profile, and the range of rungs that are known.
         self._slots = np.full(len(self.rows), -1, np.intp)
         self._n_slots = 0
@@ -102,10 +102,10 @@ class Ladder:
 
         results = self._best(slots, weights, first, last)
         margin = self._stride
-        while (lost := np.isnan(results[:, RUNG])).any():
+        while (unresolved := np.isnan(results[:, RUNG])).any():
             first, last = max(0, first - margin), min(end, last + margin)
-            self._extend(np.unique(slots[lost]), first, last)
-            results[lost] = self._best(slots[lost], weights[lost], first, last)
+            self._extend(np.unique(slots[unresolved]), first, last)
+            results[unresolved] = self._best(slots[unresolved], weights[unresolved], first, last)
             margin *= 4
             if (first, last) == (0, end):
                 # Only genes that are all far outliers can want an h above the whole ladder.

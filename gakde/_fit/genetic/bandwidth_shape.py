@@ -28,7 +28,7 @@ RIDGE = 1e-11
 # V grows without limit as H flattens onto a gene and a few rows, once those number about
 # N 2^(-d/2). Unless that is this many times H's free entries, other rows must confirm each change.
 AMPLE = 10
-# How much of a change is then offered to those rows.
+# The fractions of a change that are then tried on those validation rows.
 FRACTIONS = (0, 1 / 8, 1 / 4, 1 / 2, 1)
 
 
@@ -71,7 +71,7 @@ class ShapedLandscape(Landscape):
         self._free = np.diag(varying) if diagonal else np.tril(np.outer(varying, varying))
         neighbours = effective_rows(rows.weights) * 2 ** (-len(varying) / 2)
         self._ample = neighbours >= AMPLE * self._free.sum()
-        # Far rows are pulled in, or they would set the first shape alone.
+        # Far rows are clipped, or they would dominate the first shape.
         lengths = np.abs(self._standard).max(axis=1, keepdims=True)
         near = self._standard / np.maximum(1, lengths / 4)
         near -= near.mean(axis=0)
@@ -87,7 +87,7 @@ class ShapedLandscape(Landscape):
         if generation % 100 and generation not in (*EARLY_GENERATIONS, last):
             return False
         first = self._ladder
-        # Clusters far apart make the first shape wrong by more than one round can mend.
+        # Clusters far apart make the first shape wrong by more than one round can correct.
         for _ in range(MAX_ROUNDS):
             if self._improve(genes, betas) < 1:
                 break
@@ -97,27 +97,27 @@ class ShapedLandscape(Landscape):
         """Optimise for one round, keep the better shape, and return the gain in log V."""
         before = self._ladder, self.shape, self._standard_shape, self._floor
         (log_fitness,), (h,) = self.evaluate(genes[None], betas)
-        support, places = np.unique(genes, return_inverse=True)
-        gammas = np.bincount(places, betas).astype(float)
+        support, indices = np.unique(genes, return_inverse=True)
+        gammas = np.bincount(indices, betas).astype(float)
         start = h**2 * self._standard_shape
         self._adopt(self._optimize(start, support, gammas))
         (new_log_fitness,), (h,) = self.evaluate(genes[None], betas)
         if new_log_fitness > log_fitness and (
-            self._ample or self._most_gain(start, h**2 * self._standard_shape, support, gammas)
+            self._ample or self._most_rows_gain(start, h**2 * self._standard_shape, support, gammas)
         ):
             return float(new_log_fitness - log_fitness)
         self._ladder, self.shape, self._standard_shape, self._floor = before
         return 0.0
 
-    def _most_gain(self, old: Floats, new: Floats, support: Indices, gammas: Floats) -> bool:
-        """Poll the rows that the optimiser has not seen, for one lucky pair can carry V."""
-        judges = np.setdiff1d(np.arange(1, len(self.rows), 2), support)
-        centers, rows = self._standard[support], self._standard[judges]
+    def _most_rows_gain(self, old: Floats, new: Floats, support: Indices, gammas: Floats) -> bool:
+        """Say whether most validation rows gain. V itself can be dominated by one close pair."""
+        validation = np.setdiff1d(np.arange(1, len(self.rows), 2), support)
+        centers, rows = self._standard[support], self._standard[validation]
         before, after = (
             KernelMixture(centers, gammas, covariance).logpdf(rows, n_threads=self._n_threads)
             for covariance in (old, new)
         )
-        return bool((np.sign(after - before) * self.rows.weights[judges]).sum() >= 0)
+        return bool((np.sign(after - before) * self.rows.weights[validation]).sum() >= 0)
 
     def _adopt(self, covariance: Floats) -> None:
         """Take the shape of a covariance in standard units."""
@@ -154,8 +154,8 @@ class ShapedLandscape(Landscape):
         if not self._ample:
             trials = [entries + fraction * (best - entries) for fraction in FRACTIONS]
             old, *others = (self._covariance(base, trial) for trial in trials)
-            liked = [True, *(self._most_gain(old, new, support, gammas) for new in others)]
-            best = min(compress(trials, liked), key=lambda trial: objectives[1](trial)[0])
+            confirmed = [True, *(self._most_rows_gain(old, new, support, gammas) for new in others)]
+            best = min(compress(trials, confirmed), key=lambda trial: objectives[1](trial)[0])
         return self._covariance(base, best)
 
     def _covariance(self, base: Floats, entries: Floats) -> Floats:
@@ -192,7 +192,7 @@ class ShapedLandscape(Landscape):
 def _surplus(rows: Rows, support: Indices, gammas: Floats, n_threads: int) -> tuple[float, Floats]:
     """Return the surplus at h = 1, and V's slope, in the same units, as the rows are stretched."""
     points, n_features = rows.values[support], rows.values.shape[1]
-    # Taking a gene's weight from the total would leave nothing if it dwarfs all the others.
+    # Sum the other rows directly: subtracting a dominant gene from the total would lose all digits.
     own = rows.weights[support]
     others = np.delete(rows.weights, support).sum() * gammas.sum()
     pairs = others + (own * (gammas.sum() - gammas)).sum()

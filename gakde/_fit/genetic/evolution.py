@@ -68,7 +68,7 @@ def evolve(
         )
         if reporter.stopped:
             break
-    return _crown(best, landscape, betas, records)
+    return _winner(best, landscape, betas, records)
 
 
 def _next_generation(
@@ -99,9 +99,9 @@ def _ranked(genes: Indices, log_fitness: Floats, bandwidths: Floats) -> Populati
     return Population(genes[order], log_fitness[order], bandwidths[order])
 
 
-def _crown(best: Population, landscape: Landscape, betas: Floats, records: list[Any]) -> Winner:
+def _winner(best: Population, landscape: Landscape, betas: Floats, records: list[Any]) -> Winner:
     genes, bandwidth = best.genes[0], float(best.bandwidths[0])
-    support, places = np.unique(genes[betas > 0], return_inverse=True)
+    support, indices = np.unique(genes[betas > 0], return_inverse=True)
     numbers = [(name, float) for name in ("fitness", "mean_fitness", "bandwidth")]
     fields = [("generation", np.intp), *numbers, ("chromosome", np.intp, (len(genes),))]
     return Winner(
@@ -111,7 +111,7 @@ def _crown(best: Population, landscape: Landscape, betas: Floats, records: list[
         log_fitness=float(best.log_fitness[0]),
         at_bound=landscape.at_bound(bandwidth),
         support=support,
-        gammas=np.bincount(places, betas[betas > 0]).astype(float),
+        gammas=np.bincount(indices, betas[betas > 0]).astype(float),
         covariance=bandwidth**2 * landscape.shape,
         history=np.array(records, fields),
     )

@@ -43,7 +43,7 @@ SELECTIONS: dict[str, Callable[[Floats, "Generator"], Indices]] = {
 def k_point_swaps(
     shape: tuple[int, ...], k: int, rate: float, rng: "Generator"
 ) -> NDArray[np.bool_]:
-    """Cut each pair, with probability `rate`, at k places, and mark every second piece."""
+    """Cut each pair, with probability `rate`, at k points, and mark every second piece."""
     n_pairs, n_genes = shape
     cuts = np.zeros(shape, bool)
     cuts[:, 1:] = rng.permuted(np.tile(np.arange(n_genes - 1) < k, (n_pairs, 1)), axis=1)
@@ -58,14 +58,14 @@ def breed(
     n_cuts: int | None,
     rng: "Generator",
 ) -> Indices:
-    """Give each place of each adjacent pair one fate: mutation, crossover or reproduction."""
+    """Apply mutation, crossover or reproduction at each locus of each adjacent pair."""
     pairs = parents.reshape(-1, 2, parents.shape[1])
-    fate = rng.random((len(pairs), parents.shape[1]))
+    draws = rng.random((len(pairs), parents.shape[1]))
     if n_cuts is None:
-        swaps = fate >= 1 - crossover_rate
+        swaps = draws >= 1 - crossover_rate
     else:
-        swaps = k_point_swaps(fate.shape, n_cuts, crossover_rate, rng)
+        swaps = k_point_swaps(draws.shape, n_cuts, crossover_rate, rng)
     children = np.where(swaps[:, None], pairs[:, ::-1], pairs)
-    pair, place = np.nonzero(fate < mutation_rate)
-    children[pair, :, place] = draw_genes((len(pair), 2))
+    pair, locus = np.nonzero(draws < mutation_rate)
+    children[pair, :, locus] = draw_genes((len(pair), 2))
     return children.reshape(parents.shape)

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 SIZES = (4, 8, 16, 32, 64, 128, AUTO_CEILING)
-# The search picks its centres on the rows that judge them, which flatters V by about this
-# fraction of V / N for each centre.
+# The search chooses its centres on the rows that V is measured on, so V is optimistic by about
+# this fraction of V / N for each centre.
 OPTIMISM = 0.5
 
 
@@ -28,7 +28,7 @@ def choose_size(
 ) -> tuple[Winner, dict[int, float]]:
     """Double the size until two in a row do no better. Return the best, and each size's score."""
 
-    def beaten_by_chance(log_score: float) -> bool:
+    def beaten_by_random_genes(log_score: float) -> bool:
         # With many clusters V is flat in the size until most have a kernel, and then leaps.
         genes = landscape.rows.draw((1, AUTO_CEILING), rng)
         (log_fitness,), _ = landscape.evaluate(genes, settings.betas(AUTO_CEILING))
@@ -41,7 +41,7 @@ def choose_size(
         best = max(log_scores, key=log_scores.__getitem__)
         if reporter.stopped or size >= n_rows / 2:
             break
-        if size >= 4 * best and not beaten_by_chance(log_scores[best]):
+        if size >= 4 * best and not beaten_by_random_genes(log_scores[best]):
             break
     scores = {
         size: winner.fitness * math.exp(log_scores[size] - winner.log_fitness)

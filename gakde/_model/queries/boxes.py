@@ -22,8 +22,8 @@ BLOCK_ROWS = 1 << 14
 def cdf(kernels: Gaussians, batch: Batch) -> Floats:
     """Return the mass at or below each row in every column."""
     mass = np.empty(batch.n_rows)
-    for place, rows in batch.blocks(BLOCK_ROWS):
-        mass[place] = _mass(kernels, np.full(rows.shape, -np.inf), rows.astype(np.float64))
+    for block, rows in batch.blocks(BLOCK_ROWS):
+        mass[block] = _mass(kernels, np.full(rows.shape, -np.inf), rows.astype(np.float64))
     return mass.reshape(batch.shape)
 
 
@@ -47,16 +47,16 @@ def probability(kernels: Gaussians, lower: Any, upper: Any, names: Names | None)
         )
     mass = np.empty(len(lower))
     for start in range(0, len(mass), BLOCK_ROWS):
-        place = slice(start, start + BLOCK_ROWS)
-        mass[place] = _mass(kernels, lower[place], upper[place])
+        block = slice(start, start + BLOCK_ROWS)
+        mass[block] = _mass(kernels, lower[block], upper[block])
     return mass.reshape(shape[:-1])
 
 
 def _corners(bound: Any, n_features: int, names: Names | None, name: str) -> Floats:
     unbounded = -np.inf if name == "lower" else np.inf
     if isinstance(bound, Mapping):
-        places = find_columns(list(bound), n_features, names, name) if bound else []
-        given = dict(zip(places, bound.values(), strict=True))
+        columns = find_columns(list(bound), n_features, names, name) if bound else []
+        given = dict(zip(columns, bound.values(), strict=True))
         bound = [given.get(column) for column in range(n_features)]
         if any(np.ndim(value) for value in bound):
             raise ValueError(f"{name} must map each column to one number.")
@@ -68,13 +68,13 @@ def _corners(bound: Any, n_features: int, names: Names | None, name: str) -> Flo
         return np.full(n_features, as_floats(bound, name))
     batch = Batch(bound, n_features, names, name)
     corners = np.empty((batch.n_rows, n_features))
-    for place, rows in batch.blocks(BLOCK_ROWS):
-        corners[place] = rows
+    for block, rows in batch.blocks(BLOCK_ROWS):
+        corners[block] = rows
     return corners.reshape(*batch.shape, n_features)
 
 
 def _mass(kernels: Gaussians, lower: Floats, upper: Floats) -> Floats:
-    """Integrate out the columns that a box leaves unbounded: the fewer remain, the more exact."""
+    """Integrate out the columns that a box leaves unbounded: with fewer, the mass is more exact."""
     mass = np.full(len(lower), np.nan)
     known = np.flatnonzero(~(np.isnan(lower) | np.isnan(upper)).any(axis=1))
     bounded = (lower[known] > -np.inf) | (upper[known] < np.inf)
@@ -124,7 +124,7 @@ def _groups(kernels: Gaussians, n_rows: int, independent: bool) -> Iterator[slic
     elif independent or kernels.n_features <= 3:
         size = max(1, BLOCK_VALUES // (n_rows * kernels.n_features))
     else:
-        # The sampled points go by the group, and must not depend on the rows around a box.
+        # The sampled points depend on the group, so its size must not depend on the batch.
         size = max(1, 32 // kernels.n_features)
     for start in range(0, kernels.n_kernels, size):
         yield slice(start, start + size)

@@ -11,7 +11,7 @@ from gakde._typing import Floats
 
 POINTS = 1 << 17
 BLOCK_ROWS = 1 << 12
-# The part of the points that is divided equally, since light kernels make up the far tails.
+# The share of the points that all kernels get equally, since light kernels make up the far tails.
 EQUAL_PART = 0.2
 
 
@@ -56,15 +56,15 @@ def _weighted_scores(kernels: Gaussians) -> tuple[Floats, Floats]:
     knots, radii = _radii(n_features)
     blocks = sobol_blocks(1 + n_features, BLOCK_ROWS)
     for start, points in zip(range(0, POINTS, BLOCK_ROWS), blocks, strict=False):
-        place = slice(start, start + BLOCK_ROWS)
+        block = slice(start, start + BLOCK_ROWS)
         t, rows = points[:, 0], ndtri(points[:, 1:])
         rows *= (np.interp(t, knots, radii) / np.linalg.norm(rows, axis=1))[:, None]
-        weights[place] *= (t * (1 - t)) ** 3
-        factors, firsts = np.unique(owners[place] % len(kernels.factors), return_index=True)
+        weights[block] *= (t * (1 - t)) ** 3
+        factors, firsts = np.unique(owners[block] % len(kernels.factors), return_index=True)
         for factor, run in zip(factors, np.split(rows, firsts[1:]), strict=True):
             run[:] = np.einsum("ij,nj->ni", kernels.factors[factor], run)
-        rows += kernels.centers[owners[place]]
-        scores[place] = scorer.logpdf(Batch(rows, n_features, None))
+        rows += kernels.centers[owners[block]]
+        scores[block] = scorer.logpdf(Batch(rows, n_features, None))
     return scores, weights
 
 

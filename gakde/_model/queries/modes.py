@@ -21,7 +21,7 @@ NEIGHBOURS = 6
 
 
 def modes(kernels: Gaussians) -> Floats:
-    """Climb from the centres and the crossings, and return the summits, highest first."""
+    """Climb from the centres and the crossings, and return the maxima, highest first."""
     with np.errstate(all="ignore"):
         centered = kernels.centered()
         scorer = centered.scorer()
@@ -29,12 +29,12 @@ def modes(kernels: Gaussians) -> Floats:
         radius = SAME_SHARED_START if kernels.shared else SAME_START
         starts = starts[_distinct(centered, starts, radius)]
         size = _block_rows(centered)
-        summits = np.concatenate(
+        maxima = np.concatenate(
             [_climb(centered, scorer, starts[at : at + size]) for at in range(0, len(starts), size)]
         )
-        summits = summits[np.argsort(-_heights(scorer, summits), kind="stable")]
-        summits = summits[_distinct(centered, summits, SAME_MODE)]
-        return _one_per_plateau(scorer, summits) + kernels.origin
+        maxima = maxima[np.argsort(-_log_densities(scorer, maxima), kind="stable")]
+        maxima = maxima[_distinct(centered, maxima, SAME_MODE)]
+        return _one_per_plateau(scorer, maxima) + kernels.origin
 
 
 def _crossings(kernels: Gaussians) -> Floats:
@@ -48,33 +48,33 @@ def _crossings(kernels: Gaussians) -> Floats:
         # Where this kernel is standard, the product with N(c, H) peaks at (I + H)⁻¹ c.
         others, offsets = whitener @ kernels.factors, (kernels.centers - center) @ whitener.T
         sums = cholesky(np.eye(kernels.n_features) + others @ others.transpose(0, 2, 1))
-        gaps = np.linalg.solve(sums, offsets[:, :, None])
-        distances = np.linalg.norm(gaps[:, :, 0], axis=1)
+        whitened = np.linalg.solve(sums, offsets[:, :, None])
+        distances = np.linalg.norm(whitened[:, :, 0], axis=1)
         nearest = np.argsort(distances, kind="stable")[1 : 1 + NEIGHBOURS]
         nearest = nearest[distances[nearest] < 5]
-        peaks = np.linalg.solve(sums[nearest].transpose(0, 2, 1), gaps[nearest])[:, :, 0]
+        peaks = np.linalg.solve(sums[nearest].transpose(0, 2, 1), whitened[nearest])[:, :, 0]
         crossings.append(center + peaks @ factor.T)
     return np.concatenate(crossings)
 
 
 def _climb(kernels: Gaussians, scorer: Scorer, starts: Floats) -> Floats:
     """Take Newton steps on the log-density, each within a reach that shrinks when it fails."""
-    points, heights = starts.copy(), _heights(scorer, starts)
+    points, scores = starts.copy(), _log_densities(scorer, starts)
     reach = np.full(len(points), LONGEST_STEP)
     active = np.arange(len(points))
     for _ in range(MOST_STEPS):
-        axes, slopes, curvatures = _landscape(kernels, points[active])
+        axes, slopes, curvatures = _hessian_axes(kernels, points[active])
         limit = reach[active, None]
         # Along an axis that curves upward, go all the way: that also leaves a saddle.
         steps = np.where(curvatures < 0, -slopes / curvatures, np.copysign(limit, slopes))
         steps = np.clip(steps, -limit, limit)
         lengths = np.abs(steps).max(axis=1)
         trials = points[active] + np.einsum("nij,nj->ni", axes, steps)
-        trial_heights = _heights(scorer, trials)
-        # The last step gains less than the heights can show.
+        trial_scores = _log_densities(scorer, trials)
+        # Accept the last step, whose gain is below the scores' rounding error.
         done = ~(lengths >= SHORTEST_STEP)
-        better = (trial_heights > heights[active]) | (lengths < SHORTEST_STEP)
-        points[active[better]], heights[active[better]] = trials[better], trial_heights[better]
+        better = (trial_scores > scores[active]) | (lengths < SHORTEST_STEP)
+        points[active[better]], scores[active[better]] = trials[better], trial_scores[better]
         reach[active] = np.where(better, np.minimum(2 * reach[active], LONGEST_STEP), lengths / 4)
         active = active[~done]
         if not len(active):
@@ -82,41 +82,43 @@ def _climb(kernels: Gaussians, scorer: Scorer, starts: Floats) -> Floats:
     return points
 
 
-def _landscape(kernels: Gaussians, points: Floats) -> tuple[Floats, Floats, Floats]:
+def _hessian_axes(kernels: Gaussians, points: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the Hessian's axes, a local bandwidth long, and the slope and curvature along each.
 
     The Hessian is the covariance of the kernels' own gradients, less their mean precision.
     """
-    units, gradients, spreads = _pulls(kernels, points)
+    units, gradients, spreads = _gradient_moments(kernels, points)
     variances, turns = np.linalg.eigh(spreads)
     return units @ turns, np.einsum("nij,ni->nj", turns, gradients), variances - 1
 
 
-def _pulls(kernels: Gaussians, points: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the local bandwidths, and in them the mean and covariance of those gradients."""
+def _gradient_moments(kernels: Gaussians, points: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the local bandwidths, and in them the mean and covariance of kernels' gradients."""
     if (centers := kernels.compact_centers) is not None:
         # The gradients are the whitened centres less a constant, which saves much of the work.
-        shares = responsibilities_at(kernels, points).T
-        means = shares @ centers
-        squares = (np.ascontiguousarray(centers.T) * shares[:, None]) @ centers
+        responsibilities = responsibilities_at(kernels, points).T
+        means = responsibilities @ centers
+        squares = (np.ascontiguousarray(centers.T) * responsibilities[:, None]) @ centers
         gradients = means - (points - kernels.origin) @ kernels.whiteners[0].T
         return kernels.factors, gradients, squares - means[:, :, None] * means[:, None]
     whitened = whiten(kernels, points)
-    shares = responsibilities_of(kernels, whitened)
-    units = np.asarray(np.linalg.inv(_local_whiteners(kernels, shares)), np.float64)
-    pulls = -(kernels.whiteners.transpose(0, 2, 1) @ whitened).transpose(2, 1, 0)
-    pulls = units.transpose(0, 2, 1) @ np.ascontiguousarray(pulls)
-    gradients = pulls @ shares.T[:, :, None]
-    pulls -= gradients
-    pulls *= np.sqrt(shares.T[:, None])
-    return units, gradients[:, :, 0], pulls @ pulls.transpose(0, 2, 1)
+    responsibilities = responsibilities_of(kernels, whitened)
+    units = np.asarray(np.linalg.inv(_local_whiteners(kernels, responsibilities)), np.float64)
+    own_gradients = -(kernels.whiteners.transpose(0, 2, 1) @ whitened).transpose(2, 1, 0)
+    own_gradients = units.transpose(0, 2, 1) @ np.ascontiguousarray(own_gradients)
+    gradients = own_gradients @ responsibilities.T[:, :, None]
+    own_gradients -= gradients
+    own_gradients *= np.sqrt(responsibilities.T[:, None])
+    return units, gradients[:, :, 0], own_gradients @ own_gradients.transpose(0, 2, 1)
 
 
-def _local_whiteners(kernels: Gaussians, shares: Floats) -> Floats:
+def _local_whiteners(kernels: Gaussians, responsibilities: Floats) -> Floats:
     """Return a triangular W for each point, with WᵀW the kernels' mean precision there."""
     precisions = kernels.whiteners.transpose(0, 2, 1) @ kernels.whiteners
-    shares = np.ones((1, shares.shape[1])) if kernels.shared else shares
-    return cholesky(np.tensordot(shares.T, precisions, 1)).transpose(0, 2, 1)
+    responsibilities = (
+        np.ones((1, responsibilities.shape[1])) if kernels.shared else responsibilities
+    )
+    return cholesky(np.tensordot(responsibilities.T, precisions, 1)).transpose(0, 2, 1)
 
 
 def _distinct(kernels: Gaussians, points: Floats, radius: float) -> Indices:
@@ -137,22 +139,22 @@ def _distinct(kernels: Gaussians, points: Floats, radius: float) -> Indices:
     return np.array(kept)
 
 
-def _one_per_plateau(scorer: Scorer, summits: Floats) -> Floats:
+def _one_per_plateau(scorer: Scorer, maxima: Floats) -> Floats:
     """Where the density is flat to rounding, as on a grid of kernels, climbs stop anywhere."""
-    heights = _heights(scorer, summits)
-    tolerance = 1e-12 * (1 + np.abs(heights))
-    kept = np.ones(len(summits), bool)
-    for first, summit in enumerate(summits):
+    scores = _log_densities(scorer, maxima)
+    tolerance = 1e-12 * (1 + np.abs(scores))
+    kept = np.ones(len(maxima), bool)
+    for first, maximum in enumerate(maxima):
         if kept[first]:
-            level = np.flatnonzero(kept & (np.abs(heights - heights[first]) < tolerance))
+            level = np.flatnonzero(kept & (np.abs(scores - scores[first]) < tolerance))
             level = level[level > first]
-            # An irrational part of the way, so as not to land on a third summit of a lattice.
-            between = summit + (summits[level] - summit) / np.e
-            kept[level] = _heights(scorer, between) < heights[first] - tolerance[first]
-    return summits[kept]
+            # An irrational fraction of the way, so as not to land on a third maximum of a lattice.
+            between = maximum + (maxima[level] - maximum) / np.e
+            kept[level] = _log_densities(scorer, between) < scores[first] - tolerance[first]
+    return maxima[kept]
 
 
-def _heights(scorer: Scorer, points: Floats) -> Floats:
+def _log_densities(scorer: Scorer, points: Floats) -> Floats:
     return scorer.logpdf(Batch(points, points.shape[1], None))
 
 

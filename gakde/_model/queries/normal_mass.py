@@ -30,7 +30,7 @@ def box_mass(lower: Floats, upper: Floats, correlation: Floats) -> Floats:
     """Return the mass of boxes in two or three dimensions."""
     sides = np.array([interval_mass(*bounds) for bounds in zip(lower, upper, strict=True)])
     most = sides.min(axis=0)
-    # Where a side has no mass to speak of, the correlations have none to move.
+    # A box has at most the mass of any one side, so skip the quadrature where that is negligible.
     open_boxes = most > 1e-17
     mass = sides.prod(axis=0)
     if open_boxes.any():
@@ -99,10 +99,10 @@ class _Path:
 
     def integrate(self, x: Floats, y: Floats, bounds: list[tuple[Floats, Floats]]) -> Floats:
         """Return the change that the corner (x, y) makes. `bounds` are the middle column's."""
-        surprise = y - self._rho * x
-        values = np.exp(self._rate * surprise**2)
+        residual = y - self._rho * x
+        values = np.exp(self._rate * residual**2)
         for lower, upper in bounds:
-            mean, shift = self._on_x * x, self._on_y * surprise
+            mean, shift = self._on_x * x, self._on_y * residual
             values *= interval_mass(
                 (lower - mean) * self._precision - shift, (upper - mean) * self._precision - shift
             )

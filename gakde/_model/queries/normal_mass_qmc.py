@@ -1,4 +1,4 @@
-"""The mass of a box under a normal distribution in four or more dimensions, after Genz (1992)."""
+"""The normal mass of a box in four or more dimensions, by Genz's (1992) quasi-Monte Carlo."""
 
 import math
 from functools import lru_cache
@@ -49,8 +49,8 @@ def _average(lower: Floats, upper: Floats, correlation: Floats, uniforms: Floats
         mean = np.einsum("nj,jnp->np", factors[:, column, :column], draws[:column])
         deviation = factors[:, column, column, None]
         low, high = ((bound[column, :, None] - mean) / deviation for bound in (lower, upper))
-        # Mirrored into the lower tail, where Φ keeps its digits; by the box and not by the point,
-        # which would tear the integrand.
+        # Mirror into the lower tail, where Φ is precise. Decide for the whole box, because
+        # deciding for each point would make the integrand discontinuous.
         mirrored = (lower[column] > -upper[column])[:, None]
         below = ndtr(np.where(mirrored, -high, low))
         inside = ndtr(np.where(mirrored, -low, high)) - below

@@ -1,4 +1,4 @@
-"""Each kernel's share of the density at a row, and averages under those shares.
+"""Each kernel's responsibility for a row, and averages weighted by the responsibilities.
 
 Arrays have the rows last, so that NumPy's inner loops are long.
 """
@@ -22,9 +22,9 @@ def whiten(kernels: Gaussians, rows: Floats) -> Floats:
 
 
 def responsibilities_of(kernels: Gaussians, whitened: Floats) -> Floats:
-    """Return the shares as (k, n), from the result of `whiten`."""
+    """Return the responsibilities as (k, n), from the result of `whiten`."""
     logs: Floats = np.einsum("kdn,kdn->kn", whitened, whitened)
-    # Far out, the squares would swallow the weights of kernels that are equally far.
+    # Subtract the least square first, or far out the log-weights would be lost to rounding.
     logs -= logs.min(axis=0)
     logs *= -0.5
     logs += kernels.log_peaks[:, None]
@@ -32,27 +32,27 @@ def responsibilities_of(kernels: Gaussians, whitened: Floats) -> Floats:
 
 
 def responsibilities_at(kernels: Gaussians, rows: Floats) -> Floats:
-    """Return the shares at the rows, as (k, n)."""
+    """Return the responsibilities at the rows, as (k, n)."""
     if (centers := kernels.compact_centers) is None:
         return responsibilities_of(kernels, whiten(kernels, rows))
-    return _shared_shares(kernels, centers, rows)[0]
+    return _shared_responsibilities(kernels, centers, rows)[0]
 
 
 def average_affine(kernels: Gaussians, intercepts: Floats, slopes: Floats, batch: Batch) -> Floats:
-    """Return Σ share_i (intercept_i + slope_i z_i) at each row, with z as in `whiten`.
+    """Return Σ r_i (intercept_i + slope_i z_i) at each row, with z as in `whiten`.
 
-    `intercepts` are (k, m), and `slopes` are (m, d) for each covariance.
+    r are the responsibilities. `intercepts` are (k, m), and `slopes` (m, d) for each covariance.
     """
     n_outputs = intercepts.shape[1]
     average = _averager(kernels, intercepts, slopes)
     result = np.empty((batch.n_rows, n_outputs))
     block_rows = max(16, BLOCK_VALUES // max(kernels.centers.size, n_outputs))
     # A data frame is slow to slice, so it is converted in larger blocks than are computed.
-    for place, block in batch.blocks(BLOCK_VALUES):
+    for span, block in batch.blocks(BLOCK_VALUES):
         for start in range(0, len(block), block_rows):
             rows = block[start : start + block_rows].astype(np.float64, copy=False)
-            result[place][start : start + block_rows] = average(rows).T
-        result[place][~np.isfinite(block).all(axis=1)] = np.nan
+            result[span][start : start + block_rows] = average(rows).T
+        result[span][~np.isfinite(block).all(axis=1)] = np.nan
     return result.reshape(*batch.shape, n_outputs)
 
 
@@ -69,8 +69,8 @@ def _averager(kernels: Gaussians, intercepts: Floats, slopes: Floats) -> Callabl
         at_origin = intercepts.T - slopes[0] @ centers.T
 
         def average_shared(rows: Floats) -> Floats:
-            shares, whitened = _shared_shares(kernels, centers, rows)
-            return np.asarray(at_origin @ shares + slopes[0] @ whitened)
+            responsibilities, whitened = _shared_responsibilities(kernels, centers, rows)
+            return np.asarray(at_origin @ responsibilities + slopes[0] @ whitened)
 
         return average_shared
 
@@ -79,17 +79,20 @@ def _averager(kernels: Gaussians, intercepts: Floats, slopes: Floats) -> Callabl
 
     def average(rows: Floats) -> Floats:
         whitened = whiten(kernels, rows)
-        shares = responsibilities_of(kernels, whitened)
-        whitened *= shares[:, None]
-        return intercepts.T @ shares + side_by_side @ whitened.reshape(-1, len(rows))
+        responsibilities = responsibilities_of(kernels, whitened)
+        whitened *= responsibilities[:, None]
+        return intercepts.T @ responsibilities + side_by_side @ whitened.reshape(-1, len(rows))
 
     return average
 
 
-def _shared_shares(kernels: Gaussians, centers: Floats, rows: Floats) -> tuple[Floats, Floats]:
-    """Return the shares and the whitened rows. The row's own square is common, so it is left out.
+def _shared_responsibilities(
+    kernels: Gaussians, centers: Floats, rows: Floats
+) -> tuple[Floats, Floats]:
+    """Return the responsibilities and the whitened rows, for kernels with one covariance.
 
-    That is quicker, and tells the kernels apart however far out the row lies.
+    The row's own square is the same for every kernel. Leaving it out is quicker, and tells the
+    kernels apart however far out the row lies.
     """
     whitened = kernels.whiteners[0] @ (rows - kernels.origin).T
     logs = np.dot(centers, whitened)

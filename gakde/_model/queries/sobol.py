@@ -1,4 +1,4 @@
-"""Evenly spread points, the same at every call, for what has no closed form."""
+"""Quasi-random points, the same at every call, for integrals that have no closed form."""
 
 from collections.abc import Iterator
 from inspect import signature

@@ -1,4 +1,4 @@
-"""Integrals of the product of two mixtures."""
+"""The integrated squared error between two mixtures, in closed form."""
 
 import numpy as np
 

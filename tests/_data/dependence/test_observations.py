@@ -1,4 +1,4 @@
-"""Distinct rows, copies, counts and groups, and the folds that they are dealt into."""
+"""Distinct rows, copies, counts and groups, and the folds that they are assigned to."""
 
 import numpy as np
 import pytest
@@ -14,16 +14,16 @@ def observed(X, **given):
     return observe(check_table(X, **given))
 
 
-def test_distinct_rows_are_numpys_with_a_gap_as_the_highest_value(rng):
+def test_distinct_rows_are_numpys_with_nan_as_the_highest_value(rng):
     values = rng.choice([-0.0, 0.0, 1.0, -2.5, np.nan], size=(400, 4))
-    rows, places = distinct_rows(values, None)
+    rows, indices = distinct_rows(values, None)
     expected, firsts, inverse, counts = np.unique(
         np.nan_to_num(values, nan=9) + 0.0, True, True, True, axis=0
     )
     assert_array_equal(np.nan_to_num(rows.values, nan=9), expected)
     assert_array_equal(rows.numbers, firsts)
     assert_array_equal(rows.weights, counts)
-    assert_array_equal(places, inverse.ravel())
+    assert_array_equal(indices, inverse.ravel())
 
 
 class TestRepeatedRows:
@@ -34,7 +34,7 @@ class TestRepeatedRows:
         found = observed(np.vstack([rows, rows[:50], rows[:50]]), sample_weight=weights)
         assert_array_equal(found.weights[found.row_indices[:200]], np.repeat([1.5, 1], [50, 150]))
 
-    def test_copies_are_found_among_gaps_and_codes(self, rng):
+    def test_copies_are_found_among_missing_values_and_codes(self, rng):
         rows = np.c_[rng.normal(size=(200, 2)), rng.integers(3, size=200), np.full(200, np.nan)]
         rows[::3, 0] = np.nan
         assert observe(Table(np.tile(rows, (3, 1)), None, None, (3, 1))).effective_rows == 200
@@ -76,12 +76,12 @@ class TestGroups:
         assert len(set(zip(groups, folds, strict=True))) == 40
         assert np.ptp(np.bincount(folds)) < 60
 
-    @pytest.mark.parametrize("likeness", [0, 0.2, 1])
-    def test_their_worth_is_kishs(self, rng, likeness):
+    @pytest.mark.parametrize("icc", [0, 0.2, 1])
+    def test_their_effective_rows_follow_kishs_design_effect(self, rng, icc):
         shared = np.repeat(rng.normal(size=(300, 3)), 10, axis=0)
-        X = np.sqrt(likeness) * shared + np.sqrt(1.001 - likeness) * rng.normal(size=shared.shape)
+        X = np.sqrt(icc) * shared + np.sqrt(1.001 - icc) * rng.normal(size=shared.shape)
         found = observed(X, groups=np.arange(3000) // 10)
-        assert found.effective_rows == pytest.approx(3000 / (1 + 9 * likeness), rel=0.15)
+        assert found.effective_rows == pytest.approx(3000 / (1 + 9 * icc), rel=0.15)
 
     def test_days_of_a_slow_series_are_held_out_in_stretches(self, rng):
         found = observed(series(rng, 9600, 3, 0.998), groups=np.arange(9600) // 24)
@@ -89,7 +89,7 @@ class TestGroups:
         assert found.units.max() < 40
 
 
-def test_a_part_is_worth_its_share_and_keeps_its_groups(rng):
+def test_a_subset_has_its_share_of_the_effective_rows_and_keeps_its_groups(rng):
     whole = observed(near_copies(rng, 300, 5), groups=np.arange(1500) // 5)
     part = whole.subset(whole.assign_folds(5, rng) > 0)
     assert part.effective_rows == pytest.approx(0.8 * whole.effective_rows)

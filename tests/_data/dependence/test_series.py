@@ -16,13 +16,13 @@ def sorted_by(X, key):
     return X[np.argsort(key(X), kind="stable")]
 
 
-def with_gaps(rng, X):
+def with_missing(rng, X):
     return np.where(rng.random(X.shape) < 0.3, np.nan, X)
 
 
 def curve(rng, *functions, noise):
-    places = np.sort(rng.random(3000))
-    rows = np.column_stack([function(places) for function in functions])
+    positions = np.sort(rng.random(3000))
+    rows = np.column_stack([function(positions) for function in functions])
     return rows + np.multiply(noise, rng.normal(size=rows.shape))
 
 
@@ -37,7 +37,7 @@ def by_frequency(X):
     return np.repeat(rows[order], counts[order], axis=0)
 
 
-# Each with the most that its rows may be worth, as a share of their number.
+# Each with an upper bound on its effective rows, as a share of its rows.
 SERIES = {
     "slow": (lambda r: series(r, 5000, 8, 0.99), 0.03),
     "one column": (lambda r: series(r, 5000, 1, 0.99), 0.03),
@@ -49,7 +49,7 @@ SERIES = {
     "heavy tails": (lambda r: np.exp(4 * series(r, 5000, 2, 0.99)), 0.03),
     "noisy": (lambda r: series(r, 5000, 4, 0.99) + r.normal(size=(5000, 4)), 0.5),
     "rounded": (lambda r: np.round(2 * series(r, 5000, 2, 0.99)), 0.03),
-    "with gaps": (lambda r: with_gaps(r, series(r, 5000, 4, 0.99)), 0.03),
+    "with missing values": (lambda r: with_missing(r, series(r, 5000, 4, 0.99)), 0.03),
     "one slow of 21": (lambda r: np.c_[series(r, 5000, 1, 0.995), r.normal(size=(5000, 20))], 0.3),
     "with a clock": (
         lambda r: np.c_[np.arange(5000), np.arange(5000) % 24, series(r, 5000, 2, 0.98)],
@@ -73,10 +73,12 @@ SERIES = {
 INDEPENDENT = {
     "sorted": lambda r: sorted_by(r.normal(size=(20_000, 2)), lambda X: X[:, 0]),
     "one sorted column": lambda r: np.sort(r.normal(size=(2000, 1)), axis=0),
-    "sorted twins": lambda r: sorted_by(correlated(r, 5000, 0.9999), lambda X: -X[:, 0]),
+    "sorted, nearly equal columns": lambda r: sorted_by(
+        correlated(r, 5000, 0.9999), lambda X: -X[:, 0]
+    ),
     "sorted by a sum": lambda r: sorted_by(correlated(r, 5000, 0.999), lambda X: X.sum(axis=1)),
     "sorted by size": lambda r: sorted_by(r.normal(size=(5000, 1)), lambda X: abs(X[:, 0])),
-    "sorted, with gaps": lambda r: with_gaps(
+    "sorted, with missing values": lambda r: with_missing(
         r, sorted_by(correlated(r, 5000, 0.9), lambda X: X[:, 0])
     ),
     "sorted by every column": lambda r: np.unique(np.round(3 * correlated(r, 9000, 0.5)), axis=0),
@@ -139,13 +141,13 @@ def test_an_uneven_sort_key_never_makes_a_series(rng, name):
     assert not any(observed(INDEPENDENT[name](rng)).dependent for _ in range(20))
 
 
-def test_probability_never_makes_a_series(rng):
+def test_independent_rows_are_not_taken_for_a_series_by_chance(rng):
     for _ in range(100):
         X = rng.normal(size=(int(np.exp(rng.uniform(1, 7))), rng.choice([1, 2, 8, 30])))
         assert not observed(X.round(rng.choice([0, 15]))).dependent
 
 
-def test_the_worth_of_a_series_is_near_bartletts(rng):
+def test_the_effective_rows_of_a_series_are_near_bartletts(rng):
     expected = 20_000 * (1 - 0.9**2) / (1 + 0.9**2)
     assert observed(series(rng, 20_000, 3, 0.9)).effective_rows == pytest.approx(expected, rel=0.25)
 

@@ -1,4 +1,4 @@
-"""Flags, fill values, slips, heaps and rare groups: a few rows must neither rule nor vanish."""
+"""Flags, fill values, typos, heaps and rare groups must neither dominate a fit nor be lost."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def test_a_rare_level_beside_two_common_ones_keeps_its_effect(fit, rng):
 
 
 @pytest.mark.parametrize("others", [[5000], [5000] * 3, [-4000, 5000], [3000, 5000, 9000]])
-def test_a_gap_that_few_rows_have_taken_is_no_rounding_step(fit, rng, others):
+def test_the_spacing_beside_a_rare_value_is_not_a_rounding_step(fit, rng, others):
     X = np.column_stack([np.zeros(3000), rng.normal(size=3000)])
     X[: len(others), 0] = others
     mixture = fit(X)

@@ -29,7 +29,7 @@ def test_free_centres_find_clusters_in_many_columns(rng):
     truth = KernelMixture(2 * shapes.centers, np.ones(6), shapes.covariances)
     mixture = fit(truth.sample(8000, 0), centers="free").mixture_
     assert mixture.n_kernels <= 8
-    assert truth.kl(mixture) < 0.09  # probability alone costs 0.06
+    assert truth.kl(mixture) < 0.09  # sampling noise alone costs 0.06
 
 
 def test_free_centres_leave_no_support_even_from_an_earlier_fit(rng):

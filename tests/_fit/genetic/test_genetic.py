@@ -59,19 +59,19 @@ def assert_frequencies(counts, probabilities, n_trials):
 
 
 @pytest.mark.parametrize("rates", [(0.05, 0.475), (0.3, 0.7), (0, 0), (1, 0), (0, 1)])
-def test_each_place_of_a_pair_meets_one_fate_at_its_rate(rng, rates):
-    children, fates = breed(rng, *rates)
-    assert (sum(fates) == 1).all()
-    for fate, probability in zip(fates, [*rates, max(0, 1 - sum(rates))], strict=True):
-        np.testing.assert_array_equal(fate[::2], fate[1::2])
-        assert_frequencies(fate[::2].sum(), probability, fate[::2].size)
-        assert_frequencies(fate[::2].sum(axis=0), probability, len(fate) // 2)
-    # The two mutants of a place are drawn separately.
+def test_each_locus_of_a_pair_gets_one_operator_at_its_rate(rng, rates):
+    children, outcomes = breed(rng, *rates)
+    assert (sum(outcomes) == 1).all()
+    for outcome, probability in zip(outcomes, [*rates, max(0, 1 - sum(rates))], strict=True):
+        np.testing.assert_array_equal(outcome[::2], outcome[1::2])
+        assert_frequencies(outcome[::2].sum(), probability, outcome[::2].size)
+        assert_frequencies(outcome[::2].sum(axis=0), probability, len(outcome) // 2)
+    # The two mutants of a locus are drawn separately.
     assert len(np.unique(children)) == children.size
 
 
 @pytest.mark.parametrize("k", [1, 2, 5, 11])
-def test_k_point_crossover_cuts_at_k_places_drawn_evenly(rng, k):
+def test_k_point_crossover_cuts_at_k_points_drawn_evenly(rng, k):
     _, (_, swapped, kept) = breed(rng, 0, 0.6, k, shape=(4000, 12))
     assert (swapped ^ kept).all()
     np.testing.assert_array_equal(swapped[::2], swapped[1::2])

@@ -22,9 +22,9 @@ def test_modes_are_the_peaks_of_a_fine_grid(seed, shared):
     assert_allclose(mixture.grad_logpdf(modes), 0, atol=1e-6)
 
 
-@pytest.mark.parametrize(("gap", "count"), [(0, 1), (1.9, 1), (2, 1), (2.01, 2), (1e6, 2)])
-def test_two_kernels_part_at_two_deviations(gap, count):
-    assert len(KernelMixture([[0], [gap]], [1, 1], [[1]]).modes()) == count
+@pytest.mark.parametrize(("distance", "count"), [(0, 1), (1.9, 1), (2, 1), (2.01, 2), (1e6, 2)])
+def test_two_kernels_part_at_two_deviations(distance, count):
+    assert len(KernelMixture([[0], [distance]], [1, 1], [[1]]).modes()) == count
 
 
 def test_a_centre_on_a_saddle_is_not_a_mode():

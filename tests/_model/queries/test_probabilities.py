@@ -162,7 +162,7 @@ def test_bad_bounds_are_refused(rng, lower, upper, message):
         KernelMixture([[0], [1e4]], [1, 1], [[1]]),
         KernelMixture([[0], [1], [0]], [1, 1, 1e-7], [[[1e-60]], [[1]], [[1e60]]]),
     ],
-    ids=["one", "uneven", "gap", "scales"],
+    ids=["one", "uneven", "apart", "scales"],
 )
 def test_ppf_inverts_both_tails(mixture):
     q = np.array([1e-280, 1e-20, 2.0**-30, 2.0**-10, 0.125, 0.25, 0.5])

@@ -17,7 +17,7 @@ COLLINEAR = 2e-6
 
 
 class Spread(NamedTuple):
-    """How the rows lie, whatever a few far ones do."""
+    """The rows' covariance, robust to a few far rows, and their rounding."""
 
     root: Floats  # upper triangular; root.T @ root is the covariance
     rounding: Floats  # each column's standard deviation from rounding: its step / √12
@@ -47,9 +47,9 @@ def centered(values: Floats) -> Floats:
 
 
 def distinct(rows: Floats) -> tuple[Floats, Indices, Floats]:
-    """Return the distinct rows, where each first occurs, and the share of all rows that it has.
+    """Return the distinct rows, where each first occurs, and their weights, which sum to 1.
 
-    The compiled sums leave out pairs at distance zero, so callers add those from the shares.
+    The compiled sums leave out pairs at distance zero, so callers add those from the weights.
     """
     # Differences too small to square would be left out there, yet not count as equal here.
     merged, _ = distinct_rows((rows + 1) - 1, None)

@@ -21,7 +21,7 @@ def explanation(model: Any, X: Any, *, ax: Axes | None = None) -> Axes:
     """Draw `explain`: a bar for each cell of one row, or a heat map of several rows.
 
     Of more than 20 rows or columns, those with the oddest cells are shown. Rows are labelled by
-    their place in X.
+    their index in X.
     """
     is_mixture = isinstance(model, KernelMixture | TableMixture)
     mixture = model if is_mixture else fitted(model, "mixture_", mixture=True)
@@ -61,7 +61,7 @@ def _bars(ax: Axes, surprises: Floats, top: float) -> None:
 def _heat_map(ax: Axes, surprises: Floats, top: float) -> None:
     from matplotlib.colors import SymLogNorm
 
-    # Logarithmic at the top, so that one wild cell leaves the others their shades.
+    # Logarithmic at the top, so that one extreme cell does not wash out the others.
     norm = SymLogNorm(LEAST_TOP, vmin=0, vmax=top)
     ax.imshow(np.minimum(surprises, top), cmap=SHADES, norm=norm, aspect="auto")
     for row, column in enumerate(surprises.argmax(axis=0)):
