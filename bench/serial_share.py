@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from gakde._engine import _core, runtime
+from gakde._engine import _core, runtime, waiting
 
 # The independent tasks of each compiled loop, from its arguments. They follow `src/*.pxi`.
 PIECES = 32
@@ -80,6 +80,8 @@ def profile(function):
     in_parallel = runtime.in_parallel
     mapped = recorded(in_parallel, lambda _, items, n_threads: len(items))
     with ExitStack() as stack:
+        # A loop that gave up its threads to another process would be counted as serial.
+        stack.enter_context(patch.object(waiting.contention, "is_high", lambda: False))
         for name, count in TASKS.items():
             stack.enter_context(patch.object(_core, name, recorded(getattr(_core, name), count)))
         for name, counts in METHOD_TASKS.items():

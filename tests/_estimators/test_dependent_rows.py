@@ -73,7 +73,7 @@ class TestSeries:
         table = {"a": X[:, 0], "b": X[:, 1], "mode": np.where(X[:, 2] > 0, "on", "off")}
         assert TableKDE(4, random_state=0).fit(table).effective_rows_ < 400
 
-    def test_the_detector_stays_calibrated_and_says_that_it_has_little_to_go_on(self, rng):
+    def test_the_detector_stays_calibrated_and_warns_of_few_effective_rows(self, rng):
         fresh, alarm_rates = rng.normal(size=(10_000, 8)), []
         for seed in range(3):
             detector = DensityOutlierDetector(GAKDE(4, centers="free", **SHORT), random_state=seed)
@@ -107,7 +107,7 @@ class TestSeries:
 
 
 class TestGroups:
-    def test_they_mend_shuffled_near_copies(self, rng):
+    def test_they_handle_shuffled_near_copies(self, rng):
         order = rng.permutation(1500)
         kde = GAKDE(random_state=0).fit(near_copies(rng, 300, 5)[order], groups=order // 5)
         assert loss(kde, 3) < 0.15
@@ -124,7 +124,7 @@ class TestGroups:
         X = rng.normal(size=(200, 2))
         assert loss(make().fit(X, groups=np.arange(200) % 2), 2) < 0.3
 
-    def test_one_that_holds_nearly_all_gets_a_warning_and_leaves_the_detector_awake(self, rng):
+    def test_one_that_holds_nearly_all_gets_a_warning_and_the_detector_still_flags(self, rng):
         X, groups = rng.normal(size=(1000, 3)), np.minimum(np.arange(1000) // 4, 8)
         with pytest.warns(DependentRowsWarning, match=r"96\.8% of the rows.* smaller groups"):
             detector = ESTIMATORS["detector"]().fit(X, groups=groups)

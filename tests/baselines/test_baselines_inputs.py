@@ -163,7 +163,7 @@ def test_the_plugin_rule_refuses_many_columns(rng):
 
 
 @every_rival
-def test_ctrl_c_is_heard_after_one_bounded_call(fit, rng, monkeypatch):
+def test_ctrl_c_is_handled_after_one_bounded_call(fit, rng, monkeypatch):
     pairs = []
 
     def interrupt(points, *arguments):

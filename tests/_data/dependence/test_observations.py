@@ -68,7 +68,7 @@ class TestCounts:
 
 
 class TestGroups:
-    def test_none_is_parted_and_the_folds_are_even(self, rng):
+    def test_none_is_split_and_the_folds_are_even(self, rng):
         groups = rng.integers(40, size=2000)
         found = observed(rng.normal(size=(2000, 2)), groups=groups)
         folds = np.empty(2000, int)

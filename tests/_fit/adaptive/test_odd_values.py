@@ -79,11 +79,11 @@ def test_a_huge_fill_value_leaves_the_other_rows_their_width(fit, rng, fill, n_f
     assert fit(X).logpdf(rng.normal(size=(5000, 3))).mean() == pytest.approx(truth, abs=0.1)
 
 
-@pytest.mark.parametrize("slips", [[1e6], [-1e3], [1e6, 3e6, 1e9], [200]])
-def test_a_slip_does_not_move_the_regression(fit, rng, slips):
+@pytest.mark.parametrize("typos", [[1e6], [-1e3], [1e6, 3e6, 1e9], [200]])
+def test_a_typo_does_not_move_the_regression(fit, rng, typos):
     x = rng.normal(size=2000)
     y = x + 0.3 * rng.normal(size=2000)
-    y[: len(slips)] = slips
+    y[: len(typos)] = typos
     means = fit(np.column_stack([x, y])).conditional_mean([-1, 0, 1], given=0)
     np.testing.assert_allclose(means[:, 0], [-1, 0, 1], atol=0.05)
 
@@ -104,7 +104,7 @@ def test_far_groups_do_not_push_each_other_out_of_a_small_budget(seed):
     assert GAKDE(8, centers="free", random_state=seed).fit(X).score_samples(X).min() > -100
 
 
-def test_only_a_few_rows_beyond_a_great_gap_are_wild(rng):
+def test_only_a_few_rows_beyond_a_wide_empty_interval_are_far(rng):
     X = np.column_stack([rng.normal(size=(1000, 2)), rng.lognormal(0, 2, 1000)])
     X[:3, 0], X[10:40, 1], X[40, 1], X[50:60, 0] = -999, 1e4, 1e20, np.nan
     standard, weights = measure_columns(X, None, warn=False).standardize(X), np.ones(1000)
