@@ -9,12 +9,12 @@ from bench.common import heading, table
 from bench.tables import MAIN_TABLES, main_table
 from gakde._data.dependence.observations import observe
 from gakde._data.measures import measure_columns
-from gakde._data.table import check_table
 from gakde._fit.adaptive.size_search import GROWTH, MOST_AT_CEILING
 from gakde._fit.adaptive.standardized import StandardTable
 from gakde._mixture.kernels import Kernels, join
 from gakde._mixture.merging import merge_closest
 from gakde._mixture.splitting import mutate
+from gakde._schema.training_table import read_numbers
 
 SIZE, SEEDS, POPULATION = 32, range(3), 4
 
@@ -78,7 +78,7 @@ def row(name):
     train, test = main_table(name)
     columns, rng = measure_columns(train, None), np.random.default_rng(0)
     data = StandardTable(
-        observe(check_table(train)), columns, (), rng, gakde.build_info()["threads"]
+        observe(read_numbers(train)), columns, (), rng, gakde.build_info()["threads"]
     )
 
     def held_out(kernels):

@@ -9,13 +9,13 @@ import enum
 import math
 import numbers
 from collections.abc import Iterable, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-__all__ = ["Category", "Integer", "Periodic", "Real"]
+__all__ = ["Category", "Duration", "Ignored", "Integer", "Periodic", "Real", "Timestamp"]
 
 Level: TypeAlias = str | bool | int | float
 
@@ -60,7 +60,7 @@ class Real(_Number):
     lower, upper : float, optional
         Bounds, which are themselves allowed. A value beyond one scores -inf.
     points : sequence of float, optional
-        Values with a probability of their own: zero, a cap, a fill value. They may lie out of bounds.
+        Values with their own probability: zero, a cap, a fill value. They may lie out of bounds.
     step : float, optional
         The values, but for the points, are multiples of this: 0.01 for cents. So are draws.
     """
@@ -79,18 +79,32 @@ class Integer(_Number):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Category:
-    """A label from a list, in no order.
+    """A label from a list.
 
     Parameters
     ----------
     levels : sequence of str, numbers or booleans, optional
         By default, those in the training rows. 1, 1.0 and True are one level. At scoring, any
         other label has a small probability.
+    ordered : bool
+        Whether the levels have the order given. Draws then come as an ordered categorical.
+    pooled : int
+        How many of the rarest levels the kernels take for one. Each still has its own probability,
+        a fixed share of that pool's. The fit pools more if the levels would exceed its limits.
     """
 
     levels: tuple[Level, ...] | None
+    # Pickles of release 0.2.0 lack these two.
+    ordered: bool = False
+    pooled: int = field(default=0, compare=False)
 
-    def __init__(self, levels: Iterable[Any] | None = None) -> None:
+    def __init__(
+        self, levels: Iterable[Any] | None = None, ordered: bool = False, *, pooled: int = 0
+    ) -> None:
+        if not isinstance(ordered, bool | np.bool_):
+            raise ValueError(f"Category's ordered must be True or False, not {ordered!r:.60}.")
+        if (pooled := int(_number(self, pooled, "pooled", whole=True))) < 0:
+            raise ValueError(f"Category's pooled must not be negative, but is {pooled}.")
         if levels is not None:
             if isinstance(levels, str | bytes) or not np.iterable(levels):
                 raise ValueError(f"Category's levels must be a list, not {levels!r:.60}.")
@@ -100,15 +114,19 @@ class Category:
                     f"Category's levels must all differ, and none be missing: {given!r:.200}."
                 )
             levels = _in_order(given) if isinstance(levels, Set) else tuple(given)
-        vars(self).update(levels=levels)
+        vars(self).update(levels=levels, ordered=bool(ordered), pooled=pooled)
 
     def __repr__(self) -> str:
-        return "Category()" if self.levels is None else f"Category({list(self.levels)!r})"
+        given = [] if self.levels is None else [repr(list(self.levels))]
+        given += [
+            f"{name}={value}" for name in ("ordered", "pooled") if (value := getattr(self, name))
+        ]
+        return f"Category({', '.join(given)})"
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Periodic:
-    """An angle or a time of day: `upper` is the same place as `lower`.
+    """An angle or a time of day: `upper` is the same value as `lower`.
 
     Values beyond them are wrapped, and draws lie between them.
     """
@@ -126,18 +144,48 @@ class Periodic:
         return f"Periodic({self.lower!r}, {self.upper!r})"
 
 
+@dataclass(frozen=True)
+class Timestamp:
+    """A date, with or without a time of day. It counts by what recurs, so later is not odd.
+
+    That is its hour, weekday and month, in the zone that it was fitted in. A row's other
+    timestamps count by their distance from its first. Draws fall within the training period.
+    """
+
+
+@dataclass(frozen=True)
+class Duration:
+    """A length of time, or a time of day. It has a density in seconds."""
+
+
+@dataclass(frozen=True)
+class Ignored:
+    """A column that is never read: it may be absent, and is missing in draws."""
+
+
+# The kinds that a density's fields have. A timestamp or a duration becomes fields of these.
 Kind: TypeAlias = Real | Integer | Category | Periodic
+ColumnKind: TypeAlias = Kind | Timestamp | Duration | Ignored
+
+
+def _is_missing(value: Any) -> bool:
+    """Recognise None, NaN, NaT, pandas' NA and NumPy's masked value."""
+    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    if isinstance(value, Decimal):
+        return value.is_nan()
+    return isinstance(value, float | np.generic) and bool(value != value)
 
 
 def _as_level(value: Any) -> Level | None:
-    """Return a cell as plain text, a boolean or a number; None if it is a gap."""
+    """Return a cell as plain text, a boolean or a number; None if it is missing."""
     if isinstance(value, enum.Enum):
         value = value.value
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, str):
         return str(value)
-    if value is None or value is np.ma.masked or type(value).__name__ == "NAType" or value != value:
+    if _is_missing(value):
         return None
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, np.timedelta64):
         if abs(value) == math.inf:

@@ -1,15 +1,19 @@
-"""Reads and builds tables whose columns have labels. narwhals is imported when a frame arrives."""
+"""The columns of whatever holds the user's rows. narwhals is imported when a data frame arrives."""
 
+import datetime
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._typing import Names
+from gakde._data.libraries import DataType, adapter, library_of
+from gakde._typing import Indices, Names
+from gakde.columns import _is_missing
 from gakde.exceptions import DataTypeError
 
 if TYPE_CHECKING:
@@ -17,17 +21,25 @@ if TYPE_CHECKING:
 
 BACKENDS = ("pandas", "polars", "pyarrow")
 ALL = slice(None)
+N_EXAMPLES = 100
 
 # Arrow's name for an unnamed pandas index, which lives on in Parquet files and in polars.
 _INDEX_LABEL = re.compile(r"__index_level_\d+__")
+_HOLDS = {
+    "b": "labels",
+    "i": "numbers",
+    "u": "numbers",
+    "f": "numbers",
+    "M": "times",
+    "m": "durations",
+}
 
 
 class Frame:
-    """Labelled columns, whatever holds them. `as_frame` makes one.
+    """Columns, whatever holds them. `as_frame` makes one.
 
     `keys` are the labels as the user wrote them, and `labels` the same as text. `shape` is
-    (n, d), or (d,) for a lone row, whose columns have one value each. A column is found by its
-    label or its place.
+    (n, d), or (d,) for a lone row, whose columns have one value each.
     """
 
     backend: str | None = None  # the library, if this is a data frame
@@ -38,11 +50,11 @@ class Frame:
         self.labels: Names = tuple(map(str, self.keys))
         self.shape = (*row_shape, len(self.keys))
 
-    def column(self, column: int | str, rows: slice = ALL) -> NDArray[Any]:
+    def column(self, index: int, rows: slice = ALL) -> NDArray[Any]:
         """Return a column in its own type, perhaps as a view.
 
-        In a data frame, numbers and booleans with gaps are floats with NaN, and a gap among
-        objects is None. Other holders' values come as they are.
+        In a data frame, numbers and booleans with missing values are floats with NaN, a missing
+        object is None, and times with a zone are in UTC. Other holders' values come as they are.
         """
         raise NotImplementedError
 
@@ -50,13 +62,68 @@ class Frame:
         """Return all the columns as numbers, if that is quicker than taking them one by one."""
         return None
 
-    def place(self, column: int | str) -> int:
-        """Return a column's number."""
-        return self.labels.index(column) if isinstance(column, str) else column
+    def holds(self, index: int) -> str:
+        """Say what a column's type holds: numbers, labels, times, durations, or else objects."""
+        column = self.column(index)
+        return _HOLDS.get(column.dtype.kind, "objects") if column.ndim == 1 else "objects"
+
+    def zone(self, index: int) -> Any:
+        """Return the zone of a column of times, as a name or a `tzinfo`; None if it has none."""
+        return None
+
+    def data_type(self, index: int) -> DataType:
+        """Describe a column's type."""
+        return DataType("numpy", self.column(index).dtype.name)
+
+    def factorize(self, index: int) -> tuple[list[Any], Indices]:
+        """Return a column's values, most of them once, and each row's index among them.
+
+        The index -1 stands for a missing value.
+        """
+        column = self.column(index)
+        if type(column) is np.ndarray and column.dtype.kind in "biuf" and column.ndim == 1:
+            labels = np.unique(column)
+            return labels.tolist(), np.searchsorted(labels, column)
+        values = list(column) if column.dtype.kind in "MmV" else column.tolist()
+        try:
+            indices = {label: i for i, label in enumerate(dict.fromkeys(values))}
+        except TypeError:  # lists or the like
+            return values, np.arange(len(values))
+        return list(indices), np.fromiter(map(indices.__getitem__, values), np.intp, len(values))
+
+    def cell(self, index: int, row: int) -> Any:
+        """Return one value as a Python object."""
+        value = self.column(index, slice(row, row + 1))[0]
+        return (
+            value.item()
+            if isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m"
+            else value
+        )
+
+    def examples(self, index: int) -> list[Any]:
+        """Return a few values that show how a column writes them; none for a type of numbers."""
+        holds = self.holds(index)
+        if holds == "times":
+            return [datetime.datetime(2000, 1, 1, tzinfo=self.zone(index) and datetime.UTC)]
+        if holds != "objects":
+            return [datetime.timedelta()] if holds == "durations" else []
+        values = (value for value in self.column(index) if not _is_missing(value))
+        return list(islice((v for v in values if not isinstance(v, str) or v.strip()), N_EXAMPLES))
+
+
+class Matrix(Frame):
+    """An array whose last axis is the columns, which go by their positions."""
+
+    def __init__(self, array: NDArray[Any]) -> None:
+        super().__init__(range(array.shape[-1]), array.shape[:-1])
+        self.rows = array.reshape(-1, array.shape[-1])
+
+    def column(self, index: int, rows: slice = ALL) -> NDArray[Any]:
+        return self.rows[rows, index]
 
 
 class Records(Frame):
-    """Columns in Python's and NumPy's own holders."""
+    """Labelled columns in Python's and NumPy's own holders."""
 
     def __init__(
         self, columns: Mapping[Any, NDArray[Any]], row_shape: tuple[int, ...], ordered: bool = True
@@ -65,8 +132,8 @@ class Records(Frame):
         self.ordered = ordered
         self._columns = list(columns.values())
 
-    def column(self, column: int | str, rows: slice = ALL) -> NDArray[Any]:
-        return self._columns[self.place(column)][rows]
+    def column(self, index: int, rows: slice = ALL) -> NDArray[Any]:
+        return self._columns[index][rows]
 
 
 class DataFrame(Frame):
@@ -82,45 +149,92 @@ class DataFrame(Frame):
         else:
             self.backend = "pandas" if hasattr(type(native), "iloc") else "polars"
             keys, index = list(native.columns), ()
-        self._places = [
-            place
-            for place, key in enumerate(keys)
+        self._positions = [
+            position
+            for position, key in enumerate(keys)
             if not (isinstance(key, str) and (key in index or _INDEX_LABEL.fullmatch(key)))
         ]
-        super().__init__((keys[place] for place in self._places), (native.shape[0],))
+        self._own: dict[int, Any] = {}
+        super().__init__((keys[position] for position in self._positions), (native.shape[0],))
 
-    def series(self, column: int | str) -> "nw.Series[Any]":
-        """Return a column as a narwhals Series."""
-        place = self.place(column)
-        name = str(self._places[place]) if self._renamed else self.keys[place]
-        return self._frame.get_column(name)
+    def own_column(self, index: int) -> Any:
+        """Return a column as its library has it."""
+        if index not in self._own:
+            name = str(self._positions[index]) if self._renamed else self.keys[index]
+            self._own[index] = self._frame.get_column(name)
+        return self._own[index].to_native()
 
-    def column(self, column: int | str, rows: slice = ALL) -> NDArray[Any]:
-        series = self.series(column)
-        return _series_values(series if rows == ALL else series[rows])
+    def series(self, index: int) -> "nw.Series[Any]":
+        """Return a column as a narwhals Series, with Arrow's encodings undone."""
+        import narwhals.stable.v2 as nw
+
+        own = self.own_column(index)
+        is_arrow = self.backend == "pandas" and hasattr(own.dtype, "pyarrow_dtype")
+        plain = decoded(own.array.__arrow_array__() if is_arrow else own)
+        return self._own[index] if plain is own else nw.from_native(plain, series_only=True)  # type: ignore[no-any-return]
+
+    def column(self, index: int, rows: slice = ALL) -> NDArray[Any]:
+        import narwhals.stable.v2 as nw
+
+        series = self.series(index) if rows == ALL else self.series(index)[rows]
+        if self.backend == "polars" and series.dtype in (nw.Int128, nw.UInt128):
+            series = series.cast(nw.Float64)
+        values: NDArray[Any] = series.to_numpy()
+        if values.dtype.kind == "O" and (missing := series.is_null().to_numpy()).any():
+            values = np.where(missing, None, values)  # type: ignore[call-overload]
+            if series.dtype == nw.Boolean:
+                values = values.astype(np.float64)
+        return values
 
     def matrix(self) -> NDArray[Any] | None:
         # pandas takes long to hand over a column, but would box a large table of mixed types.
         if self.backend != "pandas" or self.shape[0] > 100:
             return None
         values = self.native.to_numpy()
-        return values[:, self._places] if values.dtype.kind in "biuf" else None
+        return values[:, self._positions] if values.dtype.kind in "biuf" else None
 
-    def replace(self, columns: Mapping[str, Any]) -> Any:
-        """Return a copy of the user's table, with new values in the columns of these labels.
+    def holds(self, index: int) -> str:
+        own = self.own_column(index)
+        name = type(self._own[index].dtype).__name__
+        if name in ("Categorical", "Enum", "Boolean") or str(getattr(own, "dtype", "")).startswith(
+            "dictionary"
+        ):
+            return "labels"
+        if name.startswith(("Int", "UInt", "Float")):
+            return "numbers"
+        return {"Datetime": "times", "Date": "times", "Duration": "durations"}.get(name, "objects")
 
-        Values are arrays, with NaN or None for a gap, or narwhals Series. A column keeps its type
-        if that can hold them. The table keeps its class and its pandas index.
-        """
-        new = [_in_type_of(self.series(label), values) for label, values in columns.items()]
-        native = self._frame.with_columns(new).to_native() if new else self._frame.to_native()
-        if self.backend == "pandas":
-            return native.set_axis(self.native.columns, axis=1).copy()
+    def zone(self, index: int) -> Any:
+        own = getattr(getattr(self.own_column(index), "dtype", None), "tz", None)
+        return own or getattr(self._own[index].dtype, "time_zone", None)
+
+    def data_type(self, index: int) -> DataType:
+        return adapter(self.backend).describe(self.own_column(index))  # type: ignore[no-any-return]
+
+    def factorize(self, index: int) -> tuple[list[Any], Indices]:
+        try:
+            return adapter(self.backend).factorize(self.own_column(index))  # type: ignore[no-any-return]
+        except TypeError:  # lists or the like
+            return super().factorize(index)
+
+    def cell(self, index: int, row: int) -> Any:
+        value = self.series(index)[row : row + 1].to_list()[0]
+        return None if _is_missing(value) else value
+
+    def with_columns(self, columns: Mapping[int, Any]) -> Any:
+        """Return a copy of the user's table, with some columns replaced by its library's own."""
+        native = self.native
         if self.backend == "polars":
-            return native.clone()
-        if type(native) is not type(self.native):
-            arrays = [column.combine_chunks() for column in native.columns]
-            return type(self.native).from_arrays(arrays, schema=native.schema)
+            return native.with_columns(columns.values())
+        native = native.copy() if self.backend == "pandas" else native
+        for index, column in columns.items():
+            position = self._positions[index]
+            if self.backend == "pandas":
+                native.isetitem(position, column)
+            else:
+                field = native.field(position).with_type(column.type)
+                whole = column if hasattr(native, "to_batches") else column.combine_chunks()
+                native = native.set_column(position, field, whole)
         return native
 
     @cached_property
@@ -159,6 +273,11 @@ def is_frame(x: Any) -> bool:
         raise DataTypeError(
             f"A lazy {kind.__name__} must be computed first, or scored a partition at a time."
         )
+    for mark, cure in (("read_next_batch", "read_all"), ("fetchall", "df")):  # Arrow and DuckDB
+        if hasattr(kind, mark) and hasattr(kind, cure):
+            raise DataTypeError(
+                f"A {kind.__name__} has not read its rows yet. Call .{cure}() on it first."
+            )
     return hasattr(kind, "columns") and hasattr(kind, "shape")
 
 
@@ -177,7 +296,7 @@ def as_frame(x: Any) -> Frame | None:
     if isinstance(x, list | tuple) and not hasattr(x, "_fields"):
         return _from_rows(x) if x and has_labels(type(x[0])) else None
     if is_frame(x):
-        return DataFrame(x)
+        return DataFrame(x.to_native() if hasattr(type(x), "to_native") else x)
     if hasattr(type(x), "tocsr"):  # one kind of sparse matrix is a dict
         return None
     if getattr(getattr(x, "type", None), "num_fields", 0) and hasattr(x.type, "names"):  # Arrow
@@ -238,74 +357,24 @@ def check_distinct(labels: Names) -> None:
         raise ValueError(f"More than one column is named {repeated!r}. Rename or drop one.")
 
 
-def build_frame(columns: Mapping[str, NDArray[Any]], backend: str) -> Any:
-    """Return a new table of one of the `BACKENDS`. NaN and None become that library's gap."""
-    import narwhals.stable.v2 as nw
-
+def build_frame(
+    columns: Mapping[Any, NDArray[Any]], backend: str, data_types: Sequence[DataType] = ()
+) -> Any:
+    """Return a new table of one of the `BACKENDS`. NaN and None become its missing values."""
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise ValueError(f"The kind of data frame must be one of {BACKENDS}, not {backend!r:.60}.")
-    series = {name: _new_series(name, values, backend) for name, values in columns.items()}
-    return nw.from_dict(series, backend=nw.Implementation.from_string(backend)).to_native()  # type: ignore[arg-type]
+    types = data_types or [DataType("numpy", "object")] * len(columns)
+    built = map(adapter(backend).build, columns.values(), types)
+    library = sys.modules[backend]
+    keys = columns if backend == "pandas" else map(str, columns)
+    make = library.table if backend == "pyarrow" else library.DataFrame
+    return make(dict(zip(keys, built, strict=True)))
 
 
 def decoded(column: Any) -> Any:
-    """Undo Arrow's dictionary encoding, whose nulls NumPy would see as values."""
-    is_encoded = hasattr(getattr(column, "type", None), "index_type")
-    return column.cast(column.type.value_type) if is_encoded else column
-
-
-def _series_values(series: "nw.Series[Any]") -> NDArray[Any]:
-    import narwhals.stable.v2 as nw
-
-    native = series.to_native()
-    if (plain := decoded(native)) is not native:
-        series = nw.from_native(plain, series_only=True)
-    elif series.implementation.is_polars() and series.dtype in (nw.Int128, nw.UInt128):
-        series = series.cast(nw.Float64)
-    values: NDArray[Any] = series.to_numpy()
-    if values.dtype.kind == "O" and (gaps := series.is_null().to_numpy()).any():
-        values = np.where(gaps, None, values)  # type: ignore[call-overload]
-        if series.dtype == nw.Boolean:
-            values = values.astype(np.float64)
-    return values
-
-
-def _new_series(name: str, values: NDArray[Any], backend: Any) -> "nw.Series[Any]":
-    import narwhals.stable.v2 as nw
-
-    # polars would keep an array of objects as objects.
-    given = values.tolist() if values.dtype.kind == "O" else values
-    series = nw.new_series(name, given, backend=backend)
-    has_nan = values.dtype.kind == "f" and np.isnan(values).any()
-    if not has_nan or series.implementation.is_pandas():
-        return series
-    return series.to_frame().select(nw.when(~nw.nth(0).is_nan()).then(nw.nth(0))).get_column(name)
-
-
-def _in_type_of(old: "nw.Series[Any]", values: Any) -> "nw.Series[Any]":
-    import narwhals.stable.v2 as nw
-
-    if isinstance(values, nw.Series):
-        return values.alias(old.name)
-    new = _new_series(old.name, np.asarray(values), old.implementation)
-    # narwhals' own types would forget a category's levels, and which of pandas' back ends is used.
-    native, model = new.to_native(), old.to_native()
-    try:
-        if hasattr(native, "astype"):
-            levels = getattr(model.dtype, "categories", None)
-            if levels is not None and not native.dropna().isin(levels).all():
-                return new
-            native = native.astype(model.dtype)
-        else:
-            native = native.cast(model.type if hasattr(model, "type") else model.dtype)
-    except Exception:  # each library has its own errors for a value that does not fit
-        return new
-    cast = nw.from_native(native, series_only=True).alias(old.name)
-    known = ~new.is_null().to_numpy()
-    fits = cast.null_count() == new.null_count() and (
-        old.dtype.is_float() or (_series_values(cast)[known] == _series_values(new)[known]).all()
-    )
-    return cast if fits else new
+    """Undo the encodings of an Arrow column. Return anything else as it is."""
+    is_arrow = library_of(column) == "pyarrow" and hasattr(column, "null_count")
+    return adapter("pyarrow").plain(column) if is_arrow else column
 
 
 def _from_arrays(columns: Mapping[Any, Any], row_shape: tuple[int, ...]) -> Records:
@@ -343,7 +412,7 @@ def _from_mapping(x: Mapping[Any, Any]) -> Records:
 
 
 def _from_rows(rows: Sequence[Any], lone: bool = False) -> Records:
-    """Gather labelled rows. A cell that some rows lack is a gap there."""
+    """Gather labelled rows. A cell that some rows lack is missing there."""
     kinds = set(map(type, rows))
     ordered = not any(issubclass(kind, Mapping) for kind in kinds)
     if len(kinds) == 1 and isinstance(rows[0], tuple):
@@ -363,5 +432,8 @@ def _cell_array(cells: Sequence[Any]) -> NDArray[Any]:
     numbers = float | int | np.floating | np.integer | np.bool_
     kinds = set(map(type, cells))
     if np.timedelta64 not in kinds and all(issubclass(kind, numbers) for kind in kinds):
-        return np.array(cells)
+        array = np.array(cells)
+        # Beside a float, a long integer would lose digits.
+        if len(kinds) == 1 or array.dtype.kind != "f" or not (np.abs(array) >= 2**53).any():
+            return array
     return np.fromiter(cells, object, len(cells))

@@ -36,6 +36,18 @@ class RowSource(Protocol):
         """Yield each block's place and its rows, as aligned float32 or float64."""
 
 
+class _ReadyRows:
+    """A matrix of floats that the library made itself."""
+
+    def __init__(self, rows: Floats) -> None:
+        self._rows = np.atleast_2d(rows)
+        self.n_rows = len(self._rows)
+
+    def blocks(self, most_rows: int) -> Iterator[tuple[slice, Floats]]:
+        for start in range(0, self.n_rows, size := max(1, most_rows)):
+            yield slice(start, start + size), self._rows[start : start + size]
+
+
 def kernel_work(n_features: int) -> float:
     """Return the cost of one full-covariance kernel on one row, in three-feature kernels."""
     return (n_features * (n_features + 5) + 24) / 48
@@ -120,7 +132,7 @@ class Scorer:
 
     def logpdf(
         self,
-        batch: RowSource,
+        batch: RowSource | Floats,
         n_threads: int | None = None,
         *,
         marginalize: bool = False,
@@ -136,6 +148,7 @@ class Scorer:
         marginalize = marginalize or len(self._levels) > 0
         exact = self._observed_logpdf if marginalize else self._core.logpdf
         single = self._single if precision == "single" else None
+        batch = _ReadyRows(batch) if isinstance(batch, np.ndarray) else batch
         n_threads = threads_for(batch.n_rows * self._row_work, thread_count(n_threads))
         scores = np.empty(batch.n_rows)
         most_rows = int(CALL_WORK / self._row_work)

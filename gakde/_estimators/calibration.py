@@ -24,8 +24,8 @@ def calibrate(scores: Floats, weights: Floats, share: float, n_rows: float) -> f
     """Return the score below which `share` of new rows fall, from scores worth `n_rows` rows."""
     levels, places = np.unique(np.maximum(scores, LOWEST_SCORE), return_inverse=True)
     counts = np.bincount(places, weights / weights.sum()) * n_rows
-    # A new score falls below the j-th lowest of n with probability j / (n + 1). Equal scores take their
-    # middle rank, so they are all flagged if that comes nearer to `share` than flagging none.
+    # A new score falls below the j-th lowest of n with probability j / (n + 1). Equal scores take
+    # their middle rank, so all are flagged if that comes nearer to `share` than flagging none.
     probabilities = (np.cumsum(counts) - counts / 2 + 0.5) / (n_rows + 1)
     if share >= probabilities[0]:
         return float(np.interp(share, probabilities, levels))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gakde._data.dependence.observations import Observations
 from gakde._data.evidence import RowArguments
-from gakde._data.table import Table, check_table, effective_rows
+from gakde._data.table import Table, effective_rows
 from gakde._data.validation import check_option, check_random_state
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
@@ -19,6 +19,7 @@ from gakde._fit.genetic.settings import check_settings
 from gakde._fit.genetic.shared_bandwidth import fit_shared
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._progress import Progress, ProgressReporter, warn_caller
+from gakde._schema.training_table import read_numbers
 from gakde._typing import Floats, Indices, RandomState
 from gakde.exceptions import DependentRowsWarning
 
@@ -135,7 +136,7 @@ class GAKDE(DensityEstimator):
         self.callback = callback
 
     def _read(self, X: Any, given: RowArguments) -> Table:
-        return check_table(X, *given)
+        return read_numbers(X, *given)
 
     def _observe(self, X: Any, given: RowArguments) -> tuple[Table, Observations]:
         table, observations = super()._observe(X, given)

@@ -1,14 +1,14 @@
 """The estimator for a table of any kinds of column."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from gakde._data.arrays import describe_column
+from gakde._data.arrays import as_table, describe_column
 from gakde._data.dependence.observations import Observations
 from gakde._data.evidence import RowArguments
-from gakde._data.frames import as_frame
 from gakde._data.table import Table
 from gakde._data.validation import check_integer, check_matrix, check_random_state
 from gakde._engine.runtime import thread_count
@@ -18,19 +18,18 @@ from gakde._fit.table.table_fit import fit_table
 from gakde._model.queries.selection import find_columns
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import Progress, ProgressReporter
-from gakde._schema.cells import as_cell_array
-from gakde._schema.mixed_rows import MixedRows
-from gakde._schema.training_table import open_table, read_table
+from gakde._schema.training_table import read_table
 from gakde._typing import Floats, Indices, Names, RandomState
-from gakde.columns import Kind
+from gakde.columns import ColumnKind
 
 MAX_KERNELS = 4_096
 
 
 class TableKDE(DensityEstimator):
-    """A density for a table as it is: with categories, counts, bounds, points of mass and gaps.
+    """A density for a table as it is: with labels, counts, timestamps and missing values.
 
     X may be a pandas, polars or Arrow table, a dict of columns, a list of dicts, or an array.
+    Identifiers and free text are ignored, and one warning says so.
 
     Parameters
     ----------
@@ -74,7 +73,7 @@ class TableKDE(DensityEstimator):
         self,
         n_kernels: int | Literal["auto"] = "auto",
         *,
-        columns: Mapping[Any, Kind] | None = None,
+        columns: Mapping[Any, ColumnKind] | None = None,
         row_order: RowOrder = "auto",
         n_threads: int | None = None,
         random_state: RandomState = None,
@@ -90,9 +89,9 @@ class TableKDE(DensityEstimator):
         self.callback = callback
 
     @property
-    def columns_(self) -> dict[Any, Kind]:
+    def columns_(self) -> dict[Any, ColumnKind]:
         """The kind of every column, by its name or else its number."""
-        columns: dict[Any, Kind] = self._fitted_mixture().columns
+        columns: dict[Any, ColumnKind] = self._fitted_mixture().columns
         return columns
 
     def score_samples(self, X: Any) -> Floats:
@@ -107,8 +106,7 @@ class TableKDE(DensityEstimator):
         return self._fitted_mixture().sample(n_samples, random_state, as_frame=self._backend)
 
     def _read(self, X: Any, given: RowArguments) -> Table:
-        frame, names = open_table(X)
-        return read_table(frame, names, _check_columns(self.columns, frame.shape[1], names), given)
+        return read_table(X, partial(_check_columns, self.columns), given)
 
     def _fit_table(self, table: Table, observations: Observations) -> None:
         budget = None
@@ -118,11 +116,12 @@ class TableKDE(DensityEstimator):
         quiet = np.errstate(over="ignore", under="ignore")
         with ProgressReporter(self.callback, self.verbose) as reporter, quiet:
             fit = fit_table(table, observations, budget, rng, reporter, n_threads)
-            self.mixture_ = TableMixture(fit.kernels, table.names)
+            self.mixture_ = TableMixture._of(fit.kernels, table.schema)
         self.size_scores_, self._backend = fit.size_scores, table.schema.backend
 
     def _score_rows(self, mixture: TableMixture, table: Table, rows: Indices) -> Floats:
-        return mixture._density.logpdf(table.values[rows], thread_count(self.n_threads))
+        scores = mixture._density.logpdf(table.values[rows], thread_count(self.n_threads))
+        return scores if table.log_shares is None else scores + table.log_shares[rows]
 
     def _score_with(self, mixture: TableMixture, X: Any) -> Floats:
         return score_table(mixture, X, self.n_threads)
@@ -130,18 +129,17 @@ class TableKDE(DensityEstimator):
     def _smoothed(self, observations: Observations, trim: float) -> TableMixture:
         # On warped columns, wider kernels rank outliers worse.
         density = thin_tails(self.mixture_._density, observations.effective_rows)
-        return TableMixture(density, self.mixture_.feature_names)
+        return TableMixture._of(density, self.mixture_._schema)
 
 
 def score_table(mixture: TableMixture, X: Any, n_threads: int | None) -> Floats:
     """Score X, which must be a table and not one row."""
-    X = as_frame(X) or as_cell_array(X, "X")
+    X = as_table(X, "X")
     check_matrix(X.shape)
-    rows = MixedRows(X, mixture._density.fields, mixture.feature_names, "X")
-    return mixture._density.logpdf(rows.cells, thread_count(n_threads))
+    return mixture._score(mixture._schema.read(X, "X"), n_threads)
 
 
-def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[int, Kind]:
+def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[int, ColumnKind]:
     if columns is None or (isinstance(columns, Mapping) and not columns):
         return {}
     if not isinstance(columns, Mapping):
@@ -151,9 +149,10 @@ def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[in
         )
     numbers = find_columns(list(columns), n_columns, names, "columns")
     for number, kind in zip(numbers, columns.values(), strict=True):
-        if not isinstance(kind, Kind):
+        if not isinstance(kind, ColumnKind):
             raise ValueError(
                 f"columns gives {describe_column(number, names)} the kind {kind!r:.80}. It must be "
-                "a Real(), Integer(), Category() or Periodic(lower, upper), from gakde.columns."
+                "a Real(), Integer(), Category(), Periodic(lower, upper), Timestamp(), Duration() "
+                "or Ignored(), from gakde.columns."
             )
     return dict(zip(numbers, columns.values(), strict=True))

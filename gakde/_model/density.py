@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gakde._data.arrays import BLOCK_VALUES, Batch
+from gakde._data.arrays import BLOCK_VALUES
 from gakde._engine.scorer import Posterior, Precision, Scorer
 from gakde._mixture.kernels import Kernels
 from gakde._model.gaussians import Gaussians, cholesky, definite, submatrix
@@ -108,9 +108,7 @@ class Density:
         scores, size = np.empty(len(cells)), max(1, BLOCK_VALUES // cells.shape[1])
         for start in range(0, len(cells), size):
             rows, logs = self.encoding.encode_related(cells[start : start + size], n_threads)
-            logs += self.scorer.logpdf(
-                Batch(rows, rows.shape[1], None), n_threads, marginalize=True, precision=precision
-            )
+            logs += self.scorer.logpdf(rows, n_threads, marginalize=True, precision=precision)
             scores[start : start + size] = logs
         return scores
 

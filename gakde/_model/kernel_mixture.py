@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Literal, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._data.arrays import Batch
 from gakde._data.validation import (
     check_integer,
     check_option,
@@ -37,7 +36,8 @@ from gakde._model.queries.selection import (
     given_rows,
     other_columns,
 )
-from gakde._typing import Floats, Names, RandomState
+from gakde._schema.schema import Schema
+from gakde._typing import Floats, RandomState
 
 if TYPE_CHECKING:
     import onnx
@@ -84,7 +84,8 @@ class KernelMixture(Mixture):
         n_kernels, n_features = self._centers.shape
         self._weights = frozen(normalize(check_weights(weights, n_kernels, "weights", "kernel")))
         self._covariances = frozen(check_covariances(covariances, n_kernels, n_features))
-        self._names = None if feature_names is None else check_names(feature_names, n_features)
+        names = None if feature_names is None else check_names(feature_names, n_features)
+        self._schema = Schema.plain(n_features, names)
         if threshold is not None:
             threshold = check_real(threshold, "threshold", -np.inf, np.inf, closed=False)
         self._threshold = threshold
@@ -147,7 +148,7 @@ class KernelMixture(Mixture):
         plain = n_threads is None and not skips and precision == "double"
         if plain and (scores := self._scorer.quick_logpdf(x)) is not None:
             return scores
-        batch = Batch(x, self.n_features, self._names)
+        batch = self._schema.read(x, partial=skips)
         scores = self._scorer.logpdf(batch, n_threads, marginalize=skips, precision=precision)
         return scores.reshape(batch.shape)[()]
 
@@ -169,14 +170,14 @@ class KernelMixture(Mixture):
 
         Its columns are in the model's order. A row with a missing or infinite value gives NaN.
         """
-        return responsibilities.gradient(self._kernels, Batch(x, self.n_features, self._names))
+        return responsibilities.gradient(self._kernels, self._schema.read(x, partial=False))
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability that every column is at most x.
 
         x and the result are shaped as in `logpdf`. The accuracy is that of `probability`.
         """
-        return boxes.cdf(self._kernels, Batch(x, self.n_features, self._names))[()]
+        return boxes.cdf(self._kernels, self._schema.read(x, partial=False))[()]
 
     def probability(self, lower: boxes.Corner, upper: boxes.Corner) -> Any:
         """Return the probability of the box between two corners.
@@ -262,7 +263,9 @@ class KernelMixture(Mixture):
         longer rows, and it has no `threshold`, which held only for this density.
         """
         small = shrinking.shrink(self._kernels, check_integer(n_kernels, "n_kernels", 1))
-        return self._of(Density.plain(small.centers, small.weights, small.covariances), self._names)
+        return self._of(
+            Density.plain(small.centers, small.weights, small.covariances), self._schema
+        )
 
     def ise(self, other: "KernelMixture") -> float:
         """Return the integral of the squared difference from another mixture, in closed form."""
@@ -289,11 +292,11 @@ class KernelMixture(Mixture):
         return Parts(self._centers, self._weights, self._covariances, self._names, self._threshold)
 
     @classmethod
-    def _of(cls, density: Density, names: Names | None, threshold: float | None = None) -> Self:
+    def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
         kernels = density.kernels
         covariances = _as_given(kernels.covariances)
         mixture = KernelMixture(
-            kernels.centers, kernels.weights, covariances, names, threshold=threshold
+            kernels.centers, kernels.weights, covariances, schema.names, threshold=threshold
         )
         return cast(Self, mixture)  # a subclass may have another constructor
 

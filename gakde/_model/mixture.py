@@ -1,27 +1,30 @@
-"""What both public mixtures are: a density, the names of its columns, and perhaps a threshold."""
+"""What both public mixtures are: a density, the schema of its columns, and perhaps a threshold."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gakde._data.arrays import describe_column
 from gakde._data.validation import check_integer, check_random_state
 from gakde._model.density import Density
 from gakde._model.files import storage
-from gakde._model.queries.predictive import Predictive
-from gakde._model.queries.selection import Column, Columns, find_columns, names_of, other_columns
-from gakde._schema.mixed_rows import MixedRows
+from gakde._model.queries.predictive import Predictive, predictive
+from gakde._model.queries.selection import Column, Columns, find_columns, other_columns
+from gakde._schema.batch import Batch
+from gakde._schema.kinds.categories import CategoryColumn
+from gakde._schema.kinds.timestamps import LaterColumn
+from gakde._schema.schema import Schema
 from gakde._typing import Floats, Names, RandomState
+from gakde.columns import Periodic
 
 
 class Mixture:
     """Reads the user's rows as cells, asks the density, and answers in the user's terms."""
 
-    __slots__ = ("_density", "_names", "_threshold")
+    __slots__ = ("_density", "_schema", "_threshold")
 
     _density: Density
-    _names: Names | None
+    _schema: Schema
     _threshold: float | None
     # The function that a pickle names. It is at a public place, so that private modules may move.
     _restore: ClassVar["staticmethod[[str], Any]"]
@@ -44,7 +47,7 @@ class Mixture:
     @property
     def n_features(self) -> int:
         """The number of columns, d."""
-        return len(self._density.fields)
+        return len(self._schema.columns)
 
     def __repr__(self) -> str:
         features = self.n_features if self._names is None else list(self._names)
@@ -57,7 +60,8 @@ class Mixture:
         It has no `threshold`.
         """
         kept = find_columns(columns, self.n_features, self._names, "columns")
-        return self._of(self._density.select(kept), names_of(kept, self._names))
+        fields = self._schema.fields_in(kept, "The marginal")
+        return self._of(self._density.select(fields), self._schema.select(kept))
 
     def condition(self, values: Mapping[Any, Any]) -> Self:
         """Return the distribution of the other columns, given ``{column: value}``.
@@ -66,23 +70,33 @@ class Mixture:
         nothing of the others. The result has no `threshold`, nor the kernels that are left with no
         weight.
         """
-        given, cells = self._read_values(values)
+        given, row = self._read_values(values)
         others = other_columns(given, self.n_features, "values")
-        return self._of(self._density.condition(cells, others), names_of(others, self._names))
+        schema = self._schema
+        for j in given:
+            if isinstance(column := schema.columns[j], LaterColumn) and column.anchor in others:
+                raise ValueError(
+                    f"values holds {schema.describe(j)}, which counts by its distance from "
+                    f"{schema.describe(column.anchor)}. Give that too, or use `impute`."
+                )
+        fields = schema.fields_in(others, "The other columns' model")
+        density = self._density.condition(schema.encode(row[None])[0], fields)
+        return self._of(density, schema.select(others, row))
 
     def impute(self, x: Any, *, draw: bool = False, random_state: RandomState = None) -> Any:
         """Return a copy of x, in its own type, with each missing value filled from its row.
 
         A number gets its conditional mean, rounded only if x's column can hold no fraction. A
         category gets its likeliest level. With `draw`, a row's missing values get one joint draw.
+        No other cell changes, nor any dtype that can hold the new values.
 
         A `TableMixture` also takes as evidence which values are missing, if that told of the rows
         in the fit. A `KernelMixture` leaves a row with an infinite value as it is.
         """
         if not isinstance(draw, bool | np.bool_):
             raise ValueError(f"draw must be True or False, not {draw!r:.60}.")
-        rows, rng = self._rows(x), check_random_state(random_state)
-        return rows.filled(self._density.impute(rows.cells, rng if draw else None, rows.absent))
+        batch, rng = self._schema.read(x), check_random_state(random_state)
+        return batch.filled(self._imputed(batch, rng if draw else None))
 
     def predictive(self, x: Any, column: Column) -> Predictive:
         """Return, for each row of x, the distribution of one column given the row's other cells.
@@ -96,11 +110,8 @@ class Mixture:
                 f"column must be one column, not {len(found)}. `impute(x, draw=True)` draws "
                 "several missing values together."
             )
-        rows, subject = self._rows(x, (found[0],)), describe_column(found[0], self._names)
-        if self._density.fields[found[0]].is_blank:
-            raise ValueError(f"The fit saw no value in {subject}, so it cannot predict any.")
-        distributions = self._density.predictive(rows.cells, found[0], rows.absent)
-        return Predictive(distributions, subject, rows.shape)
+        batch = self._schema.read(x, hidden=found)
+        return predictive(self._density, self._schema, batch, found[0])
 
     def explain(self, x: Any) -> Floats:
         """Return how surprising each cell is, given the rest of its row, with the shape (..., d).
@@ -109,8 +120,15 @@ class Mixture:
         probability of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
         The columns are in the model's order.
         """
-        rows = self._rows(x)
-        return self._density.explain(rows.cells).reshape(*rows.shape, self.n_features)
+        batch, schema = self._schema.read(x), self._schema
+        surprises = self._density.explain(batch.cells)
+        if not schema.is_direct:
+            # Take the most surprising of k parts, less log k, so that the bound still holds.
+            parts = (surprises[:, schema.fields_of(j)] for j in range(self.n_features))
+            surprises = np.column_stack(
+                [(own - np.log(max(1, own.shape[1]))).max(axis=1, initial=0) for own in parts]
+            )
+        return surprises.reshape(*batch.shape, self.n_features)
 
     def kl(self, other: Self, *, return_error: bool = False) -> Any:
         """Return the Kullback-Leibler divergence KL(self ‖ other), in nats.
@@ -119,7 +137,7 @@ class Mixture:
         standard error is about 0.3% of its value. `return_error` gives both, as a pair.
         """
         self._check_same_class(other)
-        found = self._density.kl(self._matched(other))
+        found = Density.kl(*self._matched(other))
         return found if return_error else found[0]
 
     def save(self, path: storage.FilePath) -> None:
@@ -143,7 +161,7 @@ class Mixture:
                 setattr(self, name, getattr(restored, name))
 
     @classmethod
-    def _of(cls, density: Density, names: Names | None, threshold: float | None = None) -> Self:
+    def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
         """Return the mixture that presents a density."""
         raise NotImplementedError
 
@@ -152,29 +170,41 @@ class Mixture:
         raise NotImplementedError
 
     def _read_values(self, values: Any) -> tuple[list[int], Floats]:
-        """Return the columns of `condition`'s mapping, and a row that has only their cells."""
+        """Return the columns of `condition`'s mapping, and a row that has only their values."""
         raise NotImplementedError
 
     def _with_threshold(self, threshold: float) -> Self:
-        return self._of(self._density, self._names, threshold)
+        return self._of(self._density, self._schema, threshold)
 
-    def _rows(self, x: Any, ignored: tuple[int, ...] = ()) -> MixedRows:
-        try:
-            return MixedRows(x, self._density.fields, self._names, ignored=ignored)
-        except ValueError as error:
-            raise type(error)(str(error).replace("TableMixture", type(self).__name__)) from None
+    @property
+    def _names(self) -> Names | None:
+        return self._schema.names
+
+    def _imputed(self, batch: Batch, rng: "np.random.Generator | None") -> Floats:
+        """Return the batch's values, with those that are missing drawn, or else guessed."""
+        schema, cells = self._schema, self._density.impute(batch.cells, rng, batch.absent)
+        values = schema.decode(cells, rng, batch.values)
+        for j, column in enumerate(schema.columns):
+            if rng is None and isinstance(column, CategoryColumn) and column.pool:
+                # The pool may be the likeliest level, though none of its labels is.
+                rows, field = np.flatnonzero(np.isnan(batch.values[:, j])), schema.fields_of(j)[0]
+                if len(rows):
+                    own = self._density.predictive(batch.cells[rows], field, batch.absent)
+                    values[rows, j] = column.likeliest(own.probabilities(own.field.points))
+        return values
 
     def _draw(self, n_samples: int, random_state: RandomState) -> Floats:
         n_samples = check_integer(n_samples, "n_samples", 0)
-        return self._density.sample(n_samples, check_random_state(random_state))
+        rng = check_random_state(random_state)
+        return self._schema.decode(self._density.sample(n_samples, rng), rng)
 
     def _check_same_class(self, other: object) -> None:
         if not (isinstance(other, Mixture) and type(other)._restore is type(self)._restore):
             raise ValueError(f"other must be a {type(self).__name__}, not {type(other).__name__}.")
 
-    def _matched(self, other: "Mixture") -> Density:
-        """Return the other's density with its columns in this one's order, or refuse it."""
-        names, other_names, density = self._names, other._names, other._density
+    def _matched(self, other: "Mixture") -> tuple[Density, Density]:
+        """Return both densities on the fields that they share, in one order, or refuse them."""
+        names, other_names = self._names, other._names
         if names and other_names and set(names) != set(other_names):
             raise ValueError(
                 f"other has the columns {list(other_names)}, but this mixture has {list(names)}. "
@@ -185,17 +215,35 @@ class Mixture:
                 f"other has {other.n_features} features, but this mixture has {self.n_features}. "
                 "`marginal` gives a model of fewer columns."
             )
-        if names and other_names and names != other_names:
-            density = density.select([other_names.index(name) for name in names])
-        for column, (own, its) in enumerate(zip(self._density.fields, density.fields, strict=True)):
-            subject = describe_column(column, names or other_names)
-            if own.is_blank != its.is_blank:
+        pairs = []
+        for j in range(self.n_features):
+            its_j = other_names.index(names[j]) if names and other_names else j
+            own, its = self._schema.columns[j], other._schema.columns[its_j]
+            subject = (self if names else other)._schema.describe(j)
+            if own.is_read != its.is_read:
                 raise ValueError(
-                    f"One model saw no value in {subject}. Leave it out with `marginal`."
+                    f"One model ignores or saw no value in {subject}. Leave it out with `marginal`."
                 )
-            if not own.is_blank and (type(own.kind), own.period) != (type(its.kind), its.period):
+            is_alike = type(own.kind) is type(its.kind) and (
+                own.kind == its.kind
+                or not isinstance(own.kind, Periodic)
+                or own.kind.upper - own.kind.lower == its.kind.upper - its.kind.lower
+            )
+            if own.is_read and not is_alike:
                 raise ValueError(
                     f"This mixture has {own.kind!r:.100} for {subject}, but other has "
                     f"{its.kind!r:.100}. Give both fits the same kind, in `columns`."
                 )
-        return density
+            # A timestamp of a short period has fewer parts.
+            parts = {other._schema.parts[i]: i for i in other._schema.fields_of(its_j)}
+            fields = self._schema.fields_of(j) if own.is_read else ()
+            pairs += [(i, parts[part]) for i in fields if (part := self._schema.parts[i]) in parts]
+        if not pairs:
+            raise ValueError("The two models have nothing in common. Fit both on a longer period.")
+        first, second = (
+            density if fields == tuple(range(len(density.fields))) else density.select(list(fields))
+            for density, fields in zip(
+                (self._density, other._density), zip(*pairs, strict=True), strict=True
+            )
+        )
+        return first, second

@@ -1,12 +1,10 @@
 """The density that a `TableKDE` produces."""
 
-import math
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from gakde._data.arrays import describe_column
-from gakde._data.frames import build_frame, cells_of
+from gakde._data.frames import cells_of
 from gakde._engine.runtime import thread_count
 from gakde._engine.scorer import Precision
 from gakde._model.density import Density
@@ -14,9 +12,10 @@ from gakde._model.files import table_format
 from gakde._model.files.json_text import parse
 from gakde._model.mixture import Mixture
 from gakde._model.queries.selection import find_columns
-from gakde._schema.mixed_rows import MixedRows
+from gakde._schema.batch import Batch
+from gakde._schema.schema import Schema
 from gakde._typing import Floats, Names, RandomState
-from gakde.columns import Kind
+from gakde.columns import ColumnKind
 
 Backend = Literal["pandas", "polars", "pyarrow"]
 
@@ -36,29 +35,30 @@ class TableMixture(Mixture):
     marginalised.
     """
 
-    __slots__ = ("_readers",)
+    __slots__ = ()
     _restore = staticmethod(_restore_table_mixture)
 
     def __init__(
-        self, kernels: Density, names: Names | None, threshold: float | None = None
+        self,
+        density: Density,
+        names: Names | None,
+        threshold: float | None = None,
+        schema: Schema | None = None,
     ) -> None:
-        if not isinstance(kernels, Density):
+        if not isinstance(density, Density):
             raise TypeError("A TableMixture comes from TableKDE().fit(X).mixture_, or gakde.load.")
-        self._density, self._names, self._threshold = kernels, names, threshold
+        self._density, self._threshold = density, threshold
+        self._schema = (
+            schema.fitted(density.fields) if schema else Schema.of_fields(density.fields, names)
+        )
         # This refuses a bad kernel now, and spares the first request the wait for the scorer.
-        kernels.logpdf_one([math.nan] * len(kernels.fields))
-        # For the quick way with a dict: each key's column, and its levels' cells if it has any.
-        self._readers = {
-            key: (column, field.vocabulary and field.vocabulary.indices)
-            for column, (key, field) in enumerate(zip(self.columns, kernels.fields, strict=True))
-            if not field.is_blank
-        }
+        self.logpdf({})
 
     @property
-    def columns(self) -> dict[Any, Kind]:
+    def columns(self) -> dict[Any, ColumnKind]:
         """The kind of each column, by its name or else its number."""
-        keys = self._names or range(self.n_features)
-        return {key: field.kind for key, field in zip(keys, self._density.fields, strict=True)}
+        pairs = zip(self._schema.labels, self._schema.columns, strict=True)
+        return {label: column.kind for label, column in pairs}
 
     def logpdf(
         self, x: Any, *, n_threads: int | None = None, precision: Precision = "double"
@@ -82,11 +82,10 @@ class TableMixture(Mixture):
             a declared one.
         """
         plain = type(x) is dict and n_threads is None and precision == "double"
-        if plain and (score := self._quick_logpdf(x)) is not None:
-            return score
-        rows = self._rows(x)
-        scores = self._density.logpdf(rows.cells, thread_count(n_threads), precision)
-        return scores.reshape(rows.shape)[()]
+        if plain and (row := self._schema.read_one(x)) is not None:
+            return np.float64(self._density.logpdf_one(row[0]) + row[1])
+        batch = self._schema.read(x)
+        return self._score(batch, n_threads, precision).reshape(batch.shape)[()]
 
     def pdf(self, x: Any, *, n_threads: int | None = None, precision: Precision = "double") -> Any:
         """Return the density of each row. The arguments are those of `logpdf`."""
@@ -104,24 +103,21 @@ class TableMixture(Mixture):
 
         Returns
         -------
-        A data frame of the library that `as_frame` names. Without it, a float array of shape
-        (n_samples, d) if no column is a category, and otherwise a dict of arrays.
+        A data frame of the library that `as_frame` names; in the training table's library, with its
+        dtypes. Without it, a float array of shape (n_samples, d) if all columns are numbers, and
+        otherwise a dict of arrays.
         """
-        cells, fields = self._draw(n_samples, random_state), self._density.fields
-        if as_frame is None and not any(field.vocabulary for field in fields):
-            return cells
-        columns = {
-            key: field.values(np.ascontiguousarray(column))
-            for key, field, column in zip(self.columns, fields, cells.T, strict=True)
-        }
-        if as_frame is None:
-            return columns
-        frame = build_frame({str(key): values for key, values in columns.items()}, as_frame)
-        return frame.set_axis(list(columns), axis=1) if as_frame == "pandas" else frame
+        return self._schema.write(self._draw(n_samples, random_state), as_frame)
 
     @classmethod
-    def _of(cls, density: Density, names: Names | None, threshold: float | None = None) -> Self:
-        return cls(density, names, threshold)
+    def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
+        return cls(density, schema.names, threshold, schema)
+
+    def _score(
+        self, batch: Batch, n_threads: int | None, precision: Precision = "double"
+    ) -> Floats:
+        scores = self._density.logpdf(batch.cells, thread_count(n_threads), precision)
+        return scores if self._schema.is_direct else scores + batch.log_shares
 
     def _read_values(self, values: Any) -> tuple[list[int], Floats]:
         if (mapping := cells_of(values)) is None:
@@ -130,35 +126,18 @@ class TableMixture(Mixture):
                 f"{values!r:.80}."
             )
         given = find_columns(list(mapping), self.n_features, self._names, "values")
-        keys, cells = list(self.columns), np.full(self.n_features, np.nan)
+        schema, row = self._schema, np.full(self.n_features, np.nan)
         for column, value in zip(given, mapping.values(), strict=True):
-            row = MixedRows({keys[column]: value}, self._density.fields, self._names, "values")
-            if row.shape or self._density.encoding.encode(row.cells)[1][0] == -np.inf:
+            batch = schema.read({schema.labels[column]: value}, "values")
+            if batch.shape or self._score(batch, 1)[0] == -np.inf:
                 raise ValueError(
-                    f"The value of {describe_column(column, self._names)} must be one value that "
-                    f"{self._density.fields[column].kind!r:.200} allows, not {value!r:.80}."
+                    f"The value of {schema.describe(column)} must be one value that "
+                    f"{schema.columns[column].kind!r:.200} allows, not {value!r:.80}."
                 )
-            cells[column] = row.cells[0, column]
-        return given, cells
+            row[column] = batch.values[0, column]
+        return given, row
 
     def _parts(self) -> table_format.TableParts:
+        if not self._schema.is_direct:
+            raise NotImplementedError("Files cannot hold timestamps, pools or ignored columns yet.")
         return table_format.TableParts(self._density, self._names, self._threshold)
-
-    def _quick_logpdf(self, row: dict[Any, Any]) -> np.float64 | None:
-        """Score a dict of plain numbers and known levels. Return None for any other."""
-        cells = [math.nan] * len(self._density.fields)
-        try:
-            for key, value in row.items():
-                column, indices = self._readers[key]
-                if indices:
-                    cells[column] = indices[value]
-                elif isinstance(value, _NUMBERS):
-                    cells[column] = float(value)
-                elif value is not None:
-                    return None
-        except (KeyError, TypeError, OverflowError):
-            return None
-        return np.float64(self._density.logpdf_one(cells))
-
-
-_NUMBERS = (float, int, np.int64, np.float32)

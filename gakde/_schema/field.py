@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._schema.cells import Vocabulary
+from gakde._schema.vocabulary import Vocabulary
 from gakde._schema.warp import Warp
 from gakde._typing import Floats
 from gakde.columns import Category, Integer, Kind, Periodic

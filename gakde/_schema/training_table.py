@@ -1,46 +1,125 @@
-"""Reads a table of any kinds of column for a fit, and tells its labels from its numbers."""
+"""Reads a table for a fit: finds its schema, reads its rows by that, and checks the cells."""
 
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.arrays import column_names, describe_column
+from gakde._data.arrays import as_table, column_names, describe_column
 from gakde._data.evidence import RowArguments
-from gakde._data.frames import DataFrame, Frame, Records, as_frame
+from gakde._data.frames import Frame, Matrix
 from gakde._data.table import LARGEST_VALUE, MAX_FEATURES, Table
-from gakde._data.validation import check_matrix
+from gakde._data.validation import check_finite, check_matrix
 from gakde._progress import warn_caller
-from gakde._schema.cells import as_cell_array, factorize, numbers_of
-from gakde._schema.misreadings import MAX_LEVELS, check_labels
-from gakde._typing import Floats, Indices, Names
-from gakde.columns import Category, Integer, Kind, Periodic, Real, _as_level, _in_order
+from gakde._schema.kinds.anchors import link_timestamps
+from gakde._schema.kinds.categories import CategoryColumn
+from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
+from gakde._schema.misreadings import DoubtfulCell
+from gakde._schema.recognition import Recognizer
+from gakde._schema.schema import Schema
+from gakde._typing import Floats, Names
+from gakde.columns import Category, ColumnKind, Ignored, Integer, Periodic, Real
 from gakde.exceptions import ColumnWarning, DataTypeError
 
-MAX_TOTAL_LEVELS = 4_096
+MAX_LEVELS, MAX_TOTAL_LEVELS = 1_000, 4_096
+# In a column that needs a pool, a level with fewer rows than this joins it.
+LEAST_UNPOOLED = 20
 # A kernel that crosses the seam of a periodic column is stored once for each side.
 MAX_PERIODIC = 4
+TOO_LARGE = f"beyond the limit of {LARGEST_VALUE:g}. Rescale the column, or drop the row."
+
+# Gives the kinds that the user has declared, by column number, from the width and the names.
+Declarations = Callable[[int, Names | None], Mapping[int, ColumnKind]]
 
 
-class Schema(NamedTuple):
-    """What reading learnt. A kind is None for a column of numbers that is yet to be inferred."""
+def read_numbers(
+    X: Any, sample_weight: Any = None, counts: Any = None, groups: Any = None
+) -> Table:
+    """Return finite float64 rows, at least two of which differ and have weight."""
+    frame, names = _open(X)
+    values = Schema.plain(frame.shape[1], names).read(frame, "X").values
+    weights, counts, groups = RowArguments(sample_weight, counts, groups).check(len(values))
+    counted = np.ones(len(values), bool) if weights is None else weights > 0
+    if not counted.all():  # whatever a row that is left out holds, it must trouble nobody
+        values = np.where(counted[:, None] | (np.abs(values) <= LARGEST_VALUE), values, 0)
+    check_finite(values, names)
+    if max(values.max(), -values.min()) > LARGEST_VALUE:
+        row, column = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
+        raise ValueError(
+            f"X holds {values[row, column]:g} at row {row}, {describe_column(column, names)}, "
+            + TOO_LARGE
+        )
+    rows = values if counted.all() else values[counted]
+    if (rows[-1] == rows[0]).all() and (rows == rows[0]).all():
+        argument = "sample_weight" if counts is None else "count"
+        which = "of X" if rows is values else f"with a {argument} above zero"
+        raise ValueError(f"All rows {which} are equal, and a density needs 2 that differ.")
+    return Table(values, weights, names, counts=counts, groups=groups)
 
-    kinds: tuple[Kind | None, ...]
-    backend: str | None  # the library of the data frame, if X was one
+
+def read_table(X: Any, declarations: Declarations, given: RowArguments) -> Table:
+    """Return the cells of a table of any kinds of column. A row of weight zero is all missing.
+
+    One error lists every column that cannot be read, and one warning all that was decided.
+    """
+    frame, names = _open(X)
+    (n_rows, n_columns), faults, remarks = frame.shape, {}, {}
+    declared = declarations(n_columns, names)
+    weights, counts, groups = given.check(n_rows)
+    counted = np.ones(n_rows, bool) if weights is None else weights > 0
+    repeats: Any = counted * (1.0 if counts is None else counts)
+
+    columns: list[SchemaColumn] = []
+    for j in range(n_columns):
+        recognizer = Recognizer(frame, j, repeats)
+        try:
+            columns.append(recognizer.column(declared.get(j)))
+        except DoubtfulCell as doubt:
+            label, why = doubt.args
+            faults[j] = f"holds {label!r:.60} at row {recognizer.row_of(label)}, {why}"
+            columns.append(UnreadColumn(kind=Ignored()))
+        remarks[j] = recognizer.remarks
+    keys = None if names is None or frame.keys == names else frame.keys
+    schema = Schema(tuple(columns), names, keys)
+    batch = schema.read(frame, "X", lenient=True)
+    values = np.where(counted[:, None], batch.values, np.nan) + 0.0
+    for j, column in enumerate(columns):
+        if (unreadable := batch.unreadable[:, j] & counted).any():
+            faults[j] = batch.complaint(int(unreadable.argmax()), j)
+        elif fault := _fault(values[:, j], column.kind):
+            faults[j] = fault
+    if faults:
+        raise DataTypeError(
+            _listed(schema, {j: [faults[j]] for j in sorted(faults)}, "cannot be read as they are")
+        )
+
+    columns = link_timestamps(columns, values)
+    for j, remark in _pool_levels(
+        columns, values, repeats if weights is None else weights, repeats
+    ).items():
+        remarks[j].append(remark)
+    schema = replace(schema, columns=tuple(columns))
+    _check_totals(schema, remarks)
+    cells = np.asfortranarray(schema.encode(values))
+    if np.isnan(cells).all():
+        raise ValueError(
+            "X holds only missing values, and a density needs at least 2 rows with values."
+        )
+    if any(remarks.values()):
+        advice = "\n`columns_` shows every column's kind, and `columns` overrides it."
+        warn_caller(_listed(schema, remarks, "were not taken as they are") + advice, ColumnWarning)
+    log_shares = schema.log_shares(values) + np.zeros(n_rows)
+    return Table(cells, weights, schema.field_names, (), counts, groups, schema, log_shares)
 
 
-def open_table(X: Any) -> tuple[Frame, Names | None]:
-    """Return X's columns, and their names."""
-    frame = as_frame(X)
-    names = column_names(frame)
-    if frame is None:
-        array = as_cell_array(X, "X")
-        check_matrix(array.shape)
-        frame = Records(dict(enumerate(array.T)), array.shape[:1])
-    check_matrix(frame.shape)
-    n_rows, n_columns = frame.shape
+def _open(X: Any) -> tuple[Frame, Names | None]:
+    """Return X's columns and their names, if its shape will do."""
+    table = as_table(X, "X")
+    check_matrix(table.shape)
+    (n_rows, n_columns), names = table.shape, column_names(table)
     if n_columns > MAX_FEATURES:
         raise ValueError(
             f"X has {n_columns} columns, and gakde fits at most {MAX_FEATURES}. "
@@ -54,121 +133,94 @@ def open_table(X: Any) -> tuple[Frame, Names | None]:
         )
     if n_rows < 2:
         raise ValueError(f"X has {n_rows} sample(s), and a density needs at least 2 rows.")
-    return frame, names
+    return table if isinstance(table, Frame) else Matrix(table), names
 
 
-def read_table(
-    frame: Frame, names: Names | None, declared: Mapping[int, Kind], given: RowArguments
-) -> Table:
-    """Return the cells, in the table's own order of columns. A row of weight zero is all gaps."""
-    weights, counts, groups = given.check(frame.shape[0])
-    counted = np.ones(frame.shape[0], bool) if weights is None else weights > 0
-    repeats = counted if counts is None else counts * counted
-    cells, kinds = np.empty(frame.shape, order="F"), []
-    for column in range(frame.shape[1]):
-        subject, kind = f"X's {describe_column(column, names)}", declared.get(column)
-        if isinstance(kind, Category) or (kind is None and _holds_labels(frame, column, subject)):
-            labels, codes = factorize(frame, column, subject)
-            codes = np.where(counted, codes, -1)
-            kind, cells[:, column] = _read_labels(labels, codes, repeats, kind, subject)
-        else:
-            cells[:, column] = np.where(counted, numbers_of(frame, column, subject), np.nan) + 0.0
-            _check_numbers(cells[:, column], kind, subject)
-        kinds.append(kind)
-    _check_totals(kinds, names)
-    if np.isnan(cells).all():
-        raise ValueError("X holds only gaps, and a density needs at least 2 rows with values.")
-    schema = Schema(tuple(kinds), frame.backend)
-    return Table(cells, weights, names, counts=counts, groups=groups, schema=schema)
+def _listed(schema: Schema, sentences: Mapping[int, list[str]], summary: str) -> str:
+    lines = [f"{schema.describe(j)} {one}" for j, own in sentences.items() for one in own]
+    if len(lines) == 1:
+        return f"X's {lines[0]}"
+    return "\n- ".join([f"Some of X's columns {summary}:", *lines])
 
 
-def _holds_labels(frame: Frame, column: int, subject: str) -> bool:
-    if isinstance(frame, DataFrame):
-        dtype = type(frame.series(column).dtype).__name__
-        if dtype in ("Categorical", "Enum", "Boolean"):
-            return True
-    values = frame.column(column)
-    kinds = {values.dtype.type}
-    if values.dtype.kind == "O" and values.ndim == 1:
-        samples = dict(zip(map(type, values), values, strict=True))
-        kinds = {kind for kind, value in samples.items() if not _is_gap(value)}
-    if any(hasattr(kind, "isoformat") or hasattr(kind, "total_seconds") for kind in kinds) or (
-        kinds & {np.datetime64, np.timedelta64}
-    ):
-        raise DataTypeError(
-            f"{subject} holds dates, times or durations. New rows would all lie past the last "
-            "date, so give what recurs instead, such as the hour as a gakde.columns.Periodic; or "
-            "convert it to a number; or leave it out."
-        )
-    if any(issubclass(kind, bytes) for kind in kinds):
-        raise DataTypeError(f"{subject} holds bytes. Decode it to text, or leave it out.")
-    is_text = any(issubclass(kind, str) or hasattr(kind, "__members__") for kind in kinds)
-    return is_text or (bool(kinds) and kinds <= {bool, np.bool_})
-
-
-def _is_gap(value: Any) -> bool:
-    return (
-        value is None
-        or type(value).__name__ in ("NAType", "NaTType")
-        or (isinstance(value, float) and value != value)
-    )
-
-
-def _read_labels(
-    labels: list[Any], codes: Indices, repeats: NDArray[Any], kind: Kind | None, subject: str
-) -> tuple[Category, Floats]:
-    tallies = np.bincount(codes + 1, repeats, len(labels) + 1)[1:]
-    used = np.flatnonzero(tallies)
-    # A few more than the limit are enough to say what is wrong.
-    found = {place: _as_level(labels[place]) for place in used[: 2 * MAX_LEVELS].tolist()}
-    levels = _in_order(dict.fromkeys(level for level in found.values() if level is not None))
-    check_labels(levels, max(len(levels), len(used) - 1), tallies.sum(), kind is None, subject)
-    if isinstance(kind, Category) and kind.levels is not None:
-        check_labels(kind.levels, len(kind.levels), tallies.sum(), False, subject)
-        for stranger in [level for level in levels if level not in kind.levels][:1]:
-            row = np.isin(codes, [p for p, level in found.items() if level == stranger]).argmax()
-            raise ValueError(
-                f"{subject} holds {stranger!r:.60} at row {row}, which is not among its declared "
-                f"levels {list(kind.levels)!r:.200}. Add the level, or mend the row."
-            )
-        levels = kind.levels
-    places = {level: float(place) for place, level in enumerate(levels)}
-    lookup = np.full(len(labels) + 1, np.nan)
-    lookup[list(found)] = [np.nan if level is None else places[level] for level in found.values()]
-    return Category(levels), lookup[codes]
-
-
-def _check_numbers(cells: Floats, kind: Kind | None, subject: str) -> None:
-    def refuse(wrong: NDArray[np.bool_], why: str) -> None:
-        if wrong.any():
-            row = wrong.argmax()
-            raise ValueError(f"{subject} holds {float(cells[row])!r} at row {row}, {why}")
-
-    refuse(np.isinf(cells), "and infinity has no density. Make it a gap, or a finite fill value.")
-    refuse(
-        np.abs(cells) > LARGEST_VALUE,
-        f"beyond the limit of {LARGEST_VALUE:g}. Rescale the column, or drop the row.",
-    )
+def _fault(values: Floats, kind: ColumnKind | None) -> str | None:
+    """Say which number a column cannot have, and why."""
+    checks: list[tuple[NDArray[np.bool_], str]] = [
+        (np.isinf(values), "and infinity has no density. Make it missing, or a finite fill value."),
+        (
+            np.abs(values) > LARGEST_VALUE,
+            TOO_LARGE,
+        ),
+    ]
     if isinstance(kind, Integer):
-        refuse(cells % 1 > 0, "but is declared an Integer. Round it, or declare it Real.")
+        checks.append(
+            (np.floor(values) < values, "but is declared an Integer. Round it, or declare it Real.")
+        )
     if isinstance(kind, Real | Integer):
         lower = -np.inf if kind.lower is None else kind.lower
         upper = np.inf if kind.upper is None else kind.upper
-        refuse(
-            ((cells < lower) | (cells > upper)) & ~np.isin(cells, kind.points or ()),
-            f"outside its declared {kind}. Widen the bounds, list the value in `points` if it is "
-            "a fill value, or mend the row.",
+        outside = ((values < lower) | (values > upper)) & ~np.isin(values, kind.points or ())
+        cure = (
+            "Widen the bounds, list the value in `points` if it is a fill value, or mend the row."
         )
+        checks.append((outside, f"outside its declared {kind}. {cure}"))
+    for wrong, why in checks:
+        if wrong.any():
+            return f"holds {float(values[wrong.argmax()])!r} at row {wrong.argmax()}, {why}"
+    return None
 
 
-def _check_totals(kinds: list[Kind | None], names: Names | None) -> None:
-    sizes = [len(getattr(k, "levels", None) or getattr(k, "points", None) or ()) for k in kinds]
-    if sum(sizes) > MAX_TOTAL_LEVELS:
-        largest = int(np.argmax(sizes))
+def _pool_levels(
+    columns: list[SchemaColumn], values: Floats, weights: Floats, repeats: Floats
+) -> dict[int, str]:
+    """Pool rare levels where a column, or all together, would have too many. Return remarks."""
+    categories = {j: c for j, c in enumerate(columns) if isinstance(c, CategoryColumn)}
+    sizes = {j: len(c.vocabulary.levels) for j, c in categories.items()}
+    others = (
+        kind for j, c in enumerate(columns) if j not in sizes for kind in c.field_kinds.values()
+    )
+    room, most, remarks = MAX_TOTAL_LEVELS - sum(map(_n_codes, others)), MAX_LEVELS, {}
+    while most > 2 and sum(min(size, most) for size in sizes.values()) > room:
+        most -= 1
+    for j, column in categories.items():
+        size, pooled = sizes[j], min(column.kind.pooled, sizes[j])
+        if size <= most and not pooled:
+            continue
+        seen = ~np.isnan(values[:, j])
+        indices = values[seen, j].astype(np.intp)
+        if size - pooled >= most + (not pooled):
+            rare = int((np.bincount(indices, repeats[seen], size) < LEAST_UNPOOLED).sum())
+            pooled = max(rare, size - most + 1)
+            remarks[j] = f"has {size:,} levels, so its {pooled:,} rarest are pooled."
+        columns[j] = column.with_pool(
+            np.bincount(indices, weights[seen], size).astype(float), pooled
+        )
+    return remarks
+
+
+def _n_codes(kind: Any) -> int:
+    return len((kind.levels if isinstance(kind, Category) else getattr(kind, "points", None)) or ())
+
+
+def _check_totals(schema: Schema, remarks: Mapping[int, list[str]]) -> None:
+    kinds = schema.kinds
+    if not kinds:
+        reasons = f" {_listed(schema, remarks, 'were not taken as they are')}" * any(
+            remarks.values()
+        )
         raise ValueError(
-            f"X's columns have {sum(sizes):,} levels and points in all, and the limit is "
-            f"{MAX_TOTAL_LEVELS:,}. Pool the rare ones, starting with the {sizes[largest]:,} of "
-            f"{describe_column(largest, names)}, or leave a column out."
+            "X has nothing to fit: each column is ignored, or is a timestamp in which nothing "
+            f"recurs. Give one another kind in `columns`.{reasons}"
+        )
+    if len(kinds) > MAX_FEATURES:
+        raise ValueError(
+            f"X's columns come to {len(kinds)}, as a timestamp counts as up to three, and gakde "
+            f"fits at most {MAX_FEATURES}. Leave some out."
+        )
+    if (total := sum(map(_n_codes, kinds))) > MAX_TOTAL_LEVELS:
+        raise ValueError(
+            f"X's columns have {total:,} levels and points in all, and the limit is "
+            f"{MAX_TOTAL_LEVELS:,}. Declare fewer points, or leave a column out."
         )
     if (count := sum(isinstance(kind, Periodic) for kind in kinds)) > MAX_PERIODIC:
         raise ValueError(

@@ -7,7 +7,8 @@ import numpy as np
 from gakde._data.arrays import describe_column
 from gakde._data.distinct import distinct_rows
 from gakde._data.profile import ColumnProfile
-from gakde._data.table import LARGEST_VALUE, check_table
+from gakde._data.table import LARGEST_VALUE
+from gakde._schema.training_table import read_numbers
 from gakde._typing import Floats, Indices, Names
 
 # A row further out than this many typical deviations counts as if it lay at that distance.
@@ -25,7 +26,7 @@ class Spread(NamedTuple):
 
 def check_rows(X: Any, method: str, max_rows: int) -> tuple[Floats, Names | None]:
     """Return the rows and the columns' names, refusing more rows than the method takes."""
-    table = check_table(X)
+    table = read_numbers(X)
     values, names = table.values, table.names
     if len(values) > max_rows:
         raise ValueError(

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gakde._data.arrays import BLOCK_VALUES, Batch, named_columns
+from gakde._data.arrays import BLOCK_VALUES, named_columns
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.queries.selection import Columns, find_columns
 from gakde._typing import Floats
@@ -41,7 +41,7 @@ def scene_of(model: Any, X: Any, columns: Columns | None, name: str, count: rang
     if X is not None:
         if names is not None and (drawn := named_columns(X, titles)) is not None:
             return Scene(mixture.marginal(chosen), titles, drawn)
-        batch = Batch(X, n_features, names, "X")
+        batch = mixture._schema.read(X, "X", partial=False)
         rows = np.empty((batch.n_rows, len(chosen)))
         for span, block in batch.blocks(BLOCK_VALUES):
             rows[span] = block[:, chosen]

@@ -11,7 +11,7 @@ from gakde._data.validation import check_random_state
 from gakde._model.queries.selection import Column, Columns, find_columns
 from gakde._model.table_mixture import TableMixture
 from gakde._typing import Floats, RandomState
-from gakde.columns import Category
+from gakde.columns import Category, Ignored, Timestamp
 from gakde.plot._inputs import fitted
 from gakde.plot._style import DATA, INK, KEPT, LEGEND, WASH, bare, label, new_figure
 
@@ -46,14 +46,15 @@ def real_and_drawn(
         raise ValueError("This picture needs a TableMixture or a fitted TableKDE. Use `pairs`.")
     kinds, titles = list(mixture.columns.values()), [str(key) for key in mixture.columns]
     d, names = mixture.n_features, mixture.feature_names
-    chosen = sorted(range(d), key=lambda column: isinstance(kinds[column], Category))[:3]
+    shown = (column for column in range(d) if not isinstance(kinds[column], Ignored | Timestamp))
+    chosen = sorted(shown, key=lambda column: isinstance(kinds[column], Category))[:3]
     if columns is not None:
         chosen = find_columns(columns, d, names, "columns")
     if not 2 <= len(chosen) <= MOST_COLUMNS:
         raise ValueError(f"This picture shows 2 to {MOST_COLUMNS} columns, not {len(chosen)}.")
-    rng, real = check_random_state(random_state), mixture._rows(X).cells
+    rng, real = check_random_state(random_state), mixture._schema.read(X).values
     real = real[rng.permutation(len(real))[:MOST_ROWS]]
-    tables = {"Real": real, "Drawn": mixture._density.sample(len(real), rng)}
+    tables = {"Real": real, "Drawn": mixture._draw(len(real), rng)}
     hue, hues = None, {}
     if by is not None:
         hue = find_columns([by], d, names, "by")[0]

@@ -12,9 +12,9 @@ from processes import run_python
 
 from gakde import GAKDE
 from gakde._data import arrays
+from gakde._data.filling import fill
 from gakde._data.frames import BACKENDS, as_frame, build_frame, is_frame
 from gakde._engine import _core
-from gakde._schema.cells import factorize
 
 pd, pl, pa, xr = map(pytest.importorskip, ["pandas", "polars", "pyarrow", "xarray"])
 
@@ -88,7 +88,14 @@ def test_the_given_columns_go_by_name_too():
         MODEL.condition([given, given])
 
 
-def test_a_cell_that_some_dicts_lack_is_a_gap():
+def test_a_key_that_a_dict_leaves_out_can_be_marginalized():
+    score = MODEL.logpdf({"a": 1.0}, missing="marginalize")
+    assert score == pytest.approx(MODEL.marginal("a").logpdf(1.0))
+    with pytest.raises(ValueError, match=r"Missing: \['b', 'c'\]"):
+        MODEL.logpdf({"a": 1.0})
+
+
+def test_a_cell_that_some_dicts_lack_is_missing():
     scores = MODEL.logpdf([{"a": 1, "c": 3}, {"c": 3, "b": 2, "a": 1}])
     assert_array_equal(scores, [np.nan, MODEL.logpdf([1, 2, 3])])
 
@@ -165,51 +172,51 @@ MAKERS = [lambda table: table, pl.from_pandas, pa.table, pa.RecordBatch.from_pan
 
 
 @pytest.mark.parametrize("make", MAKERS)
-def test_columns_keep_their_kind_and_their_gaps(make):
+def test_columns_keep_their_kind_and_their_missing_values(make):
     frame = as_frame(make(MIXED))
     assert (frame.labels, frame.shape) == (tuple(MIXED), (3, 5))
-    assert_array_equal(frame.column("count"), [1, np.nan, 3], strict=True)
-    assert_array_equal(frame.column("sold"), [1, np.nan, 0], strict=True)
-    assert frame.column("city").tolist() == ["x", None, "y"]
+    assert_array_equal(frame.column(1), [1, np.nan, 3], strict=True)
+    assert_array_equal(frame.column(2), [1, np.nan, 0], strict=True)
+    assert frame.column(3).tolist() == ["x", None, "y"]
     assert frame.column(4, slice(1, 3)).tolist() == [None, "high"]
-    assert frame.series("count").dtype.is_integer()
+
+
+def fill_second_row(table, values):
+    frame = as_frame(table)
+    new = {i: np.array([v], float if i < 2 else object) for i, v in values.items()}
+    return fill(table, frame, {frame.keys[i]: (i, np.array([1]), v) for i, v in new.items()})
 
 
 @pytest.mark.parametrize("make", MAKERS)
-def test_replaced_columns_keep_their_types_where_they_can(make):
+def test_filled_columns_keep_their_types_where_they_can(make):
     table = make(MIXED.copy())
-    new = {"size": [1, 2.0, 3], "count": [1, 2.0, 3], "sold": [1, 1.0, 0]}
-    new |= {"city": ["x", "x", "y"], "grade": ["low", "high", "high"]}
-    filled = as_frame(table).replace({label: np.array(values) for label, values in new.items()})
+    filled = fill_second_row(table, dict(enumerate([2.5, 2.4, True, "x", "high"])))
     assert type(filled) is type(table)
-    for label, values in new.items():
-        assert as_frame(filled).column(label).tolist() == values
-        assert as_frame(filled).series(label).dtype == as_frame(table).series(label).dtype
-    assert as_frame(table).series("count").null_count() == 1
-    wider = {"count": np.array([1, 2.5, np.nan]), "grade": np.array(["new", None, "low"])}
-    widened = as_frame(as_frame(table).replace(wider))
-    for label, values in wider.items():
-        assert_array_equal(widened.column(label), values)
+    assert [as_frame(filled).cell(i, 1) for i in range(5)] == [2.5, 2, True, "x", "high"]
+    for i in range(5):
+        assert as_frame(filled).data_type(i) == as_frame(table).data_type(i)
+        assert as_frame(table).cell(i, 1) is None
+    widened = as_frame(fill_second_row(table, {2: "unknown", 4: "new"}))
+    assert (widened.cell(2, 1), widened.column(4).tolist()) == ("unknown", ["low", "new", "high"])
 
 
 def test_a_pandas_frame_keeps_its_index_labels_and_levels():
     table = MIXED.set_axis([4, 3, 2, 1, 0], axis=1)
-    filled = as_frame(table).replace({"0": np.array(["low", "mid", "high"], object)})
     expected = table.copy()
     expected.iloc[1, 4] = "mid"
-    pd.testing.assert_frame_equal(filled, expected)
+    pd.testing.assert_frame_equal(fill_second_row(table, {4: "mid"}), expected)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_a_built_frame_has_real_gaps(backend):
+def test_a_built_frame_has_its_librarys_missing_values(backend):
     columns = {"x": np.array([1, np.nan]), "n": np.arange(2), "city": np.array([None, "Lima"])}
     table = build_frame(columns, backend)
     assert is_frame(table)
     frame = as_frame(table)
     assert frame.backend == backend
-    assert [frame.series(label).null_count() for label in columns] == [1, 0, 1]
-    for label, values in columns.items():
-        assert_array_equal(frame.column(label), values, strict=True)
+    for i, values in enumerate(columns.values()):
+        assert frame.series(i).null_count() == [1, 0, 1][i]
+        assert_array_equal(frame.column(i), values, strict=True)
 
 
 def test_rows_without_a_frame_library_import_no_narwhals(tmp_path):
@@ -227,7 +234,7 @@ def test_a_long_column_of_objects_has_the_labels_that_pandas_finds(rng, n_others
     cells = ["ab", "".join("ab"[i] for i in (0, 1)), None, np.nan, pd.NA, 1, 1.0, "c"]
     cells = np.array(cells + [f"x{i % 300}" for i in range(n_others)], object)
     column = pd.Series(cells[rng.integers(len(cells), size=6000)], dtype=object)[::-2]
-    labels, codes = factorize(as_frame(column.to_frame("a")), 0, "a")
+    labels, codes = as_frame(column.to_frame("a")).factorize(0)
     wanted_codes, wanted = column.factorize()
     assert labels == wanted.tolist()
     assert (codes == wanted_codes).all()

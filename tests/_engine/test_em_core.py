@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, multigammaln, softmax
 
-from gakde._data.arrays import Batch
 from gakde._engine import _core
 from gakde._engine.kernel_sums import to_tiles, unpack_symmetric
 from gakde._engine.scorer import Scorer
@@ -160,7 +159,7 @@ def scorer_of(case):
 
 
 def marginal_logpdf(scorer, rows, n_threads=1):
-    return scorer.logpdf(Batch(rows, rows.shape[1], None), n_threads, marginalize=True)
+    return scorer.logpdf(rows, n_threads, marginalize=True)
 
 
 def assert_same_kernels(actual, expected, tolerance):

@@ -6,14 +6,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import log_kernels, random_mixture
 from scipy.special import logsumexp
 
-from gakde._data.arrays import Batch
 from gakde._engine import patterns
 from gakde._engine.scorer import Scorer
 
 
 def score(scorer, x, n_threads=1):
     with np.errstate(all="raise"):
-        return scorer.logpdf(Batch(x, x.shape[1], None), n_threads, marginalize=True)
+        return scorer.logpdf(x, n_threads, marginalize=True)
 
 
 def oracle(centers, weights, covariances, tables, row):

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import logpdf, random_mixture
 
 from gakde import KernelMixture, TableKDE
-from gakde._data.arrays import Batch
 from gakde._engine.scorer import Scorer
 
 both_kinds = pytest.mark.parametrize("shared", [False, True], ids=["per-kernel", "shared"])
@@ -137,7 +136,7 @@ def test_categories_score_as_in_double(rng, d, gap):
     x[rng.random(x.shape) < 0.02], x[7] = np.nan, np.nan
 
     def score(rows, precision):
-        return scorer.logpdf(Batch(rows, x.shape[1], None), precision=precision)
+        return scorer.logpdf(rows, precision=precision)
 
     scores, exact = score(x, "single"), score(x, "double")
     assert_allclose(scores, exact, rtol=1e-6, atol=1e-3)

@@ -1,6 +1,5 @@
 """What TableKDE makes of each holder and type of column, and what it says of bad ones."""
 
-import datetime
 import enum
 import pickle
 from collections import namedtuple
@@ -44,7 +43,7 @@ def in_pandas(**types):
 
 def in_polars(city="String"):
     pl = pytest.importorskip("polars")
-    kind = pl.Enum(["Pune", "unused", "Oslo", "Lima"]) if city == "Enum" else getattr(pl, city)
+    kind = pl.Enum(["Lima", "unused", "Oslo", "Pune"]) if city == "Enum" else getattr(pl, city)
     return pl.DataFrame(TABLE).cast({"city": kind, "visits": pl.UInt8})
 
 
@@ -82,8 +81,8 @@ def kde():
 @pytest.mark.parametrize("holder", HOLDERS.values(), ids=HOLDERS)
 def test_every_holder_gives_the_same_model_scores_and_filling(kde, holder):
     X = holder()
-    twin = fit(X)
-    assert pickle.dumps(twin.mixture_) == pickle.dumps(kde.mixture_)
+    again = fit(X)
+    assert_array_equal(again.score_samples(TABLE), kde.score_samples(TABLE))
     assert_array_equal(kde.score_samples(X), kde.score_samples(TABLE))
     assert kde.score_samples(X[:0] if not isinstance(X, list) else {n: [] for n in TABLE}).size == 0
     filled = kde.mixture_.impute(X, draw=True, random_state=0)
@@ -92,8 +91,8 @@ def test_every_holder_gives_the_same_model_scores_and_filling(kde, holder):
     assert_array_equal(kde.score_samples(filled), kde.score_samples(expected))
     assert_array_equal(kde.score_samples(X), kde.score_samples(TABLE))  # X was not written to
     if not isinstance(X, list):
-        assert type(twin.sample(3)) is type(X)
-        assert np.isfinite(twin.score_samples(twin.sample(3))).all()
+        assert type(again.sample(3)) is type(X)
+        assert np.isfinite(again.score_samples(again.sample(3))).all()
         guessed = kde.mixture_.impute(X)
         types = (list(one.dtypes if hasattr(X, "dtypes") else one.schema) for one in (guessed, X))
         assert next(types) == next(types)
@@ -194,8 +193,8 @@ def test_an_array_of_numbers_stays_one(rng):
     ("x", "message"),
     [
         ({"ctiy": "Lima"}, r"Unknown to the model: \['ctiy'\]"),
-        ({"height": "1.5"}, "column 'height' holds '1.5'"),
-        ({"city": [["Lima"], ["Oslo"]]}, "column 'city' holds lists"),
+        ({"height": "1,5"}, "column 'height' holds '1,5'"),
+        ({"city": [["Lima"], ["Oslo"]]}, "column 'city' holds .*lists"),
         ([1, 2, 3], "has 3 features"),
         (object(), "must be a data frame"),
     ],
@@ -206,7 +205,6 @@ def test_bad_rows_are_named(kde, x, message):
 
 
 NUMBERS = np.arange(N) * 1.5
-DAYS = np.datetime64("2024-01-01") + np.arange(N)
 
 
 @pytest.mark.parametrize(
@@ -214,21 +212,12 @@ DAYS = np.datetime64("2024-01-01") + np.arange(N)
     [
         ([f"{v}".replace(".", ",") for v in NUMBERS], "numbers that were read as text.*decimal"),
         ([f" {v:.0f}" for v in NUMBERS], "numbers that were read as text"),
-        ([*map(str, NUMBERS[1:]), "n/a"], "read as text, such as.*'n/a'"),
-        ([*NUMBERS[1:].tolist(), "?"], r"read as text, such as.*'\?'"),
+        ([*map(str, NUMBERS[1:]), "n/a"], "'n/a' at row 149.*read as text"),
+        ([*NUMBERS[1:].tolist(), "?"], r"'\?' at row 149.*read as text"),
         ([f"${v * 1000:,.2f}" for v in NUMBERS], "numbers that were read as text"),
         ([f"{v % 60}%" for v in NUMBERS], "numbers that were read as text"),
         ([f"{v % 40} kg" for v in range(N)], "numbers that were read as text.*units"),
-        ([f"{2000 + v % 30}-03" for v in range(N)], "dates or times as text"),
-        ([f"Mar {1 + v % 30}, 2024" for v in range(N)], "dates or times as text"),
-        ([f"{1 + v % 30} March 2024" for v in range(N)], "dates or times as text"),
         (NUMBERS * 1e-200, "spreads over.*Rescale"),
-        ([f"user-{v:x}" for v in range(N)], "identifiers.*groups"),
-        (DAYS, "dates.*Periodic"),
-        (DAYS - DAYS[0], "durations.*convert it to a number"),
-        (DAYS.tolist(), "dates.*Periodic"),
-        ([datetime.time(v % 24) for v in range(N)], "times"),
-        ([f"{day}T12:00:00Z" for day in DAYS[np.arange(N) // 5]], "dates or times as text"),
         ([b"a", b"b"] * (N // 2), "bytes. Decode"),
         (np.r_[NUMBERS[1:], np.inf], f"inf at row {N - 1}"),
         (np.r_[1e200, NUMBERS[1:]], "at row 0, beyond the limit"),
@@ -237,18 +226,6 @@ DAYS = np.datetime64("2024-01-01") + np.arange(N)
 def test_a_column_that_is_no_category_is_refused_by_name(values, message):
     with pytest.raises(ValueError, match=f"column 'odd' .*{message}"):
         fit({"x": NUMBERS, "odd": values})
-
-
-@pytest.mark.parametrize("backend", ["pandas", "polars", "pyarrow"])
-def test_timestamps_in_a_frame_are_refused_by_name(backend):
-    library = pytest.importorskip(backend)
-    times = [datetime.datetime(2024, 1, 1, v, tzinfo=datetime.UTC) for v in range(20)] + [None]
-    with pytest.raises(ValueError, match="column 'when' holds dates"):
-        fit(
-            getattr(library, "DataFrame", None)({"when": times})
-            if backend != "pyarrow"
-            else library.table({"when": times})
-        )
 
 
 @pytest.mark.parametrize(
@@ -274,12 +251,10 @@ def test_a_code_that_comes_both_as_a_number_and_as_text_gets_a_warning():
 
 
 def test_limits_are_stated():
-    labels = np.array([f"k{v}" for v in range(1001)] * 3)
-    for kind in (None, {"shop": Category()}):
-        with pytest.raises(ValueError, match=r"column 'shop' has over 1,000 levels.*Pool"):
-            fit({"shop": labels}, kind)
-    with pytest.raises(ValueError, match=r"5,000 levels.*limit is 4,096"):
-        fit(dict.fromkeys("abcde", labels[labels != "k0"]))
+    with pytest.raises(ValueError, match=r"column 'shop' .*limit is 100,000"):
+        fit({"shop": np.arange(100_001)}, {"shop": Category()})
+    with pytest.raises(ValueError, match=r"5,000 levels and points.*limit is 4,096"):
+        fit({"x": NUMBERS}, {"x": Real(points=range(5000))})
     with pytest.raises(ValueError, match="at most 256"):
         fit(np.zeros((3, 257)))
     with pytest.raises(ValueError, match="5 Periodic columns, and the limit is 4"):

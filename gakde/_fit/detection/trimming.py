@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gakde._data.arrays import Batch
 from gakde._data.distinct import Rows
 from gakde._engine.scorer import Scorer
 from gakde._fit.detection.smoothing import weighted_quantiles
@@ -53,9 +52,9 @@ def typicality(
         masses = np.maximum(weights[centers], floor)
         wide = Scorer(filled[centers], masses / masses.sum(), WIDTH * covariance[None])
         filled = _fill_gaps(sample, gaussian, n_threads)
-        scores = wide.logpdf(Batch(filled, d, None), n_threads)
+        scores = wide.logpdf(filled, n_threads)
         kept = np.flatnonzero(scores >= weighted_quantiles(scores, weights, [trim]))
-    return wide.logpdf(Batch(_fill_gaps(points, gaussian, n_threads), d, None), n_threads)
+    return wide.logpdf(_fill_gaps(points, gaussian, n_threads), n_threads)
 
 
 def _log_shares(codes: Floats, weights: Floats) -> Floats:

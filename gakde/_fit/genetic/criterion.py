@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from gakde._data.arrays import as_floats
 from gakde._data.distinct import distinct_rows
-from gakde._data.table import check_table
 from gakde._engine.kernel_sums import profiles, rate_of, to_tiles
 from gakde._engine.runtime import thread_count
 from gakde._fit.genetic.settings import check_betas
+from gakde._schema.training_table import read_numbers
 from gakde._typing import Floats, Indices
 
 
@@ -46,7 +46,7 @@ def fitness(
     -------
     ndarray of shape (B,), or a float for one chromosome and one bandwidth
     """
-    table = check_table(X, sample_weight)
+    table = read_numbers(X, sample_weight)
     genes = _check_chromosomes(chromosomes, len(table.values))
     widths = _check_bandwidths(bandwidths, genes.shape[:-1])
     n_genes, threads = genes.shape[-1], thread_count(n_threads)

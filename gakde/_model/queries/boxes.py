@@ -6,11 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._data.arrays import Batch, as_floats, describe_column
+from gakde._data.arrays import as_floats, describe_column
 from gakde._model.gaussians import BLOCK_VALUES, Gaussians
 from gakde._model.queries.normal_mass import box_mass, interval_mass
 from gakde._model.queries.normal_mass_qmc import sampled_box_mass
 from gakde._model.queries.selection import find_columns
+from gakde._schema.batch import Batch
+from gakde._schema.schema import Schema
 from gakde._typing import Floats, Names
 
 Corner: TypeAlias = ArrayLike | Mapping[Any, float | None] | Sequence[float | None] | None
@@ -66,7 +68,7 @@ def _corners(bound: Any, n_features: int, names: Names | None, name: str) -> Flo
         bound = unbounded
     if np.isscalar(bound) or getattr(bound, "ndim", None) == 0:
         return np.full(n_features, as_floats(bound, name))
-    batch = Batch(bound, n_features, names, name)
+    batch = Schema.plain(n_features, names).read(bound, name, partial=False)
     corners = np.empty((batch.n_rows, n_features))
     for block, rows in batch.blocks(BLOCK_ROWS):
         corners[block] = rows

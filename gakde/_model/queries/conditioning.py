@@ -7,9 +7,9 @@ difference of matrices cannot turn negative.
 
 import numpy as np
 
-from gakde._data.arrays import Batch
 from gakde._model.gaussians import Gaussians, definite
 from gakde._model.queries.responsibilities import average_affine, responsibilities_at, whiten
+from gakde._schema.batch import Batch
 from gakde._typing import Floats
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gakde._data.arrays import Batch, as_floats
+from gakde._data.arrays import as_floats
 from gakde._model.gaussians import Gaussians
 from gakde._model.queries.sobol import sobol_blocks
 from gakde._typing import Floats
@@ -64,7 +64,7 @@ def _weighted_scores(kernels: Gaussians) -> tuple[Floats, Floats]:
         for factor, run in zip(factors, np.split(rows, firsts[1:]), strict=True):
             run[:] = np.einsum("ij,nj->ni", kernels.factors[factor], run)
         rows += kernels.centers[owners[block]]
-        scores[block] = scorer.logpdf(Batch(rows, n_features, None))
+        scores[block] = scorer.logpdf(rows)
     return scores, weights
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gakde._data.arrays import Batch
 from gakde._engine.scorer import Scorer
 from gakde._model.gaussians import BLOCK_VALUES, Gaussians, cholesky
 from gakde._model.queries.responsibilities import responsibilities_at, responsibilities_of, whiten
@@ -155,7 +154,7 @@ def _one_per_plateau(scorer: Scorer, maxima: Floats) -> Floats:
 
 
 def _log_densities(scorer: Scorer, points: Floats) -> Floats:
-    return scorer.logpdf(Batch(points, points.shape[1], None))
+    return scorer.logpdf(points)
 
 
 def _block_rows(kernels: Gaussians) -> int:

@@ -1,20 +1,25 @@
 """The distribution of one column in each of many rows."""
 
-import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gakde._data.arrays import as_floats
+from gakde._data.arrays import as_array
 from gakde._data.validation import check_integer, check_random_state
 from gakde._model.density import Density
 from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks, softmax
 from gakde._model.queries.quantiles import check_masses
 from gakde._model.queries.segments import N_NODES, SegmentMasses, Segments
-from gakde._schema.cells import as_cell_array
-from gakde._schema.misreadings import MAX_LEVELS
-from gakde._schema.mixed_rows import MixedRows
+from gakde._schema.batch import Batch
+from gakde._schema.kinds.anchors import origins_of
+from gakde._schema.kinds.categories import CategoryColumn
+from gakde._schema.kinds.durations import DurationColumn
+from gakde._schema.kinds.timestamps import LaterColumn, TimestampColumn
+from gakde._schema.schema import Schema
+from gakde._schema.training_table import MAX_LEVELS
 from gakde._typing import Floats, RandomState
 from gakde.exceptions import DataTypeError
 
@@ -27,11 +32,22 @@ class Predictive:
     that has no density, as with an infinite cell, gives NaN.
     """
 
-    def __init__(
-        self, distributions: "FieldPredictive", subject: str, shape: tuple[int, ...]
-    ) -> None:
-        self._distributions, self._field = distributions, distributions.field
-        self._subject, self._shape, self._n_rows = subject, shape, math.prod(shape)
+    def __init__(self, density: Density, schema: Schema, batch: Batch, column: int) -> None:
+        self._column, self._reader = schema.columns[column], schema.select([column])
+        self._subject, self._shape, self._n_rows = (
+            schema.describe(column),
+            batch.shape,
+            batch.n_rows,
+        )
+        # A later timestamp's field counts from each row's own origin.
+        self._origins: Any = None
+        if isinstance(self._column, LaterColumn):
+            self._origins = origins_of(self._column, schema.columns, batch.values)[:, None]
+        self._ask(density, schema.fields_of(column), batch)
+
+    def _ask(self, density: Density, fields: range, batch: Batch) -> None:
+        self._distributions = density.predictive(batch.cells, fields[0], batch.absent)
+        self._field = self._distributions.field
 
     def __repr__(self) -> str:
         return f"Predictive({self._subject}, shape={self._shape})"
@@ -40,24 +56,34 @@ class Predictive:
     def mean(self) -> Any:
         """Each row's mean, of shape (n,). For a periodic column it is the mean direction."""
         self._need_numbers("mean")
-        return self._distributions.mean().reshape(self._shape)[()]
+        return self._spelt(self._distributions.mean()[:, None]).reshape(self._shape)[()]
 
     @property
     def levels(self) -> Any:
         """The values of a category, or of a column with only a few, as an array."""
-        return self._field.values(self._all_cells())
+        if isinstance(self._column, CategoryColumn):
+            return self._column.spell(np.arange(float(len(self._column.vocabulary.levels))))
+        cells = self._all_cells()
+        return (
+            self._field.values(cells)
+            if self._column.kind == self._field.kind
+            else self._spelt(cells)
+        )
 
     @property
     def probabilities(self) -> Floats:
         """Each row's probability of each of the `levels`, of shape (n, len(levels))."""
         cells = self._all_cells()
-        return self._distributions.probabilities(cells).reshape(*self._shape, len(cells))
+        probabilities = self._distributions.probabilities(cells)
+        if isinstance(self._column, CategoryColumn):
+            probabilities = self._column.spread(probabilities)
+        return probabilities.reshape(*self._shape, probabilities.shape[-1])
 
     def ppf(self, q: Any) -> Any:
         """Return each row's quantiles: of shape (n,) for one q in [0, 1], and else (n, len(q))."""
         self._need_numbers("ppf")
         masses = check_masses(q)
-        values = self._distributions.ppf(masses.reshape(1, -1))
+        values = self._spelt(self._distributions.ppf(masses.reshape(1, -1)))
         return values.reshape(self._shape + masses.shape)[()]
 
     def cdf(self, y: Any) -> Any:
@@ -66,34 +92,63 @@ class Predictive:
         y is one value for all rows, or one for each, (n,); or several, (1, m) or (n, m).
         """
         self._need_numbers("cdf")
-        cells, shape = self._aligned(y)
-        return self._distributions.cdf(cells).reshape(shape)[()]
+        values, shape = self._aligned(y)
+        return self._distributions.cdf(self._cells(values)).reshape(shape)[()]
 
     def logpdf(self, y: Any) -> Any:
         """Return the log of the density at y, which is shaped as in `cdf`.
 
         For a level, a whole number or a point of mass, it is the log of a probability.
         """
-        cells, shape = self._aligned(y)
-        return self._distributions.logpdf(cells).reshape(shape)[()]
+        values, shape = self._aligned(y)
+        logs = self._distributions.logpdf(self._cells(values))
+        if isinstance(self._column, CategoryColumn):
+            logs = logs + self._column.log_shares(values)
+        return logs.reshape(shape)[()]
 
     def sample(self, n_samples: int | None = None, random_state: RandomState = None) -> Any:
         """Draw a value for each row, of shape (n,); or `n_samples` of them, (n, n_samples)."""
         extra = () if n_samples is None else (check_integer(n_samples, "n_samples", 0),)
-        masses = check_random_state(random_state).random((self._n_rows, *(extra or (1,))))
+        rng, shape = check_random_state(random_state), (self._n_rows, *(extra or (1,)))
+        return self._draw(shape, rng).reshape(self._shape + extra)[()]
+
+    def _draw(self, shape: tuple[int, ...], rng: "np.random.Generator") -> NDArray[Any]:
+        masses = rng.random(shape)
         np.maximum(masses, 2.0**-54, out=masses)  # the quantile of 0 may be infinite
         cells = self._distributions.ppf(masses)
-        return self._field.values(cells).reshape(self._shape + extra)[()]
+        if isinstance(self._column, CategoryColumn):
+            return self._column.spell(self._column.decode(cells.reshape(-1, 1), rng))
+        return (
+            self._field.values(cells)
+            if self._column.kind == self._field.kind
+            else self._spelt(cells)
+        )
+
+    def _cells(self, values: Floats) -> Floats:
+        if isinstance(self._column, LaterColumn):
+            return np.asarray(
+                self._column.times(values.ravel()).reshape(values.shape) - self._origins
+            )
+        return self._column.encode(values.ravel()).reshape(values.shape)
+
+    def _spelt(self, cells: Floats) -> NDArray[Any]:
+        """Return numbers as they are, and times as the training table had them."""
+        if isinstance(self._column, LaterColumn) and self._origins is not None:
+            origins = np.broadcast_to(self._origins, cells.shape).ravel()
+            return self._column.spell(self._column.after(origins, cells.ravel())).reshape(
+                cells.shape
+            )
+        if isinstance(self._column, DurationColumn):
+            return self._column.spell(cells.ravel()).reshape(cells.shape)
+        return cells
 
     def _aligned(self, y: Any) -> tuple[Floats, tuple[int, ...]]:
-        """Return y's cells, with a row for all rows or one for each, and the answer's shape."""
-        if self._field.vocabulary is None:
-            cells = as_floats(y, "y")
+        """Return y's values, with a row for all rows or one for each, and the answer's shape."""
+        if hasattr(type(y), "to_frame"):  # as an array it would lose its zone
+            batch = replace(self._reader, names=None).read(y, "y")
         else:
-            labels = MixedRows(
-                np.asarray(as_cell_array(y, "y"))[..., None], [self._field], None, "y"
-            )
-            cells = labels.cells.reshape(labels.shape)
+            batch = self._reader.read((y := as_array(y, "y")).reshape(-1, 1), "y")
+        cells = batch.values.reshape(y.shape)
         n_axes, given = len(self._shape), cells.shape
         cells = cells.reshape((1,) * (n_axes - cells.ndim) + given)
         try:
@@ -111,9 +166,9 @@ class Predictive:
     def _all_cells(self) -> Floats:
         """Return every value that the column can have, be it fitted as a level or as a number."""
         field, (lower, upper) = self._field, self._field.bounds
-        if field.warp is None:
+        if field.warp is None and self._origins is None:
             return field.points.copy()
-        if not (field.whole and upper - lower < MAX_LEVELS):
+        if not (field.whole and upper - lower < MAX_LEVELS) or self._origins is not None:
             raise DataTypeError(
                 f"Only a category has levels and probabilities, and {self._subject} holds numbers. "
                 "Use `logpdf` or `cdf`, or fit a TableKDE that declares it a Category()."
@@ -126,6 +181,54 @@ class Predictive:
                 f"`{member}` needs numbers, and {self._subject} is a category. "
                 "Use `probabilities` and `levels`."
             )
+
+
+class CalendarPredictive(Predictive):
+    """That of a timestamp which counts by what recurs. It has `logpdf` and `sample` alone.
+
+    `logpdf` is the log of the probability of y's hour, weekday and month, as far as the model has
+    them. Draws fall within the training period.
+    """
+
+    def _ask(self, density: Density, fields: range, batch: Batch) -> None:
+        self._density, self._fields = density, slice(fields.start, fields.stop)
+        self._rows, self._absent = batch.cells, batch.absent | set(fields)
+
+    def logpdf(self, y: Any) -> Any:
+        values, shape = self._aligned(y)
+        values = np.broadcast_to(values, (self._n_rows, values.shape[1]))
+        cells = self._rows.repeat(values.shape[1], axis=0)
+        cells[:, self._fields] = self._column.encode(values.ravel())
+        logs = self._density.logpdf(cells, 1).reshape(values.shape)
+        with np.errstate(invalid="ignore"):
+            logs -= self._density.logpdf(self._rows, 1)[:, None]
+        return np.where(np.isnan(values), np.nan, logs).reshape(shape)[()]
+
+    def _draw(self, shape: tuple[int, ...], rng: "np.random.Generator") -> NDArray[Any]:
+        cells = self._density.impute(self._rows.repeat(shape[1], axis=0), rng, self._absent)
+        return self._column.spell(self._column.decode(cells[:, self._fields], rng))
+
+    def _all_cells(self) -> NoReturn:
+        self._need_numbers("probabilities")
+
+    def _need_numbers(self, member: str) -> NoReturn:
+        raise DataTypeError(
+            f"{self._subject} is a timestamp that counts by what recurs, so it has no `{member}`. "
+            "Use `logpdf` or `sample`."
+        )
+
+
+def predictive(density: Density, schema: Schema, batch: Batch, column: int) -> Predictive:
+    """Return the distribution of a column in each row of a batch, in which it is hidden."""
+    own = schema.columns[column]
+    if not own.is_read and schema.fields_of(column):
+        raise ValueError(
+            f"The fit saw no value in {schema.describe(column)}, so it cannot predict any."
+        )
+    schema.fields_in([column], "The prediction")
+    return (CalendarPredictive if type(own) is TimestampColumn else Predictive)(
+        density, schema, batch, column
+    )
 
 
 class FieldPredictive:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gakde._data.arrays import Batch
 from gakde._model.gaussians import BLOCK_VALUES, Gaussians
+from gakde._schema.batch import Batch
 from gakde._typing import Floats
 
 

@@ -6,8 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gakde._data.arrays import Batch, as_floats, column_names, describe_column
+from gakde._data.arrays import as_floats, column_names, describe_column
 from gakde._data.frames import as_frame, as_row
+from gakde._schema.batch import Batch
+from gakde._schema.schema import Schema
 from gakde._typing import Floats, Names
 
 Column: TypeAlias = int | str
@@ -24,7 +26,8 @@ def find_columns(columns: Any, n_features: int, names: Names | None, name: str) 
     """Return the numbers of one or more different columns, in the order given."""
     if isinstance(columns, Set) and not isinstance(columns, type({}.keys())):
         raise ValueError(f"{name} is a set, which has no order. Give a list.")
-    single = isinstance(columns, str | bytes) or not np.iterable(columns)
+    is_name = isinstance(columns, tuple) and str(columns) in (names or ())  # of a MultiIndex
+    single = is_name or isinstance(columns, str | bytes) or not np.iterable(columns)
     if isinstance(columns, range) and columns == range(n_features):
         columns = map(Position, columns)
     numbers: list[int] = []
@@ -43,11 +46,6 @@ def other_columns(given: list[int], n_features: int, name: str) -> list[int]:
     if len(given) == n_features:
         raise ValueError(f"{name} holds every column of the model. Leave at least one out.")
     return [Position(column) for column in range(n_features) if column not in given]
-
-
-def names_of(columns: list[int], names: Names | None) -> Names | None:
-    """Return the columns' names, if the model has names."""
-    return None if names is None else tuple(names[column] for column in columns)
 
 
 def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list[int], Floats]:
@@ -78,17 +76,17 @@ def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list
 
 def given_rows(x: Any, given: list[int], names: Names | None) -> Batch:
     """Return the rows of x, which holds only the given columns."""
-    wanted, numbers = names_of(given, names), tuple(map(str, given))
+    wanted, numbers = names and tuple(names[column] for column in given), tuple(map(str, given))
     labels = set(column_names(x) or ())
     # Columns cut from a numbered frame keep their numbers in the model, not their places in x.
     if labels == set(numbers) and labels != set(wanted or ()):
         wanted = numbers
-    return Batch(x, len(given), wanted)
+    return Schema.plain(len(given), wanted).read(x, partial=False)
 
 
 def _find_column(column: Any, n_features: int, names: Names | None, name: str) -> int:
-    if isinstance(column, str) and names is not None and column in names:
-        return names.index(column)
+    if isinstance(column, str | tuple) and names is not None and str(column) in names:
+        return names.index(str(column))
     if isinstance(column, Integral) and not isinstance(column, bool):
         number = int(column)
         # A frame's integer labels are kept as text.

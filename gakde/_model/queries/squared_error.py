@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gakde._data.arrays import Batch
 from gakde._model.gaussians import Gaussians
 
 
@@ -25,6 +24,6 @@ def _overlap(first: Gaussians, second: Gaussians) -> float:
     total = 0.0
     for group, covariance in enumerate(second.covariances):
         widened = Gaussians(first.centers, first.weights, first.covariances + covariance)
-        scores = widened.scorer().logpdf(Batch(centers[group], n_features, None))
+        scores = widened.scorer().logpdf(centers[group])
         total += float((weights[group] * np.exp(scores)).sum())
     return total

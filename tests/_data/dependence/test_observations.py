@@ -7,11 +7,12 @@ from sequences import near_copies, series
 
 from gakde._data.dependence.observations import observe
 from gakde._data.distinct import distinct_rows
-from gakde._data.table import Table, check_table
+from gakde._data.table import Table
+from gakde._schema.training_table import read_numbers
 
 
 def observed(X, **given):
-    return observe(check_table(X, **given))
+    return observe(read_numbers(X, **given))
 
 
 def test_distinct_rows_are_numpys_with_nan_as_the_highest_value(rng):

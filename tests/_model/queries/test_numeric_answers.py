@@ -139,7 +139,7 @@ def test_impute_gives_conditional_means_and_keeps_the_rest(mixture, rng):
     assert_array_equal(rows, before)
     assert mixture.impute(rows.astype(np.float32)).dtype == np.float32
     assert list(mixture.impute({"a": 1.0, "b": None, "c": 0, "d": 0})) == NAMES
-    assert_array_equal(mixture.impute([np.inf, None, 0, 0]), [np.inf, np.nan, 0, 0])
+    assert mixture.impute([np.inf, None, 0, 0]) == [np.inf, None, 0, 0]
 
 
 def test_impute_draws_the_gaps_jointly(mixture):

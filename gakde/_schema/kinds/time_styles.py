@@ -1,0 +1,126 @@
+"""The ways in which a timestamp is written: as an object, as text, or as a number."""
+
+import datetime
+import re
+from contextlib import suppress
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._schema.equivalence import ISO_DATE
+from gakde._schema.kinds.durations import as_microseconds
+from gakde._schema.kinds.zones import EPOCH, find_zone, to_wall
+from gakde._typing import Floats
+
+STYLES = ("naive", "aware", "date", "iso", "text", "digits", "epoch")
+DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# A count since 1970 shows its unit by its size, once it is past this many seconds: the year 1973.
+LEAST_EPOCH = 1e8
+
+_DATES = (
+    *(order.replace(" ", s) for s in "/-." for order in ("%Y %m %d", "%d %m %Y", "%m %d %Y")),
+    *(order.replace(" ", s) for s in "/-" for order in ("%d %m %y", "%m %d %y", "%Y %m")),
+    "%y-%m-%d",
+    *(
+        day + form.replace("%b", month)
+        for month in ("%b", "%B")
+        for day in ("", "%a, ", "%A, ")
+        for form in ("%d %b %Y", "%b %d, %Y", "%b %d %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %Y")
+    ),
+)
+_TIMES = (" %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S %z")
+_ISO_PARTS = re.compile(r"(0000-00-00(.00(:00(:00(\.0+)?)?)?)?)(.*)", re.S)
+
+
+class TimeStyle(NamedTuple):
+    """`pattern` is `strftime`'s; for ISO 8601, an example in zeros; for an epoch, the unit."""
+
+    name: str
+    pattern: str = ""
+
+    def parse(self, given: Any, has_zone: bool) -> datetime.datetime | None:
+        """Read a time in this style, as ISO 8601, or as an object. Else return None."""
+        with suppress(ValueError, OverflowError):
+            if isinstance(given, np.datetime64):
+                given = given.astype("M8[us]").item()
+                return given if isinstance(given, datetime.datetime) else None
+            given = getattr(given, "start_time", given)  # pandas' Period
+            if isinstance(given, datetime.datetime):
+                return given
+            if isinstance(given, datetime.date):
+                return datetime.datetime.combine(given, datetime.time())
+            if isinstance(given, Real) and self.name == "epoch":
+                time = EPOCH + datetime.timedelta(seconds=float(given) / int(self.pattern))
+                return time.replace(tzinfo=datetime.UTC if has_zone else None)
+            if isinstance(given, Real) and given % 1 == 0:
+                given = str(int(given))  # type: ignore[call-overload]
+            if isinstance(given, str):
+                return self._parse_text(given.strip())
+        return None
+
+    def spell(self, values: Floats, zone: str | None) -> NDArray[Any]:
+        """Write seconds since 1970, which are UTC's if there is a zone."""
+        if self.name == "epoch":
+            return _whole(np.rint(values * int(self.pattern)))
+        walls = as_microseconds(to_wall(values, zone)).view("M8[us]")
+        if self.name in ("naive", "date"):
+            return walls.astype("M8[D]") if self.name == "date" else walls
+        times = walls.tolist()
+        if zone is not None:
+            instants, own = as_microseconds(values).view("M8[us]").tolist(), find_zone(zone)
+            times = [t and own.fromutc(t.replace(tzinfo=own)) for t in instants]
+        if self.name == "digits":
+            return _whole(np.array([t and t.strftime(self.pattern) for t in times], float))
+        if self.name != "aware":
+            times = [time and self._text(time) for time in times]
+        return np.array(times, object)
+
+    def _parse_text(self, text: str) -> datetime.datetime | None:
+        if self.name in ("text", "digits"):
+            with suppress(ValueError):
+                if not text.isdigit() or DIGITS.get(len(text)) == self.pattern:
+                    return datetime.datetime.strptime(text, self.pattern)
+        if ISO_DATE.match(text) or (len(text) == 8 and text.isdigit()):
+            return datetime.datetime.fromisoformat(text.replace(" UTC", "Z"))
+        return None
+
+    def _text(self, time: datetime.datetime) -> str:
+        if self.name == "text" or not (parts := _ISO_PARTS.fullmatch(self.pattern)):
+            return time.strftime(self.pattern)
+        wall, suffix = parts[1], parts[6]
+        if not (suffix and time.tzinfo):
+            suffix, time = "", time.replace(tzinfo=None)
+        elif "0" not in suffix:
+            time = time.astimezone(datetime.UTC)
+        full = time.isoformat(wall[10:11] or "T", "microseconds")
+        return full[:26].ljust(len(wall), "0")[: len(wall)] + (
+            full[26:] if "0" in suffix else suffix
+        )
+
+
+def styles_of(example: Any) -> list[TimeStyle]:
+    """Return every style in which one value is a time."""
+    if isinstance(example, datetime.date) and not isinstance(example, datetime.datetime):
+        return [TimeStyle("date")]
+    if isinstance(example, Real):
+        digits = DIGITS.get(len(f"{example:.0f}"))
+        styles = [TimeStyle("digits", digits)] if digits else []
+        ticks = next((10**k for k in (9, 6, 3, 0) if float(example) >= LEAST_EPOCH * 10**k), None)
+        styles += [TimeStyle("epoch", str(ticks))] if ticks else []
+    elif not isinstance(example, str):
+        styles = [TimeStyle("aware" if getattr(example, "tzinfo", None) else "naive")]
+    elif (text := example.strip()).isdigit():
+        styles = [TimeStyle("text", DIGITS[len(text)])] if len(text) in DIGITS else []
+    elif ISO_DATE.match(text):
+        styles = [TimeStyle("iso", re.sub(r"\d", "0", text))]
+    else:
+        times = _TIMES if ":" in text else ("",)
+        is_likely = len(text) < 50 and len(re.findall(r"\d", text)) >= 4
+        styles = [TimeStyle("text", d + t) for d in _DATES for t in times] if is_likely else []
+    return [style for style in styles if style.parse(example, False)]
+
+
+def _whole(values: Floats) -> NDArray[Any]:
+    return values if np.isnan(values).any() else values.astype(np.int64)

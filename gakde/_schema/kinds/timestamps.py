@@ -1,0 +1,260 @@
+"""Columns of dates and times: `Timestamp`.
+
+A value is the seconds since 1970: in UTC if the column has a zone, and else on its own clock. New
+rows lie past the last training date, so the density never sees the value itself. It sees what
+recurs on the zone's clocks, or else the distance from another timestamp of the row, its *anchor*.
+"""
+
+import datetime
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._data.frames import Frame
+from gakde._schema.kinds.column import Reading, SchemaColumn
+from gakde._schema.kinds.durations import DAY, in_seconds, show_duration
+from gakde._schema.kinds.time_styles import LEAST_EPOCH, TimeStyle, styles_of
+from gakde._schema.kinds.zones import EARLIEST, EPOCH, LATEST, from_wall, to_wall
+from gakde._typing import Floats
+from gakde.columns import Category, Kind, _is_missing
+
+HOUR = 3_600
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+MONTHS = (
+    "January",
+    "February",
+    "March",
+    "April",
+    "May",
+    "June",
+    "July",
+    "August",
+    "September",
+    "October",
+    "November",
+    "December",
+)
+LEVELS: dict[str, tuple[Any, ...]] = {
+    "hour": tuple(range(24)),
+    "weekday": WEEKDAYS,
+    "month": MONTHS,
+}
+# A part counts if the training period comes within a day of covering it twice.
+LEAST_SPANS = {"hour": DAY, "weekday": 13 * DAY, "month": 700 * DAY}
+# More than there are days from the year 1 to 9999.
+MANY_DAYS = 1 << 23
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TimestampColumn(SchemaColumn):
+    """Its fields are categories: the `parts` of the calendar that recurred in the fit."""
+
+    zone: str | None = None
+    style: TimeStyle = TimeStyle("naive")  # noqa: RUF009  (in the training table)
+    # The training period on the zone's clocks, and the grid that its times lay on: at most a day.
+    start: float = 0.0
+    end: float = 0.0
+    step: float = 1.0
+    day_of_month: int = 0  # if all dates had the same; -1 for the last
+    parts: tuple[str, ...] = ()
+
+    def learnt(self, values: Floats) -> Self:
+        """Return the column with the period, the grid and the parts that these values show."""
+        walls = np.unique(to_wall(values[~np.isnan(values)], self.zone))
+        start, end = float(walls[0]), float(walls[-1])
+        ticks = np.rint((walls - start) * 1e6).astype(np.int64)
+        # Fractions of a second are exact only to about a microsecond, so try milliseconds too.
+        coarse = np.rint(ticks, dtype=float) if (walls % 1 == 0).all() else ticks.round(-1)
+        step = int(np.gcd.reduce(coarse.astype(np.int64), initial=DAY * 10**6)) / 1e6
+        step = step if step >= 1e-3 else 1e-6
+        days, day_of_month = np.unique(walls // DAY), 0
+        for candidate in (-1, int(_day_of_month(days[:1])[0])):
+            if len(days) > 2 and _falls_on(days, candidate).all():
+                day_of_month = candidate
+        varies = {"hour": step < DAY, "weekday": not day_of_month, "month": True}
+        parts = tuple(p for p, least in LEAST_SPANS.items() if varies[p] and end - start >= least)
+        return replace(
+            self, start=start, end=end, step=step, day_of_month=day_of_month, parts=parts
+        )
+
+    @cached_property
+    def field_kinds(self) -> dict[str, Kind | None]:
+        return {part: Category(LEVELS[part]) for part in self.parts}
+
+    @property
+    def is_direct(self) -> bool:
+        return False
+
+    def value_of(self, given: Any) -> float:
+        if _is_missing(given) or (isinstance(given, str) and given.strip() in ("", "NaT")):
+            return math.nan
+        time = self._style_of(given).parse(given, self.zone is not None)
+        if time is None:
+            own = f", or as {self.style.pattern!r}" if self.style.name in ("text", "digits") else ""
+            raise ValueError(
+                "which is no date. Convert it to a timestamp, or write it as "
+                f"'2024-01-31 09:30'{own}."
+            )
+        if time.tzinfo is not None and self.zone is None:
+            raise ValueError(
+                "which has a time zone, but the fit's times had none. Convert it to the clock that "
+                "those were on, and drop the zone."
+            )
+        if time.tzinfo is None and self.zone is not None:
+            return float(from_wall(np.array([_seconds(time)]), self.zone)[0])
+        return _seconds(time)
+
+    def read(self, frame: Frame, index: int, subject: str | None) -> Reading:
+        holds = frame.holds(index)
+        if holds == "numbers" and (column := frame.column(index)).dtype == np.float32:
+            return np.full(len(column), np.nan), ~np.isnan(column)  # it has lost the last digits
+        if holds != "times" or (frame.zone(index) is not None and self.zone is None):
+            return super().read(frame, index, subject)
+        values = in_seconds(frame.column(index))
+        if (unreadable := (values < EARLIEST) | (values > LATEST + 1)).any():
+            values[unreadable] = np.nan
+        return values if frame.zone(index) else from_wall(values, self.zone), unreadable
+
+    def encode(self, values: Floats) -> Floats:
+        walls, cells = to_wall(values, self.zone), np.empty((len(values), len(self.parts)))
+        for i, part in enumerate(self.parts):
+            cells[:, i] = _part(walls, part)
+        return cells
+
+    def decode(
+        self, cells: Floats, rng: "np.random.Generator | None", window: Floats | None = None
+    ) -> Floats:
+        """Choose times of the training period that have these parts.
+
+        They also keep within `window`, of shape (2, n) and on the zone's clocks, where they can.
+        """
+        n = len(cells)
+        lower, upper = np.broadcast_to(
+            [[self.start], [self.end]] if window is None else window, (2, n)
+        )
+        fractions = np.full((2, n), 0.5) if rng is None else rng.random((2, n))
+        parts = dict(zip(self.parts, np.nan_to_num(cells).T, strict=True))
+        offset, width = (parts["hour"] * HOUR, HOUR) if "hour" in parts else (np.zeros(n), DAY)
+
+        # Days are sorted by their parts and then by date, so those that suit a row are a run.
+        days, codes = self._days
+        keys = _key(parts.get("weekday", 0), parts.get("month", 0)) + np.zeros(n)
+        first = codes.searchsorted(keys + (lower - offset - width) // DAY + 1)
+        stop = codes.searchsorted(keys + (upper - offset) // DAY, "right")
+        own = codes.searchsorted([keys - MANY_DAYS / 2, keys + MANY_DAYS / 2])
+        chosen = first + (fractions[0] * np.maximum(stop - first, 0)).astype(np.intp)
+        begin = days.take(chosen.clip(own[0], own[1] - 1), mode="clip") * DAY + offset
+
+        is_open = stop > first
+        low = np.maximum(begin, np.where(is_open, lower, self.start))
+        high = np.minimum(begin + width - min(self.step, 1) / 2, np.where(is_open, upper, self.end))
+        low, high = np.ceil((low - self.start) / self.step), (high - self.start) // self.step
+        ticks = low + np.floor(fractions[1] * np.maximum(high - low + 1, 0))
+        walls = np.clip(self.start + ticks * self.step, self.start, self.end)
+        return from_wall(np.where(np.isnan(cells).any(axis=1), np.nan, walls), self.zone)
+
+    def on_grid(self, values: Floats) -> Floats:
+        """Move values to the nearest times on the training table's grid."""
+        walls = to_wall(values.clip(EARLIEST + 2 * DAY, LATEST - 2 * DAY), self.zone)
+        moved = self.start + np.rint((walls - self.start) / self.step) * self.step
+        # A short move keeps the offset, which tells the two hours apart when clocks go back.
+        is_short = self.step <= HOUR and self.zone is not None
+        return values + (moved - walls) if is_short else from_wall(moved, self.zone)
+
+    def spell(self, values: Floats, like: tuple[Frame, int] | None = None) -> NDArray[Any]:
+        examples = like[0].examples(like[1]) if like else []
+        if like and like[0].holds(like[1]) == "numbers":
+            column = like[0].column(like[1])
+            examples = column[~np.isnan(column)][:1].tolist()
+        style = self.style
+        if examples:
+            found = styles_of(examples[0])
+            style = style if style in found or not found else self._style_of(examples[0], found[0])
+        return style.spell(values, self.zone)
+
+    def show(self, part: str, cell: float) -> str:
+        return f"{int(cell):02}:00" if part == "hour" else str(LEVELS[part][int(cell)])
+
+    def _style_of(self, given: Any, otherwise: TimeStyle | None = None) -> TimeStyle:
+        """JSON writes a time as a count since 1970, whose unit is plain if the fit's were later."""
+        is_count = isinstance(given, Real) and self.style.name not in ("digits", "epoch")
+        if is_count and self.start > LEAST_EPOCH and (found := styles_of(given)):
+            return found[-1]
+        return otherwise or self.style
+
+    @cached_property
+    def _days(self) -> tuple[Floats, Floats]:
+        """The days that a draw may fall on, and codes that sort them."""
+        days = np.arange(self.start // DAY, self.end // DAY + 1)
+        if self.day_of_month and (falls := _falls_on(days, self.day_of_month)).any():
+            days = days[falls]
+        parts = (_part(days * DAY, p) if p in self.parts else 0 for p in ("weekday", "month"))
+        codes = _key(*parts) + days
+        return days[np.argsort(codes)], np.sort(codes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LaterColumn(TimestampColumn):
+    """A timestamp whose one field is the seconds since its anchor. They may be negative."""
+
+    anchor: int | None = None  # the column; None once `marginal` or `condition` has removed it
+    origin: float | None = None  # what `condition` has fixed the anchor to, as `origins` gives it
+    on_wall: bool = True  # whether the seconds are those of the clocks, and not of UTC
+
+    @cached_property
+    def field_kinds(self) -> dict[str, Kind | None]:
+        return {"distance": None}
+
+    def origins(self, anchor: TimestampColumn, values: Floats) -> Floats:
+        """Return what the distances count from. For a date, that is the anchor's midnight."""
+        times = to_wall(values, anchor.zone) if self.on_wall else values
+        return times // DAY * DAY if self.step == DAY else times
+
+    def times(self, values: Floats) -> Floats:
+        """Return values on the clock that the distances use."""
+        return to_wall(values, self.zone) if self.on_wall else values
+
+    def after(self, origins: Floats, distances: Floats) -> Floats:
+        """Return the values at these distances."""
+        times = origins + distances
+        return self.on_grid(from_wall(times, self.zone) if self.on_wall else times)
+
+    def show(self, part: str, cell: float) -> str:
+        return show_duration(cell)
+
+
+def _seconds(time: datetime.datetime) -> float:
+    since = datetime.datetime.__sub__(time, EPOCH.replace(tzinfo=time.tzinfo and datetime.UTC))
+    return since.total_seconds()
+
+
+def _part(walls: Floats, part: str) -> Any:
+    days: Any = np.floor(walls / DAY)
+    if part == "hour":
+        return np.floor((walls - days * DAY) / HOUR)
+    if part == "weekday":
+        return days + 3 - 7 * np.floor((days + 3) / 7)  # 1970 began on a Thursday
+    return _dates(days).astype("M8[M]").view(np.int64) % 12 + 0 * days
+
+
+def _dates(days: Floats) -> NDArray[Any]:
+    return np.where(np.isnan(days), 0, days).astype(np.int64).view("M8[D]")
+
+
+def _day_of_month(days: Floats) -> NDArray[Any]:
+    return np.asarray((_dates(days) - _dates(days).astype("M8[M]")).astype(np.int64) + 1)
+
+
+def _falls_on(days: Floats, day_of_month: int) -> NDArray[np.bool_]:
+    if day_of_month == -1:
+        return np.asarray(_day_of_month(days + 1) == 1)
+    return np.asarray(_day_of_month(days) == day_of_month)
+
+
+def _key(weekdays: Any, months: Any) -> Any:
+    return (weekdays * 12 + months) * float(MANY_DAYS)
