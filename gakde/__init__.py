@@ -13,6 +13,7 @@ if _find_spec("gakde._engine._core") is None:
 from gakde import baselines, columns, datasets, exceptions
 from gakde._engine.runtime import build_info
 from gakde._estimators.detector import DensityOutlierDetector
+from gakde._estimators.imputer import TableImputer
 from gakde._estimators.kde import GAKDE
 from gakde._estimators.protocol import _restore_estimator as _restore_estimator
 from gakde._estimators.table_kde import TableKDE
@@ -31,6 +32,7 @@ __all__ = [
     "DensityOutlierDetector",
     "KernelMixture",
     "Progress",
+    "TableImputer",
     "TableKDE",
     "TableMixture",
     "__version__",

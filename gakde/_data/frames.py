@@ -4,14 +4,14 @@ import datetime
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import lru_cache
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.libraries import DataType, adapter, library_of
+from gakde._data.libraries import UNTYPED, DataType, adapter, library_of
 from gakde._typing import Indices, Names
 from gakde.columns import _is_missing
 from gakde.exceptions import DataTypeError
@@ -25,6 +25,8 @@ N_EXAMPLES = 100
 
 # Arrow's name for an unnamed pandas index, which lives on in Parquet files and in polars.
 _INDEX_LABEL = re.compile(r"__index_level_\d+__")
+# The commonest types of polars and Arrow, which they hand to NumPy without help.
+_PLAIN_TYPES = {"Float64", "Float32", "Int64", "Int32", "double", "float", "int64", "int32"}
 _HOLDS = {
     "b": "labels",
     "i": "numbers",
@@ -115,8 +117,8 @@ class Matrix(Frame):
     """An array whose last axis is the columns, which go by their positions."""
 
     def __init__(self, array: NDArray[Any]) -> None:
-        super().__init__(range(array.shape[-1]), array.shape[:-1])
-        self.rows = array.reshape(-1, array.shape[-1])
+        self.shape, self.rows = array.shape, array.reshape(-1, array.shape[-1])
+        self.keys, self.labels = _positions(array.shape[-1])
 
     def column(self, index: int, rows: slice = ALL) -> NDArray[Any]:
         return self.rows[rows, index]
@@ -149,40 +151,51 @@ class DataFrame(Frame):
         else:
             self.backend = "pandas" if hasattr(type(native), "iloc") else "polars"
             keys, index = list(native.columns), ()
+            if self.backend == "polars" and not hasattr(native, "to_series"):
+                raise DataTypeError(
+                    f"A {type(native).__name__} is not supported. Convert it to a pandas, polars or "
+                    "Arrow table."
+                )
         self._positions = [
             position
             for position, key in enumerate(keys)
             if not (isinstance(key, str) and (key in index or _INDEX_LABEL.fullmatch(key)))
         ]
-        self._own: dict[int, Any] = {}
         super().__init__((keys[position] for position in self._positions), (native.shape[0],))
 
     def own_column(self, index: int) -> Any:
         """Return a column as its library has it."""
-        if index not in self._own:
-            name = str(self._positions[index]) if self._renamed else self.keys[index]
-            self._own[index] = self._frame.get_column(name)
-        return self._own[index].to_native()
+        native, position = self.native, self._positions[index]
+        if self.backend == "pandas":
+            return native.iloc[:, position]
+        if self.backend == "polars":
+            return native.to_series(position)
+        is_table = hasattr(native, "to_batches")
+        return (
+            native[position]
+            if is_table
+            else sys.modules["pyarrow"].chunked_array([native[position]])
+        )
 
     def series(self, index: int) -> "nw.Series[Any]":
         """Return a column as a narwhals Series, with Arrow's encodings undone."""
-        import narwhals.stable.v2 as nw
-
-        own = self.own_column(index)
-        is_arrow = self.backend == "pandas" and hasattr(own.dtype, "pyarrow_dtype")
-        plain = decoded(own.array.__arrow_array__() if is_arrow else own)
-        return self._own[index] if plain is own else nw.from_native(plain, series_only=True)  # type: ignore[no-any-return]
+        return _as_series(self.own_column(index))
 
     def column(self, index: int, rows: slice = ALL) -> NDArray[Any]:
-        import narwhals.stable.v2 as nw
-
-        series = self.series(index) if rows == ALL else self.series(index)[rows]
-        if self.backend == "polars" and series.dtype in (nw.Int128, nw.UInt128):
-            series = series.cast(nw.Float64)
-        values: NDArray[Any] = series.to_numpy()
+        own = self.own_column(index)
+        values: NDArray[Any]
+        if self.backend == "pandas":
+            if isinstance(own.dtype, np.dtype) and own.dtype.kind != "O":
+                return np.asarray(own.to_numpy()[rows])
+        elif str(own.dtype if self.backend == "polars" else own.type) in _PLAIN_TYPES:
+            return np.asarray(own[rows].to_numpy())
+        series = _as_series(own)[rows]
+        if (name := type(series.dtype).__name__).endswith("Int128"):
+            series = _as_series(own.cast(float))[rows]
+        values = series.to_numpy()
         if values.dtype.kind == "O" and (missing := series.is_null().to_numpy()).any():
             values = np.where(missing, None, values)  # type: ignore[call-overload]
-            if series.dtype == nw.Boolean:
+            if name == "Boolean":
                 values = values.astype(np.float64)
         return values
 
@@ -195,10 +208,11 @@ class DataFrame(Frame):
 
     def holds(self, index: int) -> str:
         own = self.own_column(index)
-        name = type(self._own[index].dtype).__name__
-        if name in ("Categorical", "Enum", "Boolean") or str(getattr(own, "dtype", "")).startswith(
+        name = type(_as_series(own).dtype).__name__
+        is_encoded = str(getattr(own, "dtype" if self.backend != "pyarrow" else "type")).startswith(
             "dictionary"
-        ):
+        )
+        if is_encoded or name in ("Categorical", "Enum", "Boolean"):
             return "labels"
         if name.startswith(("Int", "UInt", "Float")):
             return "numbers"
@@ -206,7 +220,7 @@ class DataFrame(Frame):
 
     def zone(self, index: int) -> Any:
         own = getattr(getattr(self.own_column(index), "dtype", None), "tz", None)
-        return own or getattr(self._own[index].dtype, "time_zone", None)
+        return own or getattr(self.series(index).dtype, "time_zone", None)
 
     def data_type(self, index: int) -> DataType:
         return adapter(self.backend).describe(self.own_column(index))  # type: ignore[no-any-return]
@@ -236,31 +250,6 @@ class DataFrame(Frame):
                 whole = column if hasattr(native, "to_batches") else column.combine_chunks()
                 native = native.set_column(position, field, whole)
         return native
-
-    @cached_property
-    def _renamed(self) -> bool:
-        """Whether the columns go by number, as narwhals wants names that are text, and differ."""
-        names = {key for key in self.keys if isinstance(key, str)}
-        return self.backend == "pandas" and len(names) < len(self.keys)
-
-    @cached_property
-    def _frame(self) -> "nw.DataFrame[Any]":
-        import narwhals.stable.v2 as nw
-
-        native = self.native
-        if self._renamed:
-            native = native.set_axis(list(map(str, range(native.shape[1]))), axis=1)
-        else:
-            check_distinct(self.labels)
-        if self.backend == "pyarrow" and not hasattr(native, "to_batches"):
-            native = sys.modules["pyarrow"].Table.from_batches([native])
-        try:
-            return nw.from_native(native, eager_only=True)  # type: ignore[no-any-return]
-        except TypeError:
-            raise DataTypeError(
-                f"A {type(native).__name__} is not supported. Convert it to a pandas, polars or "
-                "Arrow table."
-            ) from None
 
 
 def is_frame(x: Any) -> bool:
@@ -363,18 +352,36 @@ def build_frame(
     """Return a new table of one of the `BACKENDS`. NaN and None become its missing values."""
     if not isinstance(backend, str) or backend not in BACKENDS:
         raise ValueError(f"The kind of data frame must be one of {BACKENDS}, not {backend!r:.60}.")
-    types = data_types or [DataType("numpy", "object")] * len(columns)
-    built = map(adapter(backend).build, columns.values(), types)
+    built = map(adapter(backend).build, columns.values(), data_types or [UNTYPED] * len(columns))
+    return assemble(dict(zip(columns, built, strict=True)), backend)
+
+
+def assemble(columns: Mapping[Any, Any], backend: str) -> Any:
+    """Return a table of a library's own columns. Only pandas takes names that are not text."""
     library = sys.modules[backend]
-    keys = columns if backend == "pandas" else map(str, columns)
+    if backend == "pandas":
+        return library.DataFrame(columns)
     make = library.table if backend == "pyarrow" else library.DataFrame
-    return make(dict(zip(keys, built, strict=True)))
+    return make({str(key): column for key, column in columns.items()})
 
 
 def decoded(column: Any) -> Any:
     """Undo the encodings of an Arrow column. Return anything else as it is."""
     is_arrow = library_of(column) == "pyarrow" and hasattr(column, "null_count")
     return adapter("pyarrow").plain(column) if is_arrow else column
+
+
+@lru_cache(16)
+def _positions(count: int) -> tuple[tuple[int, ...], Names]:
+    return tuple(range(count)), tuple(map(str, range(count)))
+
+
+def _as_series(column: Any) -> "nw.Series[Any]":
+    import narwhals.stable.v2 as nw
+
+    is_arrow = hasattr(getattr(column, "dtype", None), "pyarrow_dtype")
+    plain = decoded(column.array.__arrow_array__() if is_arrow else column)
+    return nw.from_native(plain, series_only=True)  # type: ignore[no-any-return]
 
 
 def _from_arrays(columns: Mapping[Any, Any], row_shape: tuple[int, ...]) -> Records:
@@ -395,7 +402,7 @@ def _from_data_array(x: Any) -> Records | None:
 def _from_mapping(x: Mapping[Any, Any]) -> Records:
     sized = [
         isinstance(value, list | tuple | range)
-        or getattr(value, "ndim", hasattr(value, "to_numpy"))
+        or getattr(value, "ndim", hasattr(value, "to_numpy") and hasattr(value, "__len__"))
         for value in x.values()
     ]
     if not any(sized):

@@ -30,7 +30,7 @@ class Estimator:
     mixture_: Any
     _mixture_class: type[Mixture] = KernelMixture
     _allows_nan = False
-    _kind: ClassVar[str]  # scikit-learn's `estimator_type`
+    _kind: ClassVar[str | None]  # scikit-learn's `estimator_type`
     # For each method, whether a meta-estimator should pass it each of its arguments about rows.
     _requests: Requests = MappingProxyType(
         {"fit": dict.fromkeys(("sample_weight", "groups", "counts"))}

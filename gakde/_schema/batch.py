@@ -40,12 +40,12 @@ class Batch:
         self._hidden, self._lenient = hidden, lenient
         d, frame = len(schema.columns), _labelled(x, len(schema.columns), schema.names)
         # For each of the schema's columns, its index in the frame.
-        self._indices: list[int | None] = list(range(d))
+        self.indices: list[int | None] = list(range(d))
         if frame is not None:
-            self._indices = self._match(frame, partial)
-        self._frame = frame or self._unlabelled(x)
+            self.indices = self._match(frame, partial)
+        self.frame = frame or self._unlabelled(x)
         is_series = d == 1 and hasattr(type(x), "iloc")
-        self.shape: tuple[int, ...] = x.shape[:1] if is_series else self._frame.shape[:-1]
+        self.shape: tuple[int, ...] = x.shape[:1] if is_series else self.frame.shape[:-1]
         self.n_rows = math.prod(self.shape)
 
     def blocks(self, most_rows: int) -> Iterator[tuple[slice, NDArray[np.floating[Any]]]]:
@@ -53,10 +53,10 @@ class Batch:
 
         This serves a plain schema, and never copies a large table whole.
         """
-        rows: Any = getattr(self._frame, "rows", None)
+        rows: Any = getattr(self.frame, "rows", None)
         ready = type(rows) is np.ndarray and rows.flags.aligned
         ready = ready and rows.dtype.isbuiltin == 1 and rows.dtype.char in "fd"
-        size = most_rows if ready else min(most_rows, arrays.BLOCK_VALUES // len(self._indices))
+        size = most_rows if ready else min(most_rows, arrays.BLOCK_VALUES // len(self.indices))
         for start in range(0, self.n_rows, size := max(1, size)):
             block = slice(start, min(start + size, self.n_rows))
             yield (
@@ -90,13 +90,13 @@ class Batch:
     @property
     def absent(self) -> set[int]:
         """The fields of the columns that x lacks."""
-        lacking = (column for column, index in enumerate(self._indices) if index is None)
+        lacking = (column for column, index in enumerate(self.indices) if index is None)
         return {field for column in lacking for field in self._schema.fields_of(column)}
 
     def given(self, row: int, column: int) -> Any:
         """Return a value as the user gave it."""
-        index = self._indices[column]
-        return None if index is None else self._frame.cell(index, row)
+        index = self.indices[column]
+        return None if index is None else self.frame.cell(index, row)
 
     def complaint(self, row: int, column: int) -> str:
         """Say why a value is unreadable, and the cure, in words that follow the column's name."""
@@ -113,13 +113,13 @@ class Batch:
     def filled(self, values: Floats) -> Any:
         """Return a copy of x, in its own type, with these values where it has none."""
         changes = {}
-        for j, (column, index) in enumerate(zip(self._schema.columns, self._indices, strict=True)):
+        for j, (column, index) in enumerate(zip(self._schema.columns, self.indices, strict=True)):
             rows = np.flatnonzero(np.isnan(self.values[:, j]) & ~np.isnan(values[:, j]))
             if len(rows):
-                like = None if index is None else (self._frame, index)
-                key = self._schema.labels[j] if index is None else self._frame.keys[index]
+                like = None if index is None else (self.frame, index)
+                key = self._schema.labels[j] if index is None else self.frame.keys[index]
                 changes[key] = index, rows, column.spell(values[rows, j], like or self._nothing)
-        return fill(self._x, self._frame, changes)
+        return fill(self._x, self.frame, changes)
 
     @property
     def _nothing(self) -> tuple[Frame, int]:
@@ -128,12 +128,12 @@ class Batch:
 
     @cached_property
     def _reading(self) -> tuple[Floats, dict[int, NDArray[np.bool_]]]:
-        schema, frame = self._schema, self._frame
+        schema, frame = self._schema, self.frame
         is_numeric = isinstance(frame, Matrix) and frame.rows.dtype.kind in "biuf"
         if schema.is_plain or (is_numeric and schema.reads_any_number):
             return self._numbers(ALL), {}
         values, unreadable = np.empty((self.n_rows, len(schema.columns)), order="F"), {}
-        for j, (column, index) in enumerate(zip(schema.columns, self._indices, strict=True)):
+        for j, (column, index) in enumerate(zip(schema.columns, self.indices, strict=True)):
             if index is None or j in self._hidden or not column.is_read:
                 values[:, j] = np.nan
                 continue
@@ -152,16 +152,14 @@ class Batch:
 
     def _numbers(self, rows: slice) -> Floats:
         """Read rows in which every column is a number as it stands."""
-        frame = self._frame
+        frame = self.frame
         if isinstance(frame, Matrix) and not self._hidden:
             return as_floats(frame.rows[rows], self._name)
-        read = {
-            j: i for j, i in enumerate(self._indices) if i is not None and j not in self._hidden
-        }
+        read = {j: i for j, i in enumerate(self.indices) if i is not None and j not in self._hidden}
         numbers = frame_floats(frame, list(read.values()), self._name, rows)
-        if len(read) == len(self._indices):
+        if len(read) == len(self.indices):
             return numbers
-        values = np.full((len(numbers), len(self._indices)), np.nan)
+        values = np.full((len(numbers), len(self.indices)), np.nan)
         values[:, list(read)] = numbers
         return values
 
@@ -169,7 +167,7 @@ class Batch:
         return f"{self._name}'s {self._schema.describe(column)}"
 
     def _unlabelled(self, x: Any) -> Frame:
-        d, names = len(self._indices), self._schema.names
+        d, names = len(self.indices), self._schema.names
         if d == 1 and hasattr(type(x), "to_frame"):
             if names and (label := frames.series_name(x)) and (label,) != names:
                 raise self._mismatch((label,))
@@ -191,7 +189,9 @@ class Batch:
 
     def _match(self, frame: Frame, partial: bool) -> list[int | None]:
         """Return each column's index in the frame. Labels that count from 0 stand for positions."""
-        schema, labels, d = self._schema, frame.labels, len(self._indices)
+        schema, labels, d = self._schema, frame.labels, len(self.indices)
+        if labels == schema.names:
+            return list(range(d))
         index = {label: i for i, label in enumerate(labels)}
         needed = {j for j, c in enumerate(schema.columns) if c.is_read and j not in self._hidden}
         for wanted in filter(None, (schema.names, numbered(d))):
@@ -217,7 +217,7 @@ class Batch:
 
     def _mismatch(self, labels: Names) -> ValueError:
         names, width = self._schema.names, len(labels)
-        message = "" if width == len(self._indices) else self._wrong_width(width) + " "
+        message = "" if width == len(self.indices) else self._wrong_width(width) + " "
         if names is not None:
             pairs = zip(names, self._schema.columns, strict=True)
             missing = [name for name, column in pairs if column.is_read and name not in labels]
@@ -232,7 +232,7 @@ class Batch:
     def _wrong_width(self, width: int) -> str:
         owner = "KernelMixture" if self._schema.is_plain else "TableMixture"
         return (
-            f"{self._name} has {width} features, but {owner} is expecting {len(self._indices)} "
+            f"{self._name} has {width} features, but {owner} is expecting {len(self.indices)} "
             "features as input, along the last axis."
         )
 

@@ -34,9 +34,9 @@ def single(number: float) -> float:
 
 
 def tolerance(number: float, was_single: bool) -> float:
-    """Return how far a cast or a file may have moved a number. It is 0 for 0.5 or -999."""
+    """Return how far a cast or a file may have moved a number. No cast moves 0.5 or -999."""
     size = abs(number)
-    if size < 2**24 and size * 64 % 1 == 0 and float(f"{size:.7g}") == size:
+    if not was_single and size < 2**24 and size * 64 % 1 == 0 and float(f"{size:.7g}") == size:
         return 0.0
     error = size * 2**-23 + JSON_ERROR * (size > 1e3 * JSON_ERROR)
     # Neighbouring whole numbers stay apart, unless float32 has merged them already.

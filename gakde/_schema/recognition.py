@@ -12,7 +12,7 @@ import numpy as np
 
 from gakde._data.arrays import as_floats
 from gakde._data.frames import Frame
-from gakde._data.libraries import DataType
+from gakde._data.libraries import UNTYPED
 from gakde._data.profile import ColumnProfile
 from gakde._schema import misreadings
 from gakde._schema.kinds.categories import NESTED, CategoryColumn
@@ -59,9 +59,7 @@ class Recognizer:
             kind = self._ignored("has no values")
         if isinstance(kind, Ignored):  # its categories could be anything, and are of no use
             is_listed = self._data_type.categories is not None
-            return UnreadColumn(
-                kind=kind, data_type=DataType("numpy", "object") if is_listed else self._data_type
-            )
+            return UnreadColumn(kind=kind, data_type=UNTYPED if is_listed else self._data_type)
         if isinstance(kind, Category):
             return self._category(kind)
         if isinstance(kind, Timestamp):

@@ -5,8 +5,10 @@
 A density sees only cells. A schema holds nothing of a density, so one can serve many.
 """
 
+import ast
 import math
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -283,3 +285,12 @@ class Schema:
     def _quick_readers(self) -> dict[Any, tuple[int, Callable[[Any], float]]]:
         pairs = enumerate(zip(self.labels, self.columns, strict=True))
         return {label: (j, column.quick_reader) for j, (label, column) in pairs}
+
+
+def literal_key(name: str) -> Any:
+    """Return the number or tuple that a name spells, or else the name."""
+    with suppress(ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
+        key = ast.literal_eval(name) if len(name) < 1_000 else name
+        if str(key) == name and hash(key) is not None:
+            return key
+    return name

@@ -17,9 +17,10 @@ from gakde._progress import warn_caller
 from gakde._schema.kinds.anchors import link_timestamps
 from gakde._schema.kinds.categories import CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
+from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.misreadings import DoubtfulCell
 from gakde._schema.recognition import Recognizer
-from gakde._schema.schema import Schema
+from gakde._schema.schema import Schema, literal_key
 from gakde._typing import Floats, Names
 from gakde.columns import Category, ColumnKind, Ignored, Integer, Periodic, Real
 from gakde.exceptions import ColumnWarning, DataTypeError
@@ -82,8 +83,13 @@ def read_table(X: Any, declarations: Declarations, given: RowArguments) -> Table
             faults[j] = f"holds {label!r:.60} at row {recognizer.row_of(label)}, {why}"
             columns.append(UnreadColumn(kind=Ignored()))
         remarks[j] = recognizer.remarks
-    keys = None if names is None or frame.keys == names else frame.keys
-    schema = Schema(tuple(columns), names, keys)
+    if not (faults or any(column.is_read for column in columns)):
+        # With nothing beside them, numbers that look serial must be what the user means to fit.
+        for j in range(n_columns):
+            if j not in declared and frame.holds(j) == "numbers":
+                columns[j], remarks[j] = NumberColumn(kind=None, data_type=frame.data_type(j)), []
+    keys = tuple(key if isinstance(key, str) else literal_key(str(key)) for key in frame.keys)
+    schema = Schema(tuple(columns), names, None if names in (None, keys) else keys)
     batch = schema.read(frame, "X", lenient=True)
     values = np.where(counted[:, None], batch.values, np.nan) + 0.0
     for j, column in enumerate(columns):
@@ -111,7 +117,7 @@ def read_table(X: Any, declarations: Declarations, given: RowArguments) -> Table
     if any(remarks.values()):
         advice = "\n`columns_` shows every column's kind, and `columns` overrides it."
         warn_caller(_listed(schema, remarks, "were not taken as they are") + advice, ColumnWarning)
-    log_shares = schema.log_shares(values) + np.zeros(n_rows)
+    log_shares = _held_out_shares(schema, values, repeats)
     return Table(cells, weights, schema.field_names, (), counts, groups, schema, log_shares)
 
 
@@ -196,6 +202,18 @@ def _pool_levels(
             np.bincount(indices, weights[seen], size).astype(float), pooled
         )
     return remarks
+
+
+def _held_out_shares(schema: Schema, values: Floats, repeats: Floats) -> Floats:
+    """Return each row's `log_shares`, had it not counted toward them. A new label is half a row."""
+    logs = schema.log_shares(values) + np.zeros(len(values))
+    for j, column in enumerate(schema.columns):
+        if isinstance(column, CategoryColumn) and column.pool:
+            rows = np.flatnonzero(np.isin(values[:, j], column.pool))
+            labels = values[rows, j].astype(np.intp)
+            counts = np.bincount(labels, repeats[rows])[labels]
+            logs[rows] += np.log(np.maximum(counts - 1, 0.5) / counts)
+    return np.asarray(logs)
 
 
 def _n_codes(kind: Any) -> int:

@@ -32,6 +32,9 @@ class DataType(NamedTuple):
     ordered: bool = False
 
 
+UNTYPED = DataType("numpy", "object")
+
+
 def adapter(library: str) -> Any:
     """Return the module for "pandas", "polars" or "pyarrow"."""
     return import_module(f"{__name__}.{_MODULES[library]}")

@@ -19,7 +19,7 @@ _UNFIT = (pa.ArrowException, TypeError, ValueError, OverflowError)
 def plain(column: Any) -> Any:
     """Undo dictionaries and views, which few of Arrow's functions take."""
     if isinstance(column, pa.ChunkedArray):
-        if not (pa.types.is_dictionary(column.type) or str(column.type).endswith("_view")):
+        if not str(column.type).startswith(("dictionary", "string_view", "binary_view")):
             return column
         return pa.chunked_array([plain(c) for c in column.chunks or [column.combine_chunks()]])
     if pa.types.is_dictionary(column.type):
@@ -36,7 +36,8 @@ def factorize(column: Any) -> tuple[list[Any], Indices]:
             column = plain(column).dictionary_encode()
         except pa.ArrowNotImplementedError:
             return column.to_pylist(), np.arange(len(column))
-        column = pa.chunked_array([column.combine_chunks()])
+        if column.num_chunks > 1:
+            column = pa.chunked_array([column.combine_chunks()])
     labels: list[Any] = []
     codes = [np.empty(0, np.intp)]
     for chunk in column.chunks:
@@ -44,8 +45,11 @@ def factorize(column: Any) -> tuple[list[Any], Indices]:
         start = 0
         if own != labels[: len(own)]:  # chunks often share a dictionary
             start, labels = len(labels), labels + own
-        codes.append(pc.add(chunk.indices.cast("int64"), start).fill_null(-1).to_numpy())
-    return labels, np.concatenate(codes)
+        indices = pc.add(chunk.indices.cast("int64"), start) if start else chunk.indices
+        codes.append(
+            (indices.cast("int64").fill_null(-1) if indices.null_count else indices).to_numpy()
+        )
+    return labels, np.concatenate(codes, dtype=np.intp, casting="unsafe")
 
 
 def describe(column: Any) -> DataType:

@@ -5,6 +5,7 @@ probability is the pool's times the label's share of it, so all labels' still su
 """
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -128,6 +129,9 @@ class CategoryColumn(SchemaColumn):
         return np.asarray(labels[best], float)
 
     def spell(self, values: Floats, like: tuple[Frame, int] | None = None) -> NDArray[Any]:
+        is_listed = self.data_type.categories is not None
+        if not (like or is_listed) and re.search("date|timestamp", self.data_type.name, re.I):
+            return np.array([v and meaning(v) for v in self.vocabulary.spell(values)], object)
         if like is None:
             return self.vocabulary.spell(values)
         own = [label for label in like[0].factorize(like[1])[0] if not _is_missing(label)]

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._data.frames import Frame
-from gakde._data.libraries import DataType
+from gakde._data.libraries import UNTYPED, DataType
 from gakde._typing import Floats
 from gakde.columns import ColumnKind, Ignored, Kind
 
@@ -26,7 +26,7 @@ class SchemaColumn:
     """A subclass reads one value in `value_of`, and may read whole arrays faster in `read`."""
 
     kind: Any  # as the user sees it; None for numbers that are yet to be profiled
-    data_type: DataType = DataType("numpy", "object")  # noqa: RUF009  (in the training table)
+    data_type: DataType = UNTYPED  # in the training table
     is_read: ClassVar[bool] = True
 
     @property

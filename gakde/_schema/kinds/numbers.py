@@ -1,7 +1,7 @@
 """Columns of numbers: `Real`, `Integer` and `Periodic`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -21,7 +21,7 @@ from gakde.exceptions import DataTypeError
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NumberColumn(SchemaColumn):
-    """A value that a cast has moved off a point or past a bound is read as that mark."""
+    """A value that a cast has moved off a point or a bound is read as that point or bound."""
 
     decimals: int | None = None  # if the training table held Decimals
 
@@ -36,16 +36,18 @@ class NumberColumn(SchemaColumn):
         neighbours = zip([-math.inf, *marks], marks, [*marks[1:], math.inf], strict=False)
         for below, mark, above in neighbours:
             if error := tolerance(mark, was_single):
-                is_point = mark in (kind.points or ())
-                low = max(mark - error * (is_point or mark == kind.lower), (below + mark) / 2)
-                high = min(mark + error * (is_point or mark == kind.upper), (mark + above) / 2)
-                snaps.append((low, high, mark))
+                low = max(mark - error, (below + mark) / 2)
+                snaps.append((low, min(mark + error, (mark + above) / 2), mark))
                 if abs(single(mark) - mark) > error and single(mark) not in marks:
                     snaps.append((single(mark), single(mark), mark))
         return snaps
 
+    @property
+    def quick_reader(self) -> Callable[[Any], float]:
+        return self.value_of if self.snaps else _number
+
     def value_of(self, given: Any) -> float:
-        number = given if type(given) is float else _number(given)
+        number = _number(given)
         for low, high, mark in self.snaps:
             if low <= number <= high:
                 return mark
@@ -91,6 +93,8 @@ def decimals_of(examples: list[Any]) -> int | None:
 
 
 def _number(given: Any) -> float:
+    if type(given) is float or (type(given) is int and -1e300 < given < 1e300):
+        return float(given)
     if isinstance(given, complex):
         raise ValueError("and a density needs real numbers. Complex data not supported.")
     if _is_missing(given) or (isinstance(given, str) and not given.strip()):

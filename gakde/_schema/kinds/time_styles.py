@@ -15,6 +15,7 @@ from gakde._schema.kinds.zones import EPOCH, find_zone, to_wall
 from gakde._typing import Floats
 
 STYLES = ("naive", "aware", "date", "iso", "text", "digits", "epoch")
+TICKS = ("1000000000", "1000000", "1000", "1")  # in a second, for a count since 1970
 DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # A count since 1970 shows its unit by its size, once it is past this many seconds: the year 1973.
 LEAST_EPOCH = 1e8
@@ -31,6 +32,7 @@ _DATES = (
     ),
 )
 _TIMES = (" %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S %z")
+_TERM = re.compile(r"\d{4}[-/]\d")  # a year's term or quarter, and no month
 _ISO_PARTS = re.compile(r"(0000-00-00(.00(:00(:00(\.0+)?)?)?)?)(.*)", re.S)
 
 
@@ -107,8 +109,8 @@ def styles_of(example: Any) -> list[TimeStyle]:
     if isinstance(example, Real):
         digits = DIGITS.get(len(f"{example:.0f}"))
         styles = [TimeStyle("digits", digits)] if digits else []
-        ticks = next((10**k for k in (9, 6, 3, 0) if float(example) >= LEAST_EPOCH * 10**k), None)
-        styles += [TimeStyle("epoch", str(ticks))] if ticks else []
+        units = [ticks for ticks in TICKS if float(example) >= LEAST_EPOCH * int(ticks)]
+        styles += [TimeStyle("epoch", ticks) for ticks in units[:1]]
     elif not isinstance(example, str):
         styles = [TimeStyle("aware" if getattr(example, "tzinfo", None) else "naive")]
     elif (text := example.strip()).isdigit():
@@ -117,7 +119,9 @@ def styles_of(example: Any) -> list[TimeStyle]:
         styles = [TimeStyle("iso", re.sub(r"\d", "0", text))]
     else:
         times = _TIMES if ":" in text else ("",)
-        is_likely = len(text) < 50 and len(re.findall(r"\d", text)) >= 4
+        is_likely = (
+            len(text) < 50 and len(re.findall(r"\d", text)) >= 4 and not _TERM.fullmatch(text)
+        )
         styles = [TimeStyle("text", d + t) for d in _DATES for t in times] if is_likely else []
     return [style for style in styles if style.parse(example, False)]
 

@@ -1,0 +1,165 @@
+"""scikit-learn's transformer over `TableMixture.impute`."""
+
+import sys
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gakde._data.arrays import as_table
+from gakde._data.frames import DataFrame, as_frame, assemble, build_frame
+from gakde._data.libraries import UNTYPED, adapter
+from gakde._data.validation import check_matrix, check_option, check_random_state
+from gakde._estimators.protocol import Estimator
+from gakde._estimators.table_kde import TableKDE
+from gakde._model.table_mixture import TableMixture
+from gakde._schema.batch import Batch
+from gakde._typing import RandomState
+
+
+class TableImputer(Estimator):
+    """Fills the missing values of a table of any kinds of column, as a step of a pipeline.
+
+    Parameters
+    ----------
+    estimator : TableKDE, optional
+        The settings of the density. A copy of it is fitted.
+    draw : bool
+        Whether a row's missing values get one joint draw, in place of their conditional means
+        and likeliest levels.
+    random_state : int, Generator or RandomState, optional
+        Seeds the draws, and the density unless `estimator` has its own seed.
+
+    Attributes
+    ----------
+    mixture_ : TableMixture
+        The density.
+    estimator_ : TableKDE
+        The fitted copy.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if X had named columns.
+    """
+
+    _kind = None
+    _mixture_class = TableMixture
+    _allows_nan = True
+
+    def __init__(
+        self,
+        estimator: TableKDE | None = None,
+        *,
+        draw: bool = False,
+        random_state: RandomState = None,
+    ) -> None:
+        self.estimator = estimator
+        self.draw = draw
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: Any,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the density. The arguments are those of `TableKDE.fit`."""
+        given = TableKDE() if self.estimator is None else self.estimator
+        if not isinstance(given, TableKDE):
+            raise ValueError(f"estimator must be None or a TableKDE, not {given!r:.80}.")
+        if not isinstance(self.draw, bool | np.bool_):
+            raise ValueError(f"draw must be True or False, not {self.draw!r:.60}.")
+        density, rng = (
+            type(given)(**given.get_params(deep=False)),
+            check_random_state(self.random_state),
+        )
+        if density.random_state is None:
+            density.random_state = int(rng.integers(2**32))
+        density.fit(X, sample_weight=sample_weight, groups=groups, counts=counts)
+        self.estimator_, self.mixture_ = density, density.mixture_
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return X with its missing values filled. No other cell changes, and no dtype.
+
+        A data frame stays one, and has just the fit's columns, in the fit's order. Anything else
+        becomes an array. `set_output` chooses a kind of data frame for both.
+        """
+        mixture, table = self._fitted_mixture(), as_table(X, "X")
+        check_matrix(table.shape)
+        batch = mixture._schema.read(X if as_frame(X) else table, "X")
+        rng = check_random_state(self.random_state) if self.draw else None
+        filled = batch.filled(mixture._imputed(batch, rng))
+        output = self._output()
+        if isinstance(filled, np.ndarray) and not filled.dtype.names and output == "default":
+            return filled
+        return self._arranged(mixture._schema.read(filled), output)
+
+    def fit_transform(self, X: Any, y: object = None, **arguments: Any) -> Any:
+        """Fit, with any of `fit`'s arguments, and then fill X."""
+        return self.fit(X, y, **arguments).transform(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Return the names of the columns that `transform` gives: those of the fit."""
+        names, d = self._fitted_mixture().feature_names, self.n_features_in_
+        if input_features is None:
+            return np.array(names or [f"x{j}" for j in range(d)], object)
+        given = np.array(input_features, object)
+        # These messages have the words that scikit-learn's checks look for.
+        if names is not None and tuple(given) != names:
+            raise ValueError(f"input_features is not equal to feature_names_in_, {list(names)}.")
+        if len(given) != d:
+            raise ValueError(
+                f"input_features should have length equal to the number of features, {d}, not "
+                f"{len(given)}."
+            )
+        return given
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Make `transform` give "pandas" or "polars", or its "default". None changes nothing."""
+        if transform is not None:
+            check_option(transform, "transform", ("default", "pandas", "polars"))
+            self._sklearn_output_config = {"transform": transform}
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        cloned = super().__sklearn_clone__()
+        return cloned.set_output(
+            transform=vars(self).get("_sklearn_output_config", {}).get("transform")
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import TransformerTags
+
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
+        return tags
+
+    def _output(self) -> Any:
+        if own := vars(self).get("_sklearn_output_config"):
+            return own["transform"]
+        sklearn = sys.modules.get("sklearn")
+        return sklearn.get_config()["transform_output"] if sklearn else "default"
+
+    def _arranged(self, batch: Batch, output: str) -> Any:
+        """Return the batch's own columns in the fit's order. One that is absent is all missing."""
+        frame, names = batch.frame, self.get_feature_names_out().tolist()
+        if isinstance(frame, DataFrame) and output in ("default", frame.backend):
+            missing = adapter(frame.backend).build(np.full(batch.n_rows, np.nan), UNTYPED)
+            if frame.backend == "pandas":
+                missing.index = frame.native.index
+            own = [missing if i is None else frame.own_column(i) for i in batch.indices]
+            keys = self.mixture_._schema.keys or names
+            return assemble(dict(zip(keys, own, strict=True)), frame.backend)
+        columns = [
+            np.full(batch.n_rows, np.nan) if i is None else frame.column(i) for i in batch.indices
+        ]
+        if output == "default":
+            is_numbers = all(column.dtype.kind in "biuf" for column in columns)
+            return np.column_stack([c if is_numbers else c.astype(object) for c in columns])
+        for j, i in enumerate(batch.indices):
+            if i is not None and isinstance(frame, DataFrame) and frame.zone(i):  # keep the zone
+                columns[j] = np.array(frame.series(i).to_list(), object)
+        return build_frame(dict(zip(names, columns, strict=True)), output)
