@@ -153,8 +153,8 @@ class DataFrame(Frame):
             keys, index = list(native.columns), ()
             if self.backend == "polars" and not hasattr(native, "to_series"):
                 raise DataTypeError(
-                    f"A {type(native).__name__} is not supported. Convert it to a pandas, polars or "
-                    "Arrow table."
+                    f"A {type(native).__name__} is not supported. Convert it to a pandas, polars "
+                    "or Arrow table."
                 )
         self._positions = [
             position

@@ -169,8 +169,8 @@ class Schema:
         for j in self._indirect:
             column, fields = self.columns[j], slice(*self._starts[j : j + 2])
             if isinstance(column, LaterColumn):
-                distances = column.times(values[:, j]) - origins_of(column, self.columns, values)
-                cells[:, fields] = distances.round(6)[:, None]
+                origins = origins_of(column, self.columns, values)
+                cells[:, fields] = column.distances(origins, values[:, j])[:, None]
             else:
                 cells[:, fields] = column.encode(values[:, j])
         return cells

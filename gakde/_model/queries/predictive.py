@@ -126,9 +126,8 @@ class Predictive:
 
     def _cells(self, values: Floats) -> Floats:
         if isinstance(self._column, LaterColumn):
-            return np.asarray(
-                self._column.times(values.ravel()).reshape(values.shape) - self._origins
-            )
+            origins, values = np.broadcast_arrays(self._origins, values)
+            return self._column.distances(origins.ravel(), values.ravel()).reshape(values.shape)
         return self._column.encode(values.ravel()).reshape(values.shape)
 
     def _spelt(self, cells: Floats) -> NDArray[Any]:

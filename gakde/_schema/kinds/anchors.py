@@ -8,7 +8,7 @@ import numpy as np
 
 from gakde._schema.kinds.column import SchemaColumn
 from gakde._schema.kinds.durations import DAY
-from gakde._schema.kinds.timestamps import LaterColumn, TimestampColumn
+from gakde._schema.kinds.timestamps import FARTHEST, LaterColumn, TimestampColumn
 from gakde._schema.kinds.zones import from_wall, to_wall
 from gakde._typing import Floats
 
@@ -27,14 +27,15 @@ def link_timestamps(columns: Sequence[SchemaColumn], values: Floats) -> list[Sch
     if not times:
         return linked
     ranks = {
-        j: (not c.parts, np.isnan(values[:, j]).sum(), c.step == DAY) for j, c in times.items()
+        j: (not c.parts, c.end - c.start > FARTHEST, np.isnan(values[:, j]).sum(), c.step == DAY)
+        for j, c in times.items()
     }
     first = min(ranks, key=ranks.__getitem__)
     for j, column in times.items():
         on_wall = None in (column.zone, times[first].zone) or column.step == DAY
         settings: Any = {one.name: getattr(column, one.name) for one in fields(column)}
         later = LaterColumn(**settings | {"parts": ()}, anchor=first, on_wall=on_wall)
-        distances = later.times(values[:, j]) - later.origins(times[first], values[:, first])
+        distances = later.distances(later.origins(times[first], values[:, first]), values[:, j])
         # The distance of a constant date, such as a snapshot's, would only tell the anchor's date.
         is_tied = j != first and _range(distances) < 3 * _range(values[:, j])
         linked[j] = later if is_tied else column
@@ -60,6 +61,7 @@ def decode_anchor(
 
     A known value settles the anchor. The others should come to lie in their own training periods.
     """
+    later = [(c, np.where(np.abs(d) < FARTHEST, d, np.nan), known) for c, d, known in later]
     window = np.array([[anchor.start], [anchor.end]]).repeat(len(cells), axis=1)
     for column, distances, _ in later:
         ends = np.array([column.start, column.end + (column.step == DAY) * (DAY - 1)])
@@ -72,6 +74,7 @@ def decode_anchor(
     values, settled = anchor.decode(cells, rng, window), np.full(len(cells), np.nan)
     for column, distances, known in later:
         times = column.times(known) - distances
+        times[np.abs(times - anchor.start) > FARTHEST] = np.nan
         if column.step == DAY:  # a date leaves the time of day open
             times = np.rint(times / DAY) * DAY + to_wall(values, anchor.zone) % DAY
         settled = np.fmin(settled, from_wall(times, anchor.zone) if column.on_wall else times)

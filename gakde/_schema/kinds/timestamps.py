@@ -46,6 +46,9 @@ LEVELS: dict[str, tuple[Any, ...]] = {
 }
 # A part counts if the training period comes within a day of covering it twice.
 LEAST_SPANS = {"hour": DAY, "weekday": 13 * DAY, "month": 700 * DAY}
+# A date this far from its anchor stands for "never", as 9999-12-31 does. Its distance is cut off
+# here, so that it is one point of mass that does not move as time passes.
+FARTHEST = 1_000 * 365.0 * DAY
 # More than there are days from the year 1 to 9999.
 MANY_DAYS = 1 << 23
 
@@ -162,8 +165,12 @@ class TimestampColumn(SchemaColumn):
         """Move values to the nearest times on the training table's grid."""
         walls = to_wall(values.clip(EARLIEST + 2 * DAY, LATEST - 2 * DAY), self.zone)
         moved = self.start + np.rint((walls - self.start) / self.step) * self.step
+        if self.day_of_month:
+            days, shift = moved // DAY, max(self.day_of_month - 1, -1)
+            firsts = _dates(days - shift + 15).astype("M8[M]").astype("M8[D]").view(np.int64)
+            moved += (firsts + shift - days) * DAY
         # A short move keeps the offset, which tells the two hours apart when clocks go back.
-        is_short = self.step <= HOUR and self.zone is not None
+        is_short = self.step <= HOUR and not self.day_of_month
         return values + (moved - walls) if is_short else from_wall(moved, self.zone)
 
     def spell(self, values: Floats, like: tuple[Frame, int] | None = None) -> NDArray[Any]:
@@ -219,10 +226,16 @@ class LaterColumn(TimestampColumn):
         """Return values on the clock that the distances use."""
         return to_wall(values, self.zone) if self.on_wall else values
 
+    def distances(self, origins: Floats, values: Floats) -> Floats:
+        """Return the cells of these values."""
+        return np.clip(self.times(values) - origins, -FARTHEST, FARTHEST).round(6)
+
     def after(self, origins: Floats, distances: Floats) -> Floats:
         """Return the values at these distances."""
         times = origins + distances
-        return self.on_grid(from_wall(times, self.zone) if self.on_wall else times)
+        values = self.on_grid(from_wall(times, self.zone) if self.on_wall else times)
+        never = from_wall(np.array([self.start, self.end]), self.zone)
+        return np.select([distances <= -FARTHEST, distances >= FARTHEST], list(never), values)
 
     def show(self, part: str, cell: float) -> str:
         return show_duration(cell)
