@@ -1,7 +1,7 @@
-# Expectation-maximisation for mixtures with a prior on each covariance and each table of probabilities.
+# Expectation-maximisation for mixtures with a prior on each covariance and each table.
 #
 # A kernel's sums are its moments about its centre (1, y, and y_i y_j for j <= i), then its count
-# of each level, and of the gaps among its categories.
+# of each entry of its tables, and of its missing codes.
 
 from cython.parallel cimport prange, threadid
 from libc.string cimport memset
@@ -109,8 +109,8 @@ cdef class Parameters:
 
     cdef void pack(self, Py_ssize_t k, double *out) noexcept nogil:
         self.layout.pack_kernel(
-            self.weights[k], &self.centers[k, 0], &self.covariances[k, 0, 0], &self.probabilities[k, 0],
-            out,
+            self.weights[k], &self.centers[k, 0], &self.covariances[k, 0, 0],
+            &self.probabilities[k, 0], out,
         )
 
     cdef void update(

@@ -1,245 +1,212 @@
 # From a table's cells to the engine's rows, as `gakde._schema.field` describes it.
 
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, NAN, expm1, floor, isinf, log, rint
-from libc.stdint cimport uint64_t
+from libc.math cimport INFINITY, NAN, fabs, floor, isinf, log, rint
 
 from kernels cimport TILE
 
 
-cdef struct ColumnCoding:
-    Py_ssize_t number, code  # places in the engine's row, or -1
-    Py_ssize_t n_points, n_knots
-    const double *points
-    const double *pieces  # as `Warp.pieces`: four rows of n_knots + 1
-    bint whole
-    double period, lower, upper
-    double log_outside  # the log of the factor on a value beyond the bounds
+cdef struct FieldRules:
+    Py_ssize_t number, code  # indices among the row's numbers and its codes, or -1
+    Py_ssize_t n_points, n_pieces
+    bint whole, censored
+    double step, period
+    double lower, upper  # the bounds
+    double log_outside  # the log of the factor on a value beyond them
     double spacing  # the unit of the distance from a value to the nearest point
+    double first, last  # the least and the greatest value that is no point
+    double low_edge, high_edge  # where the warped number is reflected, or wrapped
+    double reflect_below, reflect_above  # a number beyond these has an image
+    double widest_exact  # a cell that is wider once warped is an interval
 
 
-cdef inline void count_up_to(
-    const double *rising, Py_ssize_t length, const double *x, Py_ssize_t n, Py_ssize_t *counts
-) noexcept nogil:
-    """Count the values that are at most each x. The searches go in step, and never branch."""
-    cdef Py_ssize_t i, half
-    for i in range(n):
-        counts[i] = 0
-    while length > 0:
-        half = (length + 1) >> 1
-        for i in range(n):
-            counts[i] += half * (rising[counts[i] + half - 1] <= x[i])
-        length -= half
+cdef struct FieldArrays:
+    const double *points
+    const double *pieces
 
 
-cdef inline double warp_cell(
-    const ColumnCoding *column, double x, Py_ssize_t knots_below, double *scale
-) noexcept nogil:
-    """Return z(x), and set the scale there."""
-    cdef Py_ssize_t n = column.n_knots + 1
-    cdef const double *piece = column.pieces + knots_below
-    cdef double run = (x - piece[0]) / piece[2 * n], growth = piece[3 * n], ratio
-    scale[0] = piece[2 * n]
-    if growth != 0:
-        # This is log1p(u) / u to full precision (Kahan), and much quicker.
-        ratio = 1 + growth * run
-        if ratio != 1:
-            run *= log(ratio) / (ratio - 1)
-            scale[0] *= ratio
-    return piece[n] + run
-
-
-cdef inline void warp_cells(
-    const ColumnCoding *column, const double *x, const Py_ssize_t *rows, Py_ssize_t n,
-    double *numbers, Py_ssize_t step, double *products, double *totals,
-) noexcept nogil:
-    """Write these rows' numbers, and gather their scales in the products."""
-    cdef Py_ssize_t below[TILE]
-    cdef Py_ssize_t i, row
-    cdef double scale
-    count_up_to(column.pieces + 1, column.n_knots, x, n, below)
-    for i in range(n):
-        row = rows[i]
-        numbers[row * step] = warp_cell(column, x[i], below[i], &scale)
-        # One logarithm serves the row, unless the product nears float64's limits.
-        if 1e-100 < products[row] * scale < 1e100:
-            products[row] *= scale
-        else:
-            totals[row] -= log(scale)
-
-
-def unwarp(const double[:, ::1] pieces, const double[::1] z, int n_threads):
-    """Return x(z), for a warp's `pieces`."""
-    cdef Py_ssize_t tile, n = z.shape[0]
-    values = np.empty(n)
-    cdef double[::1] x = values
-    for tile in prange((n + TILE - 1) // TILE, nogil=True, num_threads=n_threads):
-        unwarp_tile(
-            &pieces[0, 0], pieces.shape[1], &z[tile * TILE], min(TILE, n - tile * TILE),
-            &x[tile * TILE],
-        )
-    return values
-
-
-cdef inline void unwarp_tile(
-    const double *pieces, Py_ssize_t length, const double *z, Py_ssize_t n, double *x
-) noexcept nogil:
-    cdef Py_ssize_t below[TILE]
-    cdef Py_ssize_t i
-    cdef const double *piece
-    cdef double run, bend
-    count_up_to(pieces + length + 1, length - 1, z, n, below)
-    for i in range(n):
-        piece = pieces + below[i]
-        run = z[i] - piece[length]
-        bend = piece[3 * length] * run
-        if piece[3 * length] != 0 and bend != 0:
-            run *= expm1(bend) / bend
-        x[i] = piece[0] + piece[2 * length] * run
-
-
-def number_words(const Py_ssize_t[::1] words, Py_ssize_t most):
-    """Number the words as they first appear. Return the numbers, and where each first stands.
-
-    If more than `most` differ, return None.
-    """
-    cdef int bits = 4
-    while 1 << bits < 4 * most:
-        bits += 1
-    results = np.empty(words.shape[0], np.intp), np.empty(most, np.intp)
-    cdef Py_ssize_t[::1] numbers = results[0], firsts = results[1]
-    cdef Py_ssize_t[::1] table = np.full(1 << bits, -1, np.intp)
-    cdef Py_ssize_t i, slot, count = 0
-    for i in range(words.shape[0]):
-        slot = <uint64_t>words[i] * 0x9E3779B97F4A7C15ULL >> (64 - bits)
-        while table[slot] >= 0 and words[firsts[table[slot]]] != words[i]:
-            slot = (slot + 1) & ((1 << bits) - 1)
-        if table[slot] < 0:
-            if count == most:
-                return None
-            table[slot], firsts[count] = count, i
-            count += 1
-        numbers[i] = table[slot]
-    return results[0], results[1][:count]
-
-
-cdef inline double tidy(const ColumnCoding *c, double x, double *total) noexcept nogil:
-    """Round or wrap a cell. An infinite one becomes a gap, and makes its row impossible."""
+cdef inline double tidy(const FieldRules *field, double x, double *total) noexcept nogil:
+    """Round or wrap a cell. An infinite one becomes missing, and makes its row impossible."""
     if isinf(x):
         total[0] = -INFINITY
         return NAN
-    if c.whole:
+    if field.whole:
         return rint(x)
-    if c.period and (x < c.lower or x >= c.upper):
-        return min(max(x - c.period * floor((x - c.lower) / c.period), c.lower), c.upper)
+    if field.period and (x < field.low_edge or x >= field.high_edge):
+        x -= field.period * floor((x - field.low_edge) / field.period)
+        return min(max(x, field.low_edge), field.high_edge)
     return x
 
 
-cdef inline double log_nearness(const ColumnCoding *column, double x, Py_ssize_t i) noexcept nogil:
+cdef inline double log_nearness(
+    const FieldRules *field, const double *points, double x, Py_ssize_t i
+) noexcept nogil:
     """Fall off with the distance from the nearest point. i points lie below x."""
     cdef double distance = INFINITY
     if i > 0:
-        distance = x - column.points[i - 1]
-    if i < column.n_points:
-        distance = min(distance, column.points[i] - x)
-    return -2 * log(max(distance / column.spacing, 1.0))
+        distance = x - points[i - 1]
+    if i < field.n_points:
+        distance = min(distance, points[i] - x)
+    return -2 * log(max(distance / field.spacing, 1.0))
+
+
+cdef inline double image_offset(const FieldRules *field, double z) noexcept nogil:
+    """Return the way to the nearest other number that gives the same value, or 0 for none."""
+    # The tiny terms keep a number on the edge, which is its own image, from giving 0.
+    if field.low_edge <= z < field.reflect_below:
+        return field.period or 2 * (field.low_edge - z) - 1e-300
+    if field.reflect_above <= z <= field.high_edge:
+        return -field.period or 2 * (field.high_edge - z) + 1e-300
+    return 0
+
+
+cdef inline double write_number(
+    const FieldRules *field, const double *pieces, double x, Py_ssize_t piece, double *out,
+    Py_ssize_t d,
+) noexcept nogil:
+    """Write the number's low, high and image offset. Return what divides its density."""
+    cdef double scale, half = field.step / 2
+    cdef double z = warp_value(pieces, field.n_pieces, x, piece, &scale)
+    cdef bint is_first = field.censored and fabs(x - field.first) < half
+    cdef bint is_last = field.censored and fabs(x - field.last) < half
+    if not (is_first or is_last or field.step > field.widest_exact * scale):
+        out[0], out[d], out[2 * d] = z, z, image_offset(field, z)
+        return scale / field.step if field.whole else scale
+    out[0] = -INFINITY if is_first else warp_value(pieces, field.n_pieces, x - half, piece, &scale)
+    out[d] = INFINITY if is_last else warp_value(pieces, field.n_pieces, x + half, piece, &scale)
+    out[2 * d] = image_offset(field, (out[0] + out[d]) / 2)
+    return 1 if field.whole else field.step
 
 
 cdef class CellEncoder:
     """The fields of a table. It is never written to, so threads can share it."""
 
-    cdef ColumnCoding *columns
-    cdef Py_ssize_t n_columns
+    cdef FieldRules *rules
+    cdef FieldArrays *arrays
+    cdef Py_ssize_t n_fields, d, width
     cdef double log_unseen, log_seen
-    cdef list arrays  # keeps alive what the columns point to
+    cdef list fields  # keeps alive what the arrays point to
 
-    def __cinit__(self, list columns, double rare):
-        """Each column is a tuple of ColumnCoding's fields, with two arrays for its four."""
+    def __cinit__(self, list fields, Py_ssize_t n_numbers, Py_ssize_t n_codes, double rare):
+        """Each field is a dict of its rules, its points, and its warp's pieces."""
         cdef const double[::1] points, pieces
-        cdef ColumnCoding *c
-        self.n_columns, self.arrays = len(columns), []
+        cdef Py_ssize_t j
+        self.n_fields, self.fields = len(fields), fields
+        self.d, self.width = n_numbers, 3 * n_numbers + n_codes
         self.log_unseen, self.log_seen = log(rare), log(1 - rare)
-        self.columns = <ColumnCoding *>malloc(self.n_columns * sizeof(ColumnCoding))
-        if self.columns == NULL:
+        self.rules = <FieldRules *>malloc((self.n_fields + 1) * sizeof(FieldRules))
+        self.arrays = <FieldArrays *>malloc((self.n_fields + 1) * sizeof(FieldArrays))
+        if self.rules == NULL or self.arrays == NULL:
             raise MemoryError()
-        for j, fields in enumerate(columns):
-            c = self.columns + <Py_ssize_t>j
-            c.number, c.code, points, pieces, c.whole, c.period = fields[:6]
-            c.lower, c.upper, c.log_outside, c.spacing = fields[6:]
-            c.n_points, c.n_knots = points.shape[0], pieces.shape[0] // 4 - 1
-            c.points, c.pieces = &points[0], &pieces[0]
-            self.arrays.append(fields)
+        for j in range(self.n_fields):
+            self.rules[j], points, pieces = fields[j]
+            self.arrays[j] = FieldArrays(&points[0], &pieces[0])
 
     def __dealloc__(self):
-        free(self.columns)
+        free(self.rules)
+        free(self.arrays)
 
-    def encode(self, const double[:, :] cells, double[:, ::1] rows, double[::1] logs, int threads):
-        """Fill in the engine's rows, and what must be added to the log-density of each."""
+    def encode(self, const double[:, :] cells, int n_threads):
+        """Return the engine's rows, and what must be added to the log-density of each."""
         cdef Py_ssize_t tile, n = cells.shape[0]
+        results = np.empty((n, self.width)), np.empty(n)
+        cdef double[:, ::1] rows = results[0]
+        cdef double[::1] logs = results[1]
         for tile in prange(
-            (n + TILE - 1) // TILE, nogil=True, num_threads=threads, schedule="dynamic"
+            (n + TILE - 1) // TILE, nogil=True, num_threads=n_threads, schedule="dynamic"
         ):
             self.encode_tile(
                 &cells[tile * TILE, 0], cells.strides[0] // 8, cells.strides[1] // 8,
-                min(TILE, n - tile * TILE), &rows[tile * TILE, 0], rows.shape[1],
-                &logs[tile * TILE],
+                min(TILE, n - tile * TILE), &rows[tile * TILE, 0], &logs[tile * TILE],
             )
+        return results
 
-    def encode_one(self, const double[::1] cells, double[::1] row):
-        """Do the same for one row, and return what must be added."""
-        cdef double total
-        self.encode_tile(&cells[0], 0, 1, 1, &row[0], 0, &total)
-        return total
+    def logpdf_one(self, TableModel model, list cells):
+        """Score one row. This keeps the GIL, which a busy server would be slow to give back."""
+        cdef Py_ssize_t j, room = table_scratch(&model.table)
+        cdef Scratch scratch = Scratch(room + self.width + self.n_fields, 1)
+        cdef double *row = scratch.of(0) + room
+        cdef double total, score
+        for j in range(self.n_fields):
+            row[self.width + j] = cells[j]
+        self.encode_tile(row + self.width, 0, 1, 1, row, &total)
+        vector.table_logpdf(&model.table, row, 1, &score, scratch.of(0))
+        return total + score
 
     cdef void encode_tile(
         self, const double *cells, Py_ssize_t row_step, Py_ssize_t column_step, Py_ssize_t n,
-        double *rows, Py_ssize_t width, double *totals,
+        double *rows, double *totals,
     ) noexcept nogil:
-        """Go a column at a time, so that branches are predictable and cells overlap."""
+        """Go a field at a time, so that branches are predictable and cells overlap."""
         cdef double x[TILE]
-        cdef double codes[TILE]
         cdef double products[TILE]
         cdef Py_ssize_t plain[TILE]
         cdef Py_ssize_t i, j, n_plain
-        cdef const ColumnCoding *c
+        for i in range(n * self.width):
+            rows[i] = NAN
         for i in range(n):
             totals[i], products[i] = 0, 1
-        for j in range(self.n_columns):
-            c = self.columns + j
+        for j in range(self.n_fields):
             for i in range(n):
-                x[i] = tidy(c, cells[i * row_step + j * column_step], totals + i)
-            n_plain = self.find_points(c, x, n, codes, plain, totals)
-            if c.number >= 0:
-                for i in range(n):
-                    rows[i * width + c.number] = NAN
-                warp_cells(c, x, plain, n_plain, rows + c.number, width, products, totals)
-            if c.code >= 0:
-                for i in range(n):
-                    rows[i * width + c.code] = codes[i]
+                x[i] = tidy(self.rules + j, cells[i * row_step + j * column_step], totals + i)
+            n_plain = self.write_codes(j, x, n, rows, plain, totals)
+            if self.rules[j].number >= 0:
+                self.write_numbers(j, x, plain, n_plain, rows, products, totals)
         for i in range(n):
             totals[i] -= log(products[i])
 
-    cdef Py_ssize_t find_points(
-        self, const ColumnCoding *c, double *x, Py_ssize_t n, double *codes, Py_ssize_t *plain,
-        double *totals,
+    cdef Py_ssize_t write_codes(
+        self, Py_ssize_t j, double *x, Py_ssize_t n, double *rows, Py_ssize_t *plain, double *totals
     ) noexcept nogil:
-        """Write the codes. Move up the values on no point, list their rows, and count them."""
+        """Move up the values that are on no point, list their rows, and count them."""
+        cdef const FieldRules *field = self.rules + j
+        cdef const double *points = self.arrays[j].points
+        cdef double *codes = rows + 3 * self.d + field.code
         cdef Py_ssize_t below[TILE]
         cdef Py_ssize_t i, row, count = 0
-        cdef double seen = self.log_seen if c.number < 0 else 0
+        cdef double seen = self.log_seen if field.number < 0 else 0
         cdef bint on_point
-        count_up_to(c.points, c.n_points, x, n, below)
+        count_up_to(points, field.n_points, x, n, below)
         for i in range(n):
-            on_point = c.n_points > 0 and c.points[below[i] - (below[i] > 0)] == x[i]
-            codes[i] = below[i] - 1 + 0 * x[i]  # NaN for a gap
+            on_point = field.n_points > 0 and points[below[i] - (below[i] > 0)] == x[i]
+            if field.code >= 0:
+                codes[i * self.width] = below[i] - 1 + 0 * x[i]  # NaN if it is missing
             totals[i] += on_point * seen
             x[count], plain[count] = x[i], i
             count += (1 - on_point) & (x[i] == x[i])
         for i in range(count):
             row = plain[i]
-            if x[i] < c.lower or x[i] > c.upper:
-                totals[row] += c.log_outside
-            codes[row] = c.n_points if c.number >= 0 else NAN
-            if c.number < 0 and c.n_points:
-                totals[row] += self.log_unseen + log_nearness(c, x[i], below[row])
+            if x[i] < field.lower or x[i] > field.upper:
+                totals[row] += field.log_outside
+            if field.code >= 0:
+                codes[row * self.width] = field.n_points if field.number >= 0 else NAN
+            if field.number < 0 and field.n_points:
+                totals[row] += self.log_unseen + log_nearness(field, points, x[i], below[row])
         return count
+
+    cdef void write_numbers(
+        self, Py_ssize_t j, double *x, const Py_ssize_t *plain, Py_ssize_t n, double *rows,
+        double *products, double *totals,
+    ) noexcept nogil:
+        """Write these rows' numbers, and gather what divides their densities in the products."""
+        cdef const FieldRules *field = self.rules + j
+        cdef const double *pieces = self.arrays[j].pieces
+        cdef Py_ssize_t below[TILE]
+        cdef Py_ssize_t i, row
+        cdef double nearest, divisor
+        for i in range(n if field.step and not (field.whole and field.step == 1) else 0):
+            nearest = rint(x[i] / field.step) * field.step
+            if field.whole and nearest != x[i]:
+                totals[plain[i]] += self.log_unseen - log(field.step)
+            x[i] = x[i] if isinf(nearest) else nearest
+        count_up_to(pieces + 1, field.n_pieces - 1, x, n, below)
+        for i in range(n):
+            row = plain[i]
+            divisor = write_number(
+                field, pieces, x[i], below[i], rows + row * self.width + field.number, self.d
+            )
+            # One logarithm serves the row, unless the product nears float64's limits.
+            if 1e-100 < products[row] * divisor < 1e100:
+                products[row] *= divisor
+            else:
+                totals[row] -= log(divisor)

@@ -1,10 +1,13 @@
 # Declarations for kernels/kernels.h, which documents them.
 
+from libc.stdint cimport uint64_t
+
+
 cdef extern from "kernels.h" nogil:
     enum:
         TILE "GK_TILE"
         MAX_LANES "GK_MAX_LANES"
-        SINGLE_PADDING "GK_SINGLE_PADDING"
+        TABLE_ROWS "GK_TABLE_ROWS"
         BIN_BITS "GK_BIN_BITS"
 
     ctypedef struct Rows "gk_rows":
@@ -17,7 +20,7 @@ cdef extern from "kernels.h" nogil:
         const double *packed
         const double *shared
         double log_scale
-        int has_gaps
+        int has_missing
         Py_ssize_t n_categories
         const Py_ssize_t *first_levels
 
@@ -34,18 +37,26 @@ cdef extern from "kernels.h" nogil:
         Py_ssize_t n_split
         const double *origin
         const double *scale
-        Py_ssize_t kernel_length, n_categories
-        const Py_ssize_t *n_levels
+        Py_ssize_t kernel_length
 
-    ctypedef struct Pattern "gk_pattern":
-        Py_ssize_t n_groups, n_features, n_present, n_categories
-        const Py_ssize_t *present
-        const Py_ssize_t *first_levels
-        const double *packed
-        const double *probabilities
-        double log_scale
+    ctypedef struct Node "gk_node":
+        pass
 
-    Py_ssize_t pattern_scratch "gk_pattern_scratch"(const Pattern *)
+    ctypedef struct Table "gk_table":
+        Py_ssize_t n_kernels, n_numbers, n_codes, n_levels, n_entries, most_combinations, most_terms
+        const Py_ssize_t *number_order
+        const Py_ssize_t *code_order
+        const Node *nodes
+        const double *gaussians
+        const double *tables
+        const double *log_tables
+        const double *log_masses
+        const double *shared_tables
+        const double *log_shared_tables
+        const double *shifts
+        const double *shift_sizes
+
+    Py_ssize_t table_scratch "gk_table_scratch"(const Table *)
 
     ctypedef int Question "gk_question"
     Py_ssize_t univariate_scratch "gk_univariate_scratch"(Py_ssize_t)
@@ -89,17 +100,17 @@ cdef extern from "kernels.h" nogil:
             const Mixture *, const double *, unsigned char *, double, double *, double *,
             double *, double *) noexcept nogil
         double (*exponents)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
-        void (*marginal_logpdf)(
-            const Mixture *, const Rows *, Py_ssize_t, double *, double *) noexcept nogil
-        void (*pattern_logpdf)(
-            const Pattern *, const Rows *, const Py_ssize_t *, Py_ssize_t, double *,
+        void (*table_logpdf)(
+            const Table *, const double *, Py_ssize_t, double *, double *) noexcept nogil
+        void (*table_conditionals)(
+            const Table *, const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *, double *,
+            double *, double *) noexcept nogil
+        void (*draw_codes)(
+            const Table *, double *, Py_ssize_t, const uint64_t *, Py_ssize_t *,
             double *) noexcept nogil
-        void (*posterior)(
-            const Mixture *, const Rows *, Py_ssize_t, double *, double *, double *,
-            double *) noexcept nogil
-        void (*conditionals)(
-            const Mixture *, const Rows *, Py_ssize_t, Py_ssize_t, double *, double *, double *,
-            double *) noexcept nogil
+        void (*draw_numbers)(
+            const Table *, const double *, const Py_ssize_t *, Py_ssize_t, const uint64_t *,
+            const Py_ssize_t *, double *, double *) noexcept nogil
         void (*univariate)(
             Question, const double *, const double *, const double *, Py_ssize_t, const double *,
             Py_ssize_t, double *, double *) noexcept nogil

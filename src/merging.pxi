@@ -2,7 +2,7 @@
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, log2
+from libc.math cimport INFINITY
 
 
 cdef class Merger(Parameters):
@@ -11,7 +11,7 @@ cdef class Merger(Parameters):
     def reduce(self, Py_ssize_t size, int n_threads):
         """Merge the cheapest pair until `size` kernels are left, and return their indices."""
         cdef Py_ssize_t i, k, other, n = self.weights.shape[0], n_alive = n, d = self.layout.d
-        cdef Scratch scratch = Scratch(2 * d * d + self.layout.n_levels, n_threads)
+        cdef Scratch scratch = Scratch(2 * d * d + 2 * self.layout.n_levels, n_threads)
         # Each kernel's best partner when it was last looked at, or -1 if that partner has changed.
         # Merging seldom makes a pair cheaper, so an outdated cost serves as a lower bound.
         cdef Py_ssize_t[::1] partners = np.full(n, -1, np.intp)
@@ -63,10 +63,12 @@ cdef class Merger(Parameters):
     ) noexcept nogil:
         cdef Py_ssize_t i, d = self.layout.d
         cdef double *probabilities = covariance + 2 * d * d
+        cdef double *logs = probabilities + self.layout.n_levels
         self.match_moments(k, other, covariance, probabilities)
+        self.layout.write_log_conditionals(probabilities, logs)
         cdef double bits = -vector.whitener(covariance, d, covariance + d * d)
         for i in range(self.layout.n_levels):
-            bits -= probabilities[i] * log2(probabilities[i] + 1e-300)
+            bits -= probabilities[i] * logs[i]
         return LN2 * bits
 
     cdef double match_moments(

@@ -13,20 +13,28 @@ cdef inline Py_ssize_t packed_length(Py_ssize_t d) noexcept nogil:
 cdef class Layout:
     """What a row holds: numbers with these rounding variances, and then categories' codes.
 
+    A code has the shape (its parent's levels, its own), and stands for a pair of them. A kernel
+    holds the pairs' joint probabilities, which merge by averaging, and is scored by the
+    conditional ones.
+
     With a rounding variance above zero, a kernel's exponent is its mean over such noise.
     """
 
     cdef Mixture shape
     cdef const double[::1] rounding
-    cdef const Py_ssize_t[::1] first_levels
+    cdef const Py_ssize_t[::1] first_levels, widths
     cdef Py_ssize_t d, n_levels
     cdef readonly Py_ssize_t kernel_length, sums_length
 
-    def __cinit__(self, rounding, levels=(), bint has_gaps=False):
+    def __cinit__(self, rounding, shapes=(), bint has_missing=False):
         self.rounding = np.ascontiguousarray(rounding, float)
+        levels = [height * width for height, width in shapes]
+        self.widths = np.array([width for _, width in shapes], np.intp)
         self.first_levels = np.cumsum([0, *levels], dtype=np.intp)
         self.d, self.n_levels = len(rounding), self.first_levels[len(levels)]
-        self.shape = Mixture(0, self.d, NULL, NULL, 0, has_gaps, len(levels), &self.first_levels[0])
+        self.shape = Mixture(
+            0, self.d, NULL, NULL, 0, has_missing, len(levels), &self.first_levels[0]
+        )
         self.kernel_length, self.sums_length = kernel_length(&self.shape), sums_length(&self.shape)
 
     def pack(
@@ -71,14 +79,26 @@ cdef class Layout:
                 peak -= row[j] * self.rounding[j] * row[j]
             row += i + 1
         out[0] = peak
-        if self.shape.has_gaps:
-            self.pack_gap_table(out + 1 + d, row)
+        if self.shape.has_missing:
+            self.pack_precision(out + 1 + d, row)
         if self.shape.n_categories:
-            for i in range(self.n_levels):
-                log_probabilities[i] = log2(probabilities[i])
+            self.write_log_conditionals(probabilities, log_probabilities)
             log_probabilities[self.n_levels] = 0
 
-    cdef void pack_gap_table(self, const double *triangle, double *table) noexcept nogil:
+    cdef void write_log_conditionals(self, const double *joint, double *out) noexcept nogil:
+        cdef Py_ssize_t i, j, start
+        cdef double total
+        for j in range(self.shape.n_categories):
+            start = self.first_levels[j]
+            while start < self.first_levels[j + 1]:
+                total = 0
+                for i in range(start, start + self.widths[j]):
+                    total += joint[i]
+                for i in range(start, start + self.widths[j]):
+                    out[i] = log2(joint[i] / total + 1e-300)
+                start += self.widths[j]
+
+    cdef void pack_precision(self, const double *triangle, double *table) noexcept nogil:
         cdef Py_ssize_t i, j, d = self.d
         cdef double *roots = table + d * d
         cdef double *inverse_roots = roots + d
@@ -86,7 +106,7 @@ cdef class Layout:
         for i in range(d):
             roots[i] = sqrt(table[i * (d + 1)])
             inverse_roots[i] = 1 / roots[i]
-            # A gap has no rounding, so it gives back what the peak has paid for that.
+            # A missing value has no rounding, so it gives back what the peak has paid for that.
             roots[2 * d + i] = (
                 log2(sqrt(M_PI / LN2) * inverse_roots[i]) + table[i * (d + 1)] * self.rounding[i]
             )

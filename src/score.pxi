@@ -5,7 +5,7 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport exp
 from libc.string cimport memcpy
 
-from kernels cimport SINGLE_PADDING, TILE, Mixture, Rows, Single
+from kernels cimport TILE, Mixture, Rows, Single
 
 cdef object ndarray = np.ndarray, empty = np.empty, float64 = np.float64
 
@@ -188,17 +188,15 @@ cdef class SingleMixture(PackedMixture):
     cdef Single single
     cdef const float[::1] floats, shared_floats
     cdef const double[::1] origin, scale
-    cdef const Py_ssize_t[::1] levels
 
-    def __init__(self, packed, shared, double log_scale, Py_ssize_t n_split, origin, scale, levels):
-        self.floats = np.append(packed, np.zeros(SINGLE_PADDING, np.float32))
+    def __init__(self, packed, shared, double log_scale, Py_ssize_t n_split, origin, scale):
+        self.floats = packed.ravel()
         self.shared_floats, self.origin, self.scale = shared, origin, scale
-        self.levels = np.array([*levels, 0], np.intp)
-        self.mixture.n_features = len(origin) + len(levels)  # the width of a row
+        self.mixture.n_features = len(origin)
         self.mixture.log_scale, self.kernel_bytes = log_scale, packed.shape[1] * sizeof(float)
         self.single = Single(
             len(packed), len(origin), &self.floats[0], NULL, log_scale, n_split, &self.origin[0],
-            &self.scale[0], packed.shape[1], len(levels), &self.levels[0],
+            &self.scale[0], packed.shape[1],
         )
         if shared is not None:
             self.single.shared = &self.shared_floats[0]

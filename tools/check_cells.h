@@ -44,9 +44,9 @@ static double invert(matrix a, int n)
     return determinant;
 }
 
-static gk_mixture mixed_mixture(int has_gaps, int n_categories)
+static gk_mixture mixed_mixture(int has_missing, int n_categories)
 {
-    gk_mixture mixture = {N_KERNELS, d, NULL, NULL, 0, has_gaps, n_categories, first_levels};
+    gk_mixture mixture = {N_KERNELS, d, NULL, NULL, 0, has_missing, n_categories, first_levels};
     const int length = (int)gk_kernel_length(&mixture);
     double *packed = filled(N_KERNELS * length, -1, 1);
 
@@ -55,7 +55,7 @@ static gk_mixture mixed_mixture(int has_gaps, int n_categories)
         matrix precision;
         precision_of(random_triangle(kernel + 1 + d), precision);
         if (n_categories) kernel[length - 1] = 0;
-        if (!has_gaps) continue;
+        if (!has_missing) continue;
         FOR(i, d) {
             double *rows = scaled + d * d + i;
             FOR(j, d) scaled[i * d + j] = precision[i][j] / sqrt(precision[i][i] * precision[j][j]);
@@ -77,7 +77,7 @@ static double *mixed_tile(const gk_mixture *mixture)
         FOR(j, width - d)
             tile[(d + j) * GK_TILE + row] = floor(uniform(0, first_levels[j + 1] - first_levels[j]));
         FOR(j, width)
-            if (mixture->has_gaps && (row == 9 || uniform(0, 1) < 0.25)) tile[j * GK_TILE + row] = NAN;
+            if (mixture->has_missing && (row == 9 || uniform(0, 1) < 0.25)) tile[j * GK_TILE + row] = NAN;
         tile[width * GK_TILE + row] = row % 17 ? uniform(0.5, 2) : 0;
     }
     return tile;
@@ -237,8 +237,8 @@ static void add_evaluation(const gk_mixture *mixture, int k, const evaluation *v
 
 static void check_expect_and_assign(void)
 {
-    FOR(has_gaps, 2) FOR(with_codes, 2) {
-        const gk_mixture mixture = mixed_mixture(has_gaps, with_codes * N_CATEGORIES);
+    FOR(has_missing, 2) FOR(with_codes, 2) {
+        const gk_mixture mixture = mixed_mixture(has_missing, with_codes * N_CATEGORIES);
         const int count = (int)gk_sums_length(&mixture), room = (int)gk_em_scratch(&mixture);
         const double cutoff = 3, *tile = mixed_tile(&mixture);
         double *sums = filled(N_KERNELS * count, 1, 1), *losses = filled(N_KERNELS, 1, 1);

@@ -19,7 +19,7 @@ class Layout:
     kernel_length: int
     sums_length: int
     def __init__(
-        self, rounding: Floats, levels: Sequence[int] = (), has_gaps: bool = False
+        self, rounding: Floats, shapes: Sequence[tuple[int, int]] = (), has_missing: bool = False
     ) -> None: ...
     def pack(
         self,
@@ -30,41 +30,29 @@ class Layout:
         n_threads: int,
     ) -> Floats: ...
 
-class CellEncoder:
-    def __init__(self, columns: list[Any], rare: float) -> None: ...
-    def encode(self, cells: Floats, rows: Floats, logs: Floats, threads: int) -> None: ...
-    def encode_one(self, cells: Floats, row: Floats) -> float: ...
+GROUP_KERNELS: int
 
-class MarginalMixture:
-    def __init__(self, layout: Layout, packed: Floats) -> None: ...
-    def logpdf(self, x: NDArray[np.floating[Any]], out: Floats, n_threads: int) -> None: ...
-    def posterior(
+class TableModel:
+    def __init__(
+        self, n_kernels: int, most_combinations: int, most_terms: int, *arrays: NDArray[Any]
+    ) -> None: ...
+    def logpdf(self, rows: Floats, out: Floats, n_threads: int) -> None: ...
+    def conditionals(self, rows: Floats, target: int, width: int, n_threads: int) -> Floats: ...
+    def draw_codes(self, rows: Floats, seeds: NDArray[np.uint64], n_threads: int) -> Indices: ...
+    def draw_numbers(
         self,
-        x: NDArray[np.floating[Any]],
-        logs: Floats,
-        means: Floats,
-        variances: Floats,
+        rows: Floats,
+        order: Indices,
+        seeds: NDArray[np.uint64],
+        kernels: Indices,
+        numbers: Floats,
         n_threads: int,
     ) -> None: ...
 
-GROUP_KERNELS: int
-
-class PatternMixture:
-    def __init__(
-        self,
-        layout: Layout,
-        present: NDArray[np.intp],
-        packed: Floats,
-        probabilities: Floats,
-        log_scale: float,
-    ) -> None: ...
-    def logpdf(self, x: Floats, places: NDArray[np.intp], out: Floats, n_threads: int) -> None: ...
-    def logpdf_one(self, row: Floats) -> float: ...
-
-class PatternIndex:
-    def __init__(self, patterns: NDArray[np.uint64], d: int) -> None: ...
-    def find(self, x: Floats, n_threads: int) -> NDArray[np.uint8]: ...
-    def find_one(self, row: Floats) -> int: ...
+class CellEncoder:
+    def __init__(self, fields: list[Any], n_numbers: int, n_codes: int, rare: float) -> None: ...
+    def encode(self, cells: Floats, n_threads: int) -> tuple[Floats, Floats]: ...
+    def logpdf_one(self, model: TableModel, cells: list[float]) -> float: ...
 
 class PackedMixture:
     def __init__(
@@ -83,7 +71,6 @@ class SingleMixture(PackedMixture):
         n_split: int,
         origin: Floats,
         scale: Floats,
-        levels: Sequence[int],
     ) -> None: ...
 
 class KernelTree:
@@ -136,9 +123,6 @@ class Parameters:
 class Merger(Parameters):
     def reduce(self, size: int, n_threads: int) -> Indices: ...
 
-def conditionals(
-    kernels: MarginalMixture, x: Floats, slot: int, out: Floats, n_threads: int
-) -> None: ...
 def univariate(
     question: int,
     logs: Floats,

@@ -21,6 +21,8 @@ from gakde._version import __version__
 SMALL_WORK = 20_000
 # A loop of this many outlasts the scheduler's time slice, so it can afford to wait for a core.
 LARGE_WORK = 20_000_000
+# One compiled call does at most this many, so that Ctrl-C is heard between calls.
+CALL_WORK = 1e8
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -75,6 +77,11 @@ def thread_count(n_threads: int | None) -> int:
             n_threads = min(maximum, _affinity(), _cpu_quota() or maximum)
     # OpenMP ends the process if it cannot start a thread, and no result depends on their number.
     return min(int(n_threads), _most_threads())
+
+
+def kernel_work(n_features: int) -> float:
+    """Return the cost of one full-covariance kernel on one row, in three-feature kernels."""
+    return (n_features * (n_features + 5) + 24) / 48
 
 
 def threads_for(work: float, n_threads: int) -> int:

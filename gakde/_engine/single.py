@@ -1,7 +1,6 @@
 """Rounds packed kernels to single precision, if their scores stay within the promised error."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,24 +16,17 @@ HIGHEST_PEAK = 100.0
 
 
 def to_single(
-    packed: Floats, deviations: Floats, shared: bool, probabilities: Sequence[Floats]
+    packed: Floats, deviations: Floats, shared: bool
 ) -> tuple[_core.SingleMixture, NDArray[np.intp]] | None:
     """Return the kernels in floats and their new order, or None if floats are too coarse.
 
     `packed` has every kernel with its own centre and whitener, even if that is `shared`, and
-    `deviations` has their columns' standard deviations. `probabilities` has a table for each category.
+    `deviations` has their columns' standard deviations.
     """
     d = deviations.shape[1]
     peaks, centers, triangles = np.split(packed, [1, 1 + d], axis=1)
     rows, columns = np.tril_indices(d)
     with np.errstate(all="ignore"):
-        # A gap's probability is 1. The peak takes each table's largest, so that no sum can overflow.
-        tables = [np.log2(np.column_stack([table, np.ones(len(table))])) for table in probabilities]
-        lowest = peaks[:, 0].copy()
-        for table in tables:
-            highest = table.max(axis=1, keepdims=True)
-            lowest += table.min(axis=1, where=np.isfinite(table), initial=0)
-            peaks, table[:] = peaks + highest, table - highest
         shift = peaks.max() - HIGHEST_PEAK
 
         origin = np.quantile(centers, 0.5, axis=0, method="lower")
@@ -44,7 +36,7 @@ def to_single(
         gains = np.column_stack([(triangles[:, columns == j] ** 2).sum(axis=1) for j in range(d)])
         spread = np.sqrt((gains * (deviations * scale) ** 2).sum(axis=1))
         offset = np.sqrt((gains * centers**2).sum(axis=1))
-        depths = math.sqrt(d + len(tables)) * (HIGHEST_PEAK + peaks.max() - lowest)
+        depths = math.sqrt(d) * (HIGHEST_PEAK + peaks.max() - peaks[:, 0])
         whole, split = (
             _errors(peaks[:, 0], depths, spread, lost, d) <= NEAR_ERROR
             for lost in (offset, ROUNDOFF * offset)
@@ -60,12 +52,11 @@ def to_single(
             common = np.r_[np.zeros(d), triangles[0]].astype(np.float32)
         elif not whole.all():
             parts.append(centers - centers.astype(np.float32))
-        floats = np.hstack([peaks - shift, *parts, *tables]).astype(np.float32)
+        floats = np.hstack([peaks - shift, *parts]).astype(np.float32)
     floats[np.abs(floats) < np.finfo(np.float32).tiny] = 0  # subnormal numbers are slow
     order, n_split = np.argsort(whole, kind="stable"), int((~whole).sum())
-    levels = [table.shape[1] for table in probabilities]
     log_scale = shift * math.log(2)
-    core = _core.SingleMixture(floats[order], common, log_scale, n_split, origin, scale, levels)
+    core = _core.SingleMixture(floats[order], common, log_scale, n_split, origin, scale)
     return core, order
 
 

@@ -116,7 +116,7 @@ class TableKDE(DensityEstimator):
         quiet = np.errstate(over="ignore", under="ignore")
         with ProgressReporter(self.callback, self.verbose) as reporter, quiet:
             fit = fit_table(table, observations, budget, rng, reporter, n_threads)
-            self.mixture_ = TableMixture._of(fit.kernels, table.schema)
+            self.mixture_ = TableMixture._of(fit.density, table.schema)
         self.size_scores_, self._backend = fit.size_scores, table.schema.backend
 
     def _score_rows(self, mixture: TableMixture, table: Table, rows: Indices) -> Floats:

@@ -20,21 +20,21 @@ MOST_AT_ONCE, NEIGHBOURS = 1024, 64
 def compress(kernels: Kernels, size: int, n_threads: int) -> Kernels:
     """Return `size` kernels with the same mean and covariance, the same at every call.
 
-    Greedy mergers give a start, which EM and mutations improve. Other draws judge each result.
+    Greedy mergers give a start, which EM and mutations improve. Other draws validate each result.
     """
     rng, moments = np.random.default_rng(0), kernels.moments()
     best = _merge(kernels, size, n_threads)
     if size == 1:
         return best
     n_draws = min(max(DRAWS_PER_KERNEL * size, FEWEST_DRAWS), MOST_DRAWS)
-    draws, judges = (draw_rows(kernels, n_draws, (), rng, n_threads) for _ in range(2))
+    draws, validation = (draw_rows(kernels, n_draws, rng, n_threads) for _ in range(2))
     parent = best = Kernels.plain(best.weights, best.centers, best.covariances)
-    scores = [judges.mean_score(best)]
+    scores = [validation.mean_score(best)]
     for generation in range(MOST_GENERATIONS):
         child = mutate(draws, parent, size, rng) if generation else parent
         parent = draws.improve(child, N_STEPS, retune=True)
         exact = _with_moments(parent, *moments)
-        score = -np.inf if exact is None else judges.mean_score(exact)
+        score = -np.inf if exact is None else validation.mean_score(exact)
         if exact is not None and score > scores[-1]:
             best = exact
         scores.append(max(score, scores[-1]))

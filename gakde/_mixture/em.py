@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from gakde._engine import _core
 from gakde._engine.kernel_sums import to_tiles
-from gakde._engine.runtime import threads_for
-from gakde._engine.scorer import CALL_WORK, kernel_work
-from gakde._mixture.kernels import Kernels, by_category, join
+from gakde._engine.runtime import CALL_WORK, kernel_work, threads_for
+from gakde._mixture.kernels import Kernels, Shapes, as_joint, join
 from gakde._mixture.priors import choose_counts, choose_scatters
 from gakde._typing import Floats, Indices
 
@@ -31,13 +30,16 @@ Reach = NDArray[np.uint8]
 class Assignment(NamedTuple):
     """How a mixture explains the rows."""
 
-    owners: Indices  # each row's kernel, drawn by the kernels' shares of it
+    owners: Indices  # each row's kernel, drawn by the responsibilities
     scores: Floats  # each row's log-density
     losses: Floats  # what the log-likelihood would lose without each kernel
 
 
 class TrainingRows:
-    """Rows of numbers and then codes, with neighbours together. A weight of 1 is one row."""
+    """Rows of numbers and then entries of tables, with neighbours together.
+
+    A weight of 1 is one row.
+    """
 
     # Every kernel's weight counts this many rows more than it has.
     prior_weight = 0.5
@@ -47,31 +49,32 @@ class TrainingRows:
         values: Floats,
         weights: Floats,
         rounding_variance: Floats,
-        levels: tuple[int, ...],
+        shapes: Shapes,
         n_threads: int,
     ) -> None:
         self.values, self.weights, self.total = values, weights, float(weights.sum())
-        self.rounding_variance, self.levels, self.n_threads = rounding_variance, levels, n_threads
+        self.rounding_variance, self.shapes, self.n_threads = rounding_variance, shapes, n_threads
         self.n_features = d = len(rounding_variance)
-        has_gaps = bool(np.isnan(values[:, :d]).any())
-        self.layout = _core.Layout(rounding_variance, levels, has_gaps)
-        self.is_mixed = has_gaps or bool(levels)
+        has_missing = bool(np.isnan(values[:, :d]).any())
+        self.layout = _core.Layout(rounding_variance, shapes, has_missing)
+        self.is_mixed = has_missing or bool(shapes)
         self._tiles = to_tiles(values, weights, None, n_threads)
 
     def like(self, values: Floats, weights: Floats) -> "TrainingRows":
         """Return other rows with the same columns."""
-        rows = TrainingRows(values, weights, self.rounding_variance, self.levels, self.n_threads)
+        rows = TrainingRows(values, weights, self.rounding_variance, self.shapes, self.n_threads)
         rows.prior_weight = self.prior_weight
         return rows
 
     @cached_property
     def frequencies(self) -> Floats:
-        """Each level's share of its category, which is never zero."""
-        counts: list[Any] = [np.empty(0)]
-        for codes, n_levels in zip(self.values.T[self.n_features :], self.levels, strict=True):
-            places = np.nan_to_num(codes, nan=n_levels).astype(np.intp)
-            counts.append(np.bincount(places, self.weights, n_levels + 1)[:-1] + 1 / n_levels)
-        return np.asarray(np.concatenate(counts) / by_category(np.concatenate(counts), self.levels))
+        """Each entry's share of its table, which is never zero."""
+        counts: list[NDArray[Any]] = [np.empty(0)]
+        for entries, shape in zip(self.values.T[self.n_features :], self.shapes, strict=True):
+            size = shape[0] * shape[1]
+            indices = np.nan_to_num(entries, nan=size).astype(np.intp)
+            counts.append(np.bincount(indices, self.weights, size + 1)[:-1] + 1 / size)
+        return as_joint(np.concatenate(counts), self.shapes)
 
     def everywhere(self, n_kernels: int) -> Reach:
         """Return the reach of kernels of which nothing is known yet."""
@@ -89,7 +92,7 @@ class TrainingRows:
     ) -> Kernels:
         """Return the kernels after some steps, with new priors from the first if `retune`.
 
-        A `background` takes its share of the rows but stays as it is.
+        A `background` takes its part of the rows but stays as it is.
         """
         kernels = kernels.copy()
         packed = self._pack(kernels if background is None else join([kernels, background]))
@@ -115,7 +118,7 @@ class TrainingRows:
     def assign(
         self, kernels: Kernels, rng: "Generator | None" = None, active: Reach | None = None
     ) -> Assignment:
-        """Share out the rows. Without `rng`, each row's owner is the median kernel."""
+        """Assign the rows to kernels. Without `rng`, each row's owner is the median kernel."""
         shape, packed = (len(self._tiles), _core.TILE_ROWS), self._pack(kernels)
         draws, scores = np.full(shape, 0.5) if rng is None else rng.random(shape), np.empty(shape)
         active = self.everywhere(kernels.size) if active is None else active
@@ -149,8 +152,8 @@ class TrainingRows:
             n_threads = self._matrix_threads(20 * kernels.size)
             rows, scatter = choose_scatters(moments, self.rounding_variance, n_threads)
             kernels.prior_rows[:], kernels.prior_scatter[:] = rows, scatter
-        if self.levels:
-            kernels.prior_counts[:] = choose_counts(counts[:, :-1], self.frequencies, self.levels)
+        if self.shapes:
+            kernels.prior_counts[:] = choose_counts(counts[:, :-1], self.frequencies, self.shapes)
 
     def _pack(self, kernels: Kernels) -> Floats:
         parts = kernels.weights, kernels.centers, kernels.covariances, kernels.probabilities

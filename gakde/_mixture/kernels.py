@@ -1,27 +1,50 @@
-"""A mixture while it is being fitted."""
+"""The one record of kernels, which every fit works on and every model holds."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._typing import Floats, Indices
 
+# For each code that has a table in every kernel: the number of its parent's levels, and of its own.
+Shapes: TypeAlias = tuple[tuple[int, int], ...]
+
 
 class Kernels(NamedTuple):
-    """Kernels with their priors. A kernel is a Gaussian, times its `probabilities` of each level.
+    """A kernel is a Gaussian, times a table of `probabilities` for each code, side by side.
+
+    The *background* is a broad, light kernel that EM leaves alone. It keeps a row beyond all those
+    seen from scoring absurdly low.
 
     A prior is imaginary rows: `prior_rows` whose scatter is `prior_scatter`, and `prior_counts`
-    of each level.
+    of each entry of the tables. A finished model needs none, and those arrays are then empty.
     """
 
     weights: Floats
     centers: Floats
-    covariances: Floats
+    covariances: Floats  # (k, d, d); in a finished model, (1, d, d) if all share one
     probabilities: Floats
+    is_background: NDArray[np.bool_]
     prior_rows: Floats
     prior_scatter: Floats
     prior_counts: Floats
+
+    @classmethod
+    def finished(
+        cls,
+        weights: Floats,
+        centers: Floats,
+        covariances: Floats,
+        probabilities: Floats | None = None,
+        is_background: NDArray[np.bool_] | None = None,
+    ) -> "Kernels":
+        """Return kernels without priors, on these very arrays."""
+        empty = np.empty((len(weights), 0))
+        probabilities = empty if probabilities is None else probabilities
+        is_background = np.zeros(len(weights), bool) if is_background is None else is_background
+        return cls(weights, centers, covariances, probabilities, is_background, empty, empty, empty)
 
     @classmethod
     def plain(
@@ -31,49 +54,59 @@ class Kernels(NamedTuple):
         covariances: Floats,
         probabilities: Floats | None = None,
     ) -> "Kernels":
-        """Return kernels whose prior is one row's worth of themselves."""
-        probabilities = np.empty((len(weights), 0)) if probabilities is None else probabilities
-        one_row = np.ones(len(weights))
-        return cls(
-            weights, centers, covariances, probabilities, one_row, covariances, probabilities
-        ).copy()
+        """Return kernels that are ready for EM."""
+        return cls.finished(weights, centers, covariances, probabilities).with_priors()
 
     @property
     def size(self) -> int:
         """The number of kernels."""
         return len(self.weights)
 
-    def take(self, places: Indices) -> "Kernels":
+    @property
+    def body(self) -> "Kernels":
+        """The kernels other than the background."""
+        return self.take(np.flatnonzero(~self.is_background))
+
+    def take(self, indices: Indices) -> "Kernels":
         """Return copies of some kernels."""
-        return Kernels(*(field.take(places, axis=0) for field in self))
+        return Kernels._make(array.take(indices, axis=0) for array in self)
 
     def copy(self) -> "Kernels":
         """Return kernels that EM may write to."""
-        return Kernels(*(field.copy() for field in self))
+        return Kernels._make(array.copy() for array in self)
 
     def normalized(self, total: float = 1.0) -> "Kernels":
         """Scale the weights to a total."""
         return self._replace(weights=self.weights * (total / self.weights.sum()))
 
+    def with_priors(self, n_rows: float = 1.0, n_counts: float = 1.0) -> "Kernels":
+        """Return a copy in which each kernel is its own prior, worth so many rows."""
+        return self._replace(
+            prior_rows=np.full(self.size, n_rows),
+            prior_scatter=n_rows * self.covariances,
+            prior_counts=n_counts * self.probabilities,
+        ).copy()
+
     def held_for_draws(self) -> "Kernels":
         """Make each kernel its own prior, which keeps it from fitting the noise of a few draws."""
-        rows = np.full(self.size, 1.0 + self.centers.shape[1] ** 2)
-        scatter = rows[:, None, None] * self.covariances
-        return self._replace(
-            prior_rows=rows, prior_scatter=scatter, prior_counts=10 * self.probabilities
-        )
+        return self.with_priors(1.0 + self.centers.shape[1] ** 2)
+
+    def transformed(self, location: Floats, scale: Floats) -> "Kernels":
+        """Return the finished kernels of `location + scale * x`."""
+        gaussians = location + scale * self.centers, self.covariances * outer(scale)
+        return Kernels.finished(self.weights, *gaussians, self.probabilities, self.is_background)
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the mean and the covariance of the whole mixture."""
-        shares, origin = self.weights / self.weights.sum(), self.centers[self.weights.argmax()]
-        mean = origin + np.einsum("k,kj->j", shares, self.centers - origin)
-        return mean, np.einsum("k,kij->ij", shares, self.covariances + outer(self.centers - mean))
+        weights, origin = self.weights / self.weights.sum(), self.centers[self.weights.argmax()]
+        mean = origin + np.einsum("k,kj->j", weights, self.centers - origin)
+        return mean, np.einsum("k,kij->ij", weights, self.covariances + outer(self.centers - mean))
 
 
 def join(parts: Sequence[Kernels | None]) -> Kernels:
     """Put kernels together, with the weights that they have."""
     present = (part for part in parts if part is not None)
-    return Kernels(*(np.concatenate(fields) for fields in zip(*present, strict=True)))
+    return Kernels(*(np.concatenate(arrays) for arrays in zip(*present, strict=True)))
 
 
 def outer(vectors: Floats) -> Floats:
@@ -81,9 +114,31 @@ def outer(vectors: Floats) -> Floats:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def by_category(values: Floats, levels: Sequence[int]) -> Floats:
-    """Replace each level's value, along the last axis, by the total over its category."""
-    if not levels:
-        return values
-    totals = np.add.reduceat(values, np.cumsum([0, *levels[:-1]]), axis=-1)
-    return np.asarray(totals.repeat(levels, axis=-1))
+def split_tables(entries: Floats, shapes: Shapes) -> list[Floats]:
+    """Return a view of each table in the last axis, as (..., the parent's levels, its own)."""
+    blocks = np.split(entries, np.cumsum([height * width for height, width in shapes]), axis=-1)
+    pairs = zip(blocks, shapes, strict=False)
+    return [block.reshape(*entries.shape[:-1], *shape) for block, shape in pairs]
+
+
+def join_tables(tables: Sequence[Floats], n_kernels: int) -> Floats:
+    """Undo `split_tables`."""
+    return np.hstack([np.empty((n_kernels, 0)), *(t.reshape(n_kernels, -1) for t in tables)])
+
+
+def run_totals(entries: Floats, lengths: Sequence[int]) -> Floats:
+    """Replace each entry of the last axis by the total of its run. Runs have these lengths."""
+    if not len(lengths):
+        return entries
+    totals = np.add.reduceat(entries, np.cumsum([0, *lengths[:-1]]), axis=-1)
+    return np.asarray(totals.repeat(lengths, axis=-1))
+
+
+def as_joint(entries: Floats, shapes: Shapes) -> Floats:
+    """Scale each table to sum to 1."""
+    return entries / run_totals(entries, [height * width for height, width in shapes])
+
+
+def as_conditional(entries: Floats, shapes: Shapes) -> Floats:
+    """Scale each table to sum to 1 for each level of its parent."""
+    return entries / run_totals(entries, [width for height, width in shapes for _ in range(height)])

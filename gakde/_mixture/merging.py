@@ -5,17 +5,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gakde._engine import _core
-from gakde._engine.runtime import threads_for
-from gakde._engine.scorer import kernel_work
+from gakde._engine.runtime import kernel_work, threads_for
 from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
-from gakde._mixture.kernels import Kernels
+from gakde._mixture.kernels import Kernels, Shapes
 from gakde._typing import Floats
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
 
-def merge_closest(kernels: Kernels, size: int, levels: tuple[int, ...], n_threads: int) -> Kernels:
+def merge_closest(kernels: Kernels, size: int, shapes: Shapes, n_threads: int) -> Kernels:
     """Merge pairs until `size` kernels are left, each time the pair that loses least.
 
     The loss is the gain in weighted entropy, which bounds the divergence (Runnalls, 2007). A
@@ -23,17 +22,15 @@ def merge_closest(kernels: Kernels, size: int, levels: tuple[int, ...], n_thread
     """
     kernels, d = kernels.copy(), kernels.centers.shape[1]
     work = kernels.size * (d + 100) * kernel_work(d) * 4
-    merger = _core.Merger(_core.Layout(np.zeros(d), levels), kernels)
+    merger = _core.Merger(_core.Layout(np.zeros(d), shapes), kernels)
     return kernels.take(merger.reduce(size, threads_for(work, n_threads)))
 
 
-def draw_rows(
-    kernels: Kernels, n_rows: int, levels: tuple[int, ...], rng: "Generator", n_threads: int
-) -> TrainingRows:
+def draw_rows(kernels: Kernels, n_rows: int, rng: "Generator", n_threads: int) -> TrainingRows:
     """Return about `n_rows` weighted draws, which have each kernel's exact mean and covariance."""
-    d, shares = kernels.centers.shape[1], kernels.weights / kernels.weights.sum()
+    d, masses = kernels.centers.shape[1], kernels.weights / kernels.weights.sum()
     # Light kernels make up the tails, so they get more than their part.
-    wanted = n_rows * (0.75 * shares + 0.25 / kernels.size) / 2
+    wanted = n_rows * (0.75 * masses + 0.25 / kernels.size) / 2
     counts = (d + 1) * 2 ** np.maximum(np.log2(wanted / (d + 1)).round(), 0).astype(np.intp)
     # Each kernel turns the same draws its own way, so that their errors do not add up.
     turns = rng.permuted(np.tile(np.arange(d), (kernels.size, 1, 1)), axis=2)
@@ -43,15 +40,12 @@ def draw_rows(
     for count in np.unique(counts).tolist():
         alike = np.flatnonzero(counts == count)
         numbers = np.einsum("nj,kij->kni", _mirrored_normals(count, d, rng), factors[alike])
-        codes = _codes(kernels.probabilities[alike], levels, 2 * count, rng)
-        parts.append(
-            np.dstack([numbers + kernels.centers[alike, None], *codes]).reshape(-1, d + len(levels))
-        )
-        weights.append((n_rows * shares[alike] / (2 * count)).repeat(2 * count))
+        parts.append((numbers + kernels.centers[alike, None]).reshape(-1, d))
+        weights.append((n_rows * masses[alike] / (2 * count)).repeat(2 * count))
     values = np.vstack(parts)
     order = _core.neighbours_together(values, d, n_threads)
     floor = np.full(d, SMALLEST_VARIANCE)  # a kernel that gets no draws must still have a variance
-    draws = TrainingRows(values[order], np.concatenate(weights)[order], floor, levels, n_threads)
+    draws = TrainingRows(values[order], np.concatenate(weights)[order], floor, (), n_threads)
     draws.prior_weight = 1e-6  # the draws tell each kernel's weight exactly
     return draws
 
@@ -71,16 +65,3 @@ def _mirrored_normals(count: int, d: int, rng: "Generator") -> Floats:
     factor = np.linalg.cholesky(np.einsum("ni,nj->ij", half, half) / count)
     half = np.einsum("nj,ij->ni", half, np.linalg.inv(factor))
     return np.vstack([half, -half])
-
-
-def _codes(
-    probabilities: Floats, levels: tuple[int, ...], n_rows: int, rng: "Generator"
-) -> list[Floats]:
-    """Draw each category's codes, in nearly their exact proportions."""
-    columns = []
-    for own in np.split(probabilities, np.cumsum(levels), axis=1)[: len(levels)]:
-        ranks = rng.permuted(np.tile(np.arange(n_rows), (len(own), 1)), axis=1)
-        uniforms = (ranks + rng.random((len(own), 1))) / n_rows
-        edges = np.cumsum(own[:, :-1], axis=1)
-        columns.append(np.array(list(map(np.searchsorted, edges, uniforms)), float))
-    return columns

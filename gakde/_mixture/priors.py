@@ -3,21 +3,24 @@
 A covariance's prior is an inverse Wishart about a target shape. The target, its scale and its
 strength are those under which the kernel's rows are most probable (empirical Bayes). So a kernel on
 a few rows borrows its shape, while one on nearly collinear rows, which no target explains, is left
-alone. A category's prior is a Dirichlet about the whole table's frequencies, with one strength
-for all kernels, chosen likewise.
+alone. The prior of a code's table is a Dirichlet about the frequencies in all rows, with one
+strength for all kernels, chosen likewise. For a code with a parent, those frequencies are first
+tilted toward the levels that the kernel favours whatever the parent is.
 """
 
 import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.kernel_sums import unpack_symmetric
-from gakde._mixture.kernels import outer
+from gakde._mixture.kernels import Shapes, as_conditional, outer, run_totals
 from gakde._typing import Floats
 
 # The strengths on offer, in imaginary rows.
 STRENGTHS, COUNT_STRENGTHS = np.geomspace(1, 3**7, 8), np.geomspace(0.06, 600, 11)
 # The standard deviation, about the typical kernel's, that is expected of a kernel's log variance.
 SCALE_SPREAD = 1.5
+# A kernel's tilt toward a level is steadied by this many imaginary rows.
+TILT_ROWS = 3.0
 # Keeps a scatter positive definite in float64.
 RIDGE = 1e-11
 
@@ -51,17 +54,44 @@ def choose_scatters(
     return rows, scatter
 
 
-def choose_counts(counts: Floats, frequencies: Floats, levels: tuple[int, ...]) -> Floats:
-    """Return the `prior_counts` of every kernel, from each one's count of each level."""
+def choose_counts(counts: Floats, frequencies: Floats, shapes: Shapes) -> Floats:
+    """Return the `prior_counts` of every kernel, from each one's count of each entry."""
     from scipy.special import gammaln
 
-    starts, strengths = np.cumsum([0, *levels[:-1]]), COUNT_STRENGTHS[:, None, None]
-    priors, totals = strengths * frequencies, np.add.reduceat(counts, starts, axis=1)
-    evidence = np.add.reduceat((gammaln(counts + priors) - gammaln(priors)).sum(axis=1), starts, 1)
-    evidence -= (gammaln(totals + strengths) - gammaln(strengths)).sum(axis=1)
+    heights, widths = np.transpose(shapes)
+    lengths, tables = widths.repeat(heights), np.arange(len(shapes))
+    totals = run_totals(counts, lengths.tolist())
+    means = _tilted(counts, totals, as_conditional(frequencies, shapes), shapes)
+    # The Dirichlet-multinomial likelihood has a term for each entry and for each row of a table.
+    row_totals, evidence = totals[:, np.cumsum(lengths) - 1], np.zeros(1)
+    for sign, observed, prior, owners in (
+        (1, counts, means, tables.repeat(heights * widths)),
+        (-1, row_totals, np.ones(row_totals.shape), tables.repeat(heights)),
+    ):
+        _, columns = used = np.nonzero(observed > 1e-3)
+        priors = COUNT_STRENGTHS[:, None] * prior[used]
+        terms = gammaln(observed[used] + priors) - gammaln(priors)
+        sums = [np.bincount(owners[columns], own, len(shapes)) for own in terms]
+        evidence = evidence + sign * np.array(sums)
     # A slight lean to weak priors breaks the tie that a lone kernel, or a constant, would give.
-    best = (evidence - 0.1 * np.arange(len(strengths))[:, None]).argmax(axis=0)
-    return np.asarray(COUNT_STRENGTHS[best].repeat(levels) * frequencies)
+    best = (evidence - 0.1 * np.arange(len(COUNT_STRENGTHS))[:, None]).argmax(axis=0)
+    return np.asarray(COUNT_STRENGTHS[best].repeat(heights * widths) * means)
+
+
+def _tilted(counts: Floats, totals: Floats, conditionals: Floats, shapes: Shapes) -> Floats:
+    """Scale each level's probabilities by a kernel's count of it, over the expected count."""
+    heights, widths = np.transpose(shapes)
+    firsts = np.cumsum(widths) - widths
+    levels = np.concatenate(
+        [first + np.arange(h * w) % w for first, h, w in zip(firsts, heights, widths, strict=True)]
+    )
+    order, runs = np.argsort(levels, kind="stable"), heights.repeat(widths)
+    observed, expected = (
+        np.add.reduceat(one[:, order], np.cumsum(runs) - runs, axis=1)
+        for one in (counts, totals * conditionals)
+    )
+    tilts = np.where(runs > 1, (observed + TILT_ROWS) / (expected + TILT_ROWS), 1)
+    return as_conditional(conditionals * tilts[:, levels], shapes)
 
 
 def _targets(scatters: Floats, counts: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from gakde._engine import _core
 from gakde._engine.runtime import threads_for
 from gakde._mixture.em import TrainingRows
-from gakde._mixture.kernels import Kernels, by_category, outer
+from gakde._mixture.kernels import Kernels, as_joint, outer
 from gakde._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -36,17 +36,17 @@ def propose_pairs(
         ways.append(proposer.toward_a_row)
     if d > 3:
         ways.append(proposer.along_the_longest_axis)
-    ways += [proposer.by_level] * min(len(training.levels), 3)
+    ways += [proposer.by_level] * min(len(training.shapes), 3)
 
-    twins = parents._replace(
+    doubled = parents._replace(
         weights=np.full(parents.size, 0.5),
         prior_rows=np.ones(parents.size),
         prior_scatter=parents.covariances / 2,
     )
     size = 2 * parents.size
-    pairs = twins.take(np.tile(np.arange(size) // 2, 1 + len(ways)))
+    pairs = doubled.take(np.tile(np.arange(size) // 2, 1 + len(ways)))
     for number, way in enumerate(ways, 1):
-        way(Kernels(*(field[number * size : (number + 1) * size] for field in pairs)))
+        way(Kernels._make(array[number * size : (number + 1) * size] for array in pairs))
     return pairs
 
 
@@ -62,16 +62,16 @@ class Proposer:
         rng: "Generator",
     ) -> None:
         self._parents, self._tiles, self._owned, self._rng = parents, tiles, owned, rng
-        self._rounding_variance, self._levels = training.rounding_variance, training.levels
+        self._rounding_variance, self._shapes = training.rounding_variance, training.shapes
         self._each = np.arange(parents.size)
         self._variances = variances = np.diagonal(parents.covariances, axis1=1, axis2=2)
         self._probes = probes = rng.integers(_core.TILE_ROWS, size=(parents.size, N_PROBES))
         n_threads = threads_for(variances.size * _core.TILE_ROWS, training.n_threads)
         shapes = _core.column_shapes(tiles, owned, parents.centers, variances, probes, n_threads)
-        self._two_pointedness, self._shares = shapes[..., 0], shapes[..., 1:]
+        self._two_pointedness, self._fractions = shapes[..., 0], shapes[..., 1:]
         # The share of its rows that the parent itself puts on one value is about this.
         usual = 1.4 * np.sqrt(self._rounding_variance / variances)[..., None]
-        self._heap_gains = self._shares * np.log((self._shares + 1e-300) / (usual + 1e-300))
+        self._heap_gains = self._fractions * np.log((self._fractions + 1e-300) / (usual + 1e-300))
 
     def finds_heaps(self) -> bool:
         """Say whether any parent's rows share a value more often than it expects."""
@@ -93,7 +93,7 @@ class Proposer:
         """Make a kernel that is flat on a value which many rows share."""
         each = self._each
         axes, which = np.divmod(self._heap_gains.reshape(len(each), -1).argmax(axis=1), N_PROBES)
-        _weigh(pairs, np.clip(self._shares[each, axes, which], 0.05, 0.95))
+        _weigh(pairs, np.clip(self._fractions[each, axes, which], 0.05, 0.95))
         column, deviation = self._column(axes), np.sqrt(self._variances[each, axes])
         offset = self._offsets(self._probes[each, which])[each, axes]
         kept = np.clip(self._rounding_variance[axes] / deviation**2, 1e-6, 1)
@@ -102,7 +102,7 @@ class Proposer:
         pairs.prior_scatter[::2] = pairs.covariances[::2] / 2
 
     def by_level(self, pairs: Kernels) -> None:
-        """Make a kernel for one level, drawn among the uncertain ones, and one for the others."""
+        """Make a kernel for one table entry, drawn among the uncertain, and one for the rest."""
         probabilities = self._parents.probabilities
         odds = (probabilities * (1 - probabilities)) ** 2 / self._rng.exponential(
             size=probabilities.shape
@@ -112,7 +112,7 @@ class Proposer:
         _weigh(pairs, np.clip(probabilities[self._each, level], 0.01, 0.99))
         pairs.probabilities[::2] *= 1 + 1e3 * chosen
         pairs.probabilities[1::2] /= 1 + 1e3 * chosen
-        pairs.probabilities[:] /= by_category(pairs.probabilities, self._levels)
+        pairs.probabilities[:] = as_joint(pairs.probabilities, self._shapes)
 
     def along_a_column(self, pairs: Kernels) -> None:
         """Make halves along the column that is nearest to two points."""

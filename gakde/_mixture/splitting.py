@@ -7,7 +7,7 @@ import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.kernel_sums import to_tiles
-from gakde._engine.scorer import CALL_WORK, kernel_work
+from gakde._engine.runtime import CALL_WORK, kernel_work
 from gakde._mixture.em import CUTOFF, Reach, TrainingRows
 from gakde._mixture.kernels import Kernels, join
 from gakde._mixture.merging import merge_closest
@@ -21,13 +21,15 @@ if TYPE_CHECKING:
 HEAT_STEPS, FINAL_STEPS = 2, 4
 # They see about this many tiles of the parent's rows.
 TRIAL_TILES = 3
-# Gaps and categories make a trial cost several times more. Such rows get this many ways to split
-# each kernel, chosen at random, and fewer steps.
+# Missing values and codes make a trial cost several times more. Such rows get this many ways to
+# split each kernel, chosen at random, and fewer steps.
 MIXED_TRIES = 3
 # Each generation breeds this share of kernels more than it keeps.
 TURNOVER = 0.15
 # Steps of EM after the splits, and after the drops.
 STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = 4, 6
+# A mixture is grown by splitting this share of its kernels at a time, with so many steps between.
+SPLIT_SHARE, STEPS_IN_GROWTH = 0.8, 3
 
 
 def mutate(
@@ -35,7 +37,7 @@ def mutate(
 ) -> Kernels:
     """Return a child of `size` kernels: merge some, or split too many and drop the worst."""
     if size < kernels.size or size == 1:
-        kernels = merge_closest(kernels, size, training.levels, training.n_threads)
+        kernels = merge_closest(kernels, size, training.shapes, training.n_threads)
         n_steps = STEPS_AFTER_SPLIT + STEPS_AFTER_DROP if size > 1 else 2
         return training.improve(kernels, n_steps, retune=retune)
     surplus = math.ceil(TURNOVER * kernels.size)
@@ -58,17 +60,6 @@ def drop(
     return kernels.take(np.argsort(-losses, kind="stable")[:size]).normalized()
 
 
-def split(
-    training: TrainingRows,
-    kernels: Kernels,
-    count: int,
-    rng: "Generator",
-    n_tries: int | None = None,
-) -> Kernels:
-    """Try several ways to split each kernel on its own rows, and make the `count` best splits."""
-    return _split(training, kernels, training.assign(kernels, rng).owners, count, rng, n_tries)[0]
-
-
 def _split(
     training: TrainingRows,
     kernels: Kernels,
@@ -77,7 +68,10 @@ def _split(
     rng: "Generator",
     n_tries: int | None,
 ) -> tuple[Kernels, Indices]:
-    """Return the new kernels, and the place of the old one that each came from."""
+    """Try several ways to split each kernel on its own rows, and make the `count` best splits.
+
+    Return the new kernels, and the index of the old one that each came from.
+    """
     parents = np.flatnonzero(np.bincount(owners, minlength=kernels.size) >= 2)
     if len(parents) == 0:
         return kernels, np.arange(kernels.size)
@@ -105,8 +99,26 @@ def _split(
     return join([kernels.take(whole), children]), np.append(whole, parents[chosen].repeat(2))
 
 
-def _take_pairs(pairs: Kernels, places: Indices) -> Kernels:
-    return pairs.take((2 * places[:, None] + np.arange(2)).ravel())
+def grow(
+    training: TrainingRows,
+    kernels: Kernels,
+    size: int,
+    rng: "Generator",
+    n_tries: int | None = None,
+) -> Kernels:
+    """Split kernels in rounds, with a little EM after each, until there are about `size`."""
+    while (before := kernels.size) < size:
+        count = min(size - before, max(1, int(SPLIT_SHARE * before)))
+        owners = training.assign(kernels, rng).owners
+        kernels = _split(training, kernels, owners, count, rng, n_tries)[0]
+        kernels = training.improve(kernels, STEPS_IN_GROWTH, retune=True)
+        if kernels.size == before:
+            break
+    return kernels
+
+
+def _take_pairs(pairs: Kernels, indices: Indices) -> Kernels:
+    return pairs.take((2 * indices[:, None] + np.arange(2)).ravel())
 
 
 def _fit_pairs(

@@ -73,7 +73,7 @@ class TableMixture(Mixture):
         n_threads : int, optional
             By default, the processors that this process may use.
         precision : {"double", "single"}
-            Single is faster on many rows, and within 1e-3, or 1e-4 of the score if that is more.
+            Accepted as on a `KernelMixture`. A table is always scored in double precision.
 
         Returns
         -------
@@ -98,8 +98,11 @@ class TableMixture(Mixture):
         random_state: RandomState = None,
         *,
         as_frame: Backend | None = None,
+        gaps: bool = False,
     ) -> Any:
         """Draw rows that could have been in the table: known levels, whole counts, within bounds.
+
+        With `gaps`, values are missing in the table's own patterns.
 
         Returns
         -------
@@ -107,7 +110,9 @@ class TableMixture(Mixture):
         dtypes. Without it, a float array of shape (n_samples, d) if all columns are numbers, and
         otherwise a dict of arrays.
         """
-        return self._schema.write(self._draw(n_samples, random_state), as_frame)
+        if not isinstance(gaps, bool | np.bool_):
+            raise ValueError(f"gaps must be True or False, not {gaps!r:.60}.")
+        return self._schema.write(self._draw(n_samples, random_state, bool(gaps)), as_frame)
 
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:

@@ -1,7 +1,6 @@
-"""The fields of all a table's columns, and where each puts its number and its code."""
+"""Turns the cells of all a table's fields into the engine's rows, and its draws back into cells."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,86 +9,110 @@ import numpy as np
 from gakde._engine import _core
 from gakde._engine.runtime import threads_for
 from gakde._schema.field import Field
-from gakde._schema.relations import Relation
-from gakde._typing import Floats
+from gakde._typing import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """The engine's row holds the number of each `warped` column, then the code of each `coded`."""
+    """A row has a number for each field with a warp, and a code for each that has a choice.
+
+    Two more kinds of code follow those, and `encode` leaves them missing. A *hidden* code belongs
+    to no field: it says which flag of a one-hot group is set. An *indicator* is 1 where its field
+    is missing.
+    """
 
     fields: tuple[Field, ...]
-    coded: tuple[int, ...]
-    rare: (
-        float  # the probability of what the fit has not seen: a new level, or a value out of bounds
-    )
-    relations: tuple[Relation, ...] = ()
+    rare: float  # the probability of what the fit has not seen: a new level, a broken bound
+    n_hidden: int = 0
+    indicated: tuple[int, ...] = ()  # the fields that have an indicator
 
     @cached_property
-    def warped(self) -> tuple[int, ...]:
-        """The columns that have a number."""
-        return tuple(j for j, field in enumerate(self.fields) if field.warp is not None)
+    def numbers(self) -> dict[int, int]:
+        """For each field that has a number, its index."""
+        warped = (j for j, field in enumerate(self.fields) if field.warp is not None)
+        return {j: index for index, j in enumerate(warped)}
+
+    @cached_property
+    def codes(self) -> dict[int, int]:
+        """For each field that has a code, its index."""
+        coded = (j for j, field in enumerate(self.fields) if field.n_codes > 1)
+        return {j: index for index, j in enumerate(coded)}
+
+    @cached_property
+    def indicators(self) -> dict[int, int]:
+        """For each field that has an indicator, the index of that code."""
+        return {j: i for i, j in enumerate(self.indicated, len(self.codes) + self.n_hidden)}
 
     @property
-    def levels(self) -> tuple[int, ...]:
-        """The number of codes of each coded column."""
-        return tuple(self.fields[column].n_codes for column in self.coded)
+    def first_code(self) -> int:
+        """Where a row's codes start."""
+        return 3 * len(self.numbers)
 
     def encode(self, cells: Floats, n_threads: int = 1) -> tuple[Floats, Floats]:
-        """Return the engine's rows, and for each the log of the Jacobian and of any rare probability."""
-        rows, logs = np.empty((len(cells), self._width)), np.empty(len(cells))
-        self._encoder.encode(cells, rows, logs, threads_for(8 * cells.size, n_threads))
-        return rows, logs
+        """Return the rows, and for each the log of its Jacobian and of any rare probability."""
+        return self.core.encode(cells, threads_for(8 * cells.size, n_threads))
 
-    def encode_one(self, cells: Sequence[float]) -> tuple[Floats, float]:
-        """Do what `encode` does for one row, with the least overhead."""
-        row = np.empty(self._width)
-        return row, self._encoder.encode_one(np.array(cells), row)
+    def hide(self, rows: Floats, field: int) -> None:
+        """Make one field missing in the rows."""
+        if field in self.numbers:
+            rows[:, self.numbers[field]] = np.nan
+        for codes in (self.codes, self.indicators):
+            if field in codes:
+                rows[:, self.first_code + codes[field]] = np.nan
 
-    def solved(self, cells: Floats) -> Floats:
-        """Return a copy, less the gaps that a relation settles."""
-        cells = cells.copy()
-        # What one relation settles may complete another.
-        for relation in self.relations * min(2, len(self.relations)):
-            relation.solve(cells)
+    def decode(self, codes: Indices, numbers: Floats) -> Floats:
+        """Return the cells that drawn codes and latent numbers stand for."""
+        cells = np.empty((len(codes), len(self.fields)))
+        for j, field in enumerate(self.fields):
+            own = codes[:, self.codes[j]] if j in self.codes else np.zeros(len(codes), np.intp)
+            cells[:, j] = np.append(field.points, np.nan)[own]
+            if j in self.numbers:
+                rest = own == len(field.points)
+                cells[rest, j] = field.from_numbers(numbers[rest, self.numbers[j]])
         return cells
 
-    def encode_related(self, cells: Floats, n_threads: int = 1) -> tuple[Floats, Floats]:
-        """Do what `encode` does, but leave to the relations the cells that follow from others."""
-        if not self.relations:
-            return self.encode(cells, n_threads)
-        cells, penalties = self.solved(cells), np.zeros(len(cells))
-        all_misses = [np.abs(relation.misses(cells)) for relation in self.relations]
-        for relation, misses in zip(self.relations, all_misses, strict=True):
-            derived = relation.columns[-1]
-            field, column = self.fields[derived], cells[:, derived]
-            penalties[misses > 0] += math.log(self.rare) - 2 * np.log(misses[misses > 0])
-            if field.declared:
-                penalties[(misses >= 0) & ~field.possible(np.rint(column))] = -np.inf
-            column[misses >= 0] = np.nan
-        rows, logs = self.encode(cells, n_threads)
-        return rows, logs + penalties
-
     @cached_property
-    def _width(self) -> int:
-        return len(self.warped) + len(self.coded)
-
-    @cached_property
-    def _encoder(self) -> _core.CellEncoder:
-        numbers = {column: place for place, column in enumerate(self.warped)}
-        codes = {column: place for place, column in enumerate(self.coded, len(numbers))}
-        fields = [
+    def core(self) -> _core.CellEncoder:
+        """The compiled encoder."""
+        described = [
             (
-                numbers.get(column, -1),
-                codes.get(column, -1),
+                self._rules(j, field),
                 np.ascontiguousarray(field.points),
                 np.empty(0) if field.warp is None else field.warp.pieces.ravel(),
-                field.whole,
-                field.period,
-                *field.bounds,
-                -math.inf if field.declared else math.log(self.rare),
-                1.0 if field.whole or len(field.points) < 2 else np.diff(field.points).min(),
             )
-            for column, field in enumerate(self.fields)
+            for j, field in enumerate(self.fields)
         ]
-        return _core.CellEncoder(fields, self.rare)
+        n_codes = len(self.codes) + self.n_hidden + len(self.indicated)
+        return _core.CellEncoder(described, len(self.numbers), n_codes, self.rare)
+
+    def _rules(self, j: int, field: Field) -> dict[str, float]:
+        """Return the members of the core's FieldRules."""
+        (lower, upper), (first, last) = field.bounds, field.ends
+        low, high = (lower, upper) if field.warp is None else field.latent_edges
+        if field.period:  # every value is in bounds, once it is wrapped
+            low, high, lower, upper = low + field.phase, high + field.phase, -math.inf, math.inf
+        middle, (below, above) = low / 2 + high / 2, field.reach
+        has_spacing = not field.whole and len(field.points) > 1
+        return {
+            "number": self.numbers.get(j, -1),
+            "code": self.codes.get(j, -1),
+            "n_points": len(field.points),
+            "n_pieces": 0 if field.warp is None else field.warp.pieces.shape[1],
+            "whole": field.whole,
+            "censored": field.censored,
+            "step": field.step,
+            "period": field.period,
+            "lower": lower,
+            "upper": upper,
+            "log_outside": -math.inf if field.declared else math.log(self.rare),
+            "spacing": np.diff(field.points).min() if has_spacing else 1.0,
+            "first": first,
+            "last": last,
+            "low_edge": low,
+            "high_edge": high,
+            "reflect_below": min(low + below, middle if high < math.inf else high),
+            "reflect_above": max(high - above, middle if low > -math.inf else low)
+            if above
+            else math.inf,
+            "widest_exact": field.widest_exact,
+        }

@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.runtime import thread_count, threads_for
 from gakde._typing import Floats
+
+# An interval that a warp leaves out is made this many times narrower.
+SQUEEZE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,22 @@ class Warp:
 
     def scale(self, x: Floats) -> Floats:
         """Return dx/dz at x: a density in z, divided by this, is one in x."""
-        start, _, scale, growth = self.pieces[:, np.searchsorted(self.knots, x, "right")]
+        return self._scale(x, "right")
+
+    def without(self, starts: Floats, ends: Floats) -> "Warp":
+        """Return the warp that gives these intervals, which do not overlap, next to no width."""
+        if not len(starts):
+            return self
+        knots = np.unique(np.r_[self.knots, starts, ends])
+        before, after = self._scale(knots, "left"), self._scale(knots, "right")
+        before[np.searchsorted(starts, knots, "left") > np.searchsorted(ends, knots)] *= SQUEEZE
+        inside = np.searchsorted(starts, knots, "right") > np.searchsorted(ends, knots, "right")
+        after[inside] *= SQUEEZE
+        kept = np.column_stack([before != after, np.ones(len(knots), bool)]).ravel()
+        return Warp(knots.repeat(2)[kept], np.column_stack([before, after]).ravel()[kept])
+
+    def _scale(self, x: Floats, side: Literal["left", "right"]) -> Floats:
+        start, _, scale, growth = self.pieces[:, np.searchsorted(self.knots, x, side)]
         return np.asarray(scale + _bend(growth, x - start))
 
     def inverse(self, z: Floats) -> Floats:

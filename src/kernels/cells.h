@@ -20,12 +20,12 @@
 
 typedef struct {
     const gk_mixture *mixture;
-    ptrdiff_t n_rows, n_gappy;
+    ptrdiff_t n_rows, n_incomplete;
     const double *tile, *x; /* x is the tile, or `filled` if it has missing values */
     double *filled, *extras;
     int *levels;             /* each code's index among a kernel's probabilities */
     int *counts, *needed;    /* of missing values, by row and by column */
-    int *gappy, *columns;    /* incomplete rows, fewest missing first, and the missing columns */
+    int *incomplete, *columns;    /* incomplete rows, fewest missing first, and the missing columns */
     ptrdiff_t group[LANES], group_size;
     vec *table, *fills, *log_ratios, *factor, *inverse, *y, *z, *scratch;
 } cells;
@@ -54,7 +54,7 @@ static void find_missing(cells *c)
     for (int m = 1; m <= most; m++)
         for (int i = 0; i < c->n_rows; i++) {
             if (c->counts[i] != m) continue;
-            c->gappy[c->n_gappy++] = i;
+            c->incomplete[c->n_incomplete++] = i;
             for (int j = 0; j < d; j++)
                 if (c->tile[j * GK_TILE + i] != c->tile[j * GK_TILE + i]) *column++ = j;
         }
@@ -67,10 +67,10 @@ static void open_cells(cells *c, const gk_mixture *mixture, const double *tile, 
 {
     const ptrdiff_t d = mixture->n_features, n_categories = mixture->n_categories;
 
-    c->mixture = mixture, c->n_rows = n_rows, c->n_gappy = 0, c->x = c->tile = tile;
+    c->mixture = mixture, c->n_rows = n_rows, c->n_incomplete = 0, c->x = c->tile = tile;
     c->extras = memory, c->scratch = (vec *)(memory + GK_TILE);
-    c->counts = (int *)(memory + (d + 1) * GK_TILE), c->gappy = c->counts + GK_TILE;
-    c->levels = c->gappy + GK_TILE;
+    c->counts = (int *)(memory + (d + 1) * GK_TILE), c->incomplete = c->counts + GK_TILE;
+    c->levels = c->incomplete + GK_TILE;
     memset(c->counts, 0, GK_TILE * sizeof(int));
     for (ptrdiff_t j = 0; j < n_categories; j++)
         for (ptrdiff_t i = 0; i < GK_TILE; i++) {
@@ -79,11 +79,11 @@ static void open_cells(cells *c, const gk_mixture *mixture, const double *tile, 
             const int known = code >= 0 && code < (double)(first[j + 1] - first[j]);
             c->levels[j * GK_TILE + i] = known ? (int)first[j] + (int)code : (int)first[n_categories];
         }
-    if (!mixture->has_gaps) return;
+    if (!mixture->has_missing) return;
     c->filled = memory + (d + 2 + n_categories) * GK_TILE;
     c->columns = (int *)(c->filled + d * GK_TILE), c->needed = c->columns + d * GK_TILE;
     c->fills = (vec *)(c->filled + 2 * d * GK_TILE), c->log_ratios = c->fills + d * GK_TILE;
-    c->table = c->log_ratios + GK_TILE, c->y = c->table + (d + GK_GAP_ROWS + 1) * d;
+    c->table = c->log_ratios + GK_TILE, c->y = c->table + (d + GK_MISSING_ROWS + 1) * d;
     c->z = c->y + d, c->factor = c->z + d, c->inverse = c->factor + triangle(d);
     find_missing(c);
 }
@@ -99,7 +99,7 @@ static int next_group(cells *c, const unsigned char *active, ptrdiff_t *next)
 
     for (c->group_size = 0; c->group_size < LANES && *next < c->mixture->n_kernels; ++*next)
         if (!active || active[*next]) c->group[c->group_size++] = *next;
-    if (c->group_size == 0 || c->n_gappy == 0) return c->group_size > 0;
+    if (c->group_size == 0 || c->n_incomplete == 0) return c->group_size > 0;
     EACH(lane, LANES) {
         const double *kernel = kernel_at(c->mixture, c->group[lane < c->group_size ? lane : 0]);
         for (ptrdiff_t i = 0; i <= d + CENTERS; i++) {
@@ -113,7 +113,7 @@ static int next_group(cells *c, const unsigned char *active, ptrdiff_t *next)
 
 /* Factors the missing columns' scaled precision as L D L', keeping 1 / D on the diagonal. Returns
  * the log of the observed cells' density over the filled row's. */
-INLINE vec factor_gaps(cells *c, const int *missing, ptrdiff_t m)
+INLINE vec factor_missing(cells *c, const int *missing, ptrdiff_t m)
 {
     const ptrdiff_t d = c->mixture->n_features;
     vec log_ratio = v_set(0.0), product = v_set(1.0), *row = c->factor, *scaled = c->z;
@@ -186,14 +186,14 @@ INLINE void fill_row(cells *c, ptrdiff_t row, const int *missing, ptrdiff_t m, v
 typedef void (*row_visitor)(cells *c, ptrdiff_t row, const int *missing, ptrdiff_t m, void *data);
 
 /* Finds the group's `fills` and `log_ratios`. */
-INLINE void solve_gaps(cells *c, row_visitor visit, void *data)
+INLINE void solve_missing(cells *c, row_visitor visit, void *data)
 {
     const int *missing = c->columns;
-    for (ptrdiff_t g = 0, last_m = 0; g < c->n_gappy; g++) {
-        const ptrdiff_t row = c->gappy[g], m = c->counts[row];
+    for (ptrdiff_t g = 0, last_m = 0; g < c->n_incomplete; g++) {
+        const ptrdiff_t row = c->incomplete[g], m = c->counts[row];
         int same_pattern = m == last_m;
         for (ptrdiff_t a = 0; same_pattern && a < m; a++) same_pattern = missing[a] == missing[a - m];
-        c->log_ratios[g] = same_pattern ? c->log_ratios[g - 1] : factor_gaps(c, missing, m);
+        c->log_ratios[g] = same_pattern ? c->log_ratios[g - 1] : factor_missing(c, missing, m);
         if (visit && !same_pattern) invert_missing(c, missing, m);
         if (visit) visit(c, row, missing, m, data);
         fill_row(c, row, missing, m, c->fills + (missing - c->columns));
@@ -204,8 +204,8 @@ INLINE void solve_gaps(cells *c, row_visitor visit, void *data)
 /* Fills the missing values of x with their conditional means under one kernel of the group. */
 static void put_fills(cells *c, ptrdiff_t lane)
 {
-    for (ptrdiff_t g = 0, cell = 0; g < c->n_gappy; g++)
-        for (ptrdiff_t row = c->gappy[g], end = cell + c->counts[row]; cell < end; cell++)
+    for (ptrdiff_t g = 0, cell = 0; g < c->n_incomplete; g++)
+        for (ptrdiff_t row = c->incomplete[g], end = cell + c->counts[row]; cell < end; cell++)
             c->filled[c->columns[cell] * GK_TILE + row] = ((const double *)(c->fills + cell))[lane];
 }
 
@@ -216,7 +216,7 @@ static const double *extra_exponents(cells *c, ptrdiff_t lane)
     const double *kernel = kernel_at(c->mixture, c->group[lane]);
     const double *log_probabilities = kernel + gk_gaussian_length(c->mixture);
 
-    if (n_categories == 0 && c->n_gappy == 0) return NULL;
+    if (n_categories == 0 && c->n_incomplete == 0) return NULL;
     for (ptrdiff_t i = 0; i < c->n_rows; i += BLOCK) {
         vec sum[UNROLL];
         EACH(u, UNROLL) sum[u] = v_set(0.0);
@@ -227,8 +227,8 @@ static const double *extra_exponents(cells *c, ptrdiff_t lane)
             }
         EACH(u, UNROLL) v_store(c->extras + i + u * LANES, sum[u]);
     }
-    for (ptrdiff_t g = 0; g < c->n_gappy; g++)
-        c->extras[c->gappy[g]] += ((const double *)(c->log_ratios + g))[lane];
+    for (ptrdiff_t g = 0; g < c->n_incomplete; g++)
+        c->extras[c->incomplete[g]] += ((const double *)(c->log_ratios + g))[lane];
     return c->extras;
 }
 
@@ -262,7 +262,7 @@ static void all_exponents(cells *c, const unsigned char *active, double *out, do
 {
     EACH(u, GK_TILE / LANES) v_store(top + u * LANES, v_set(-DBL_MAX));
     for (ptrdiff_t next = 0; next_group(c, active, &next);) {
-        solve_gaps(c, NULL, NULL);
+        solve_missing(c, NULL, NULL);
         for (ptrdiff_t lane = 0; lane < c->group_size; lane++, out += GK_TILE)
             lane_exponents(c, lane, out, top);
     }

@@ -58,12 +58,12 @@ static void add_missing_covariance(cells *c, ptrdiff_t row, const int *missing, 
 static void add_group(cells *c, const double *masses, double *sums, double *scratch)
 {
     const gk_mixture *mixture = c->mixture;
-    const ptrdiff_t d = mixture->n_features, n_seconds = c->n_gappy ? triangle(d) : 0;
-    missing_sums extra = {masses, {0}, c->n_gappy ? c->inverse + triangle(d) : NULL};
+    const ptrdiff_t d = mixture->n_features, n_seconds = c->n_incomplete ? triangle(d) : 0;
+    missing_sums extra = {masses, {0}, c->n_incomplete ? c->inverse + triangle(d) : NULL};
 
     EACH(lane, c->group_size) extra.lanes[lane] = lane * GK_TILE;
     for (ptrdiff_t m = 0; m < n_seconds; m++) extra.seconds[m] = v_set(0.0);
-    solve_gaps(c, add_missing_covariance, &extra);
+    solve_missing(c, add_missing_covariance, &extra);
     for (ptrdiff_t lane = 0; lane < c->group_size; lane++, masses += GK_TILE) {
         double *own = sums + c->group[lane] * gk_sums_length(mixture);
         put_fills(c, lane);

@@ -5,15 +5,14 @@
 #include "moments.h" /* uses ladder.h */
 #include "bins.h"    /* uses moments.h */
 #include "score.h"
-#include "marginal.h" /* uses score.h */
-#include "pattern.h"  /* uses score.h */
-#include "univariate.h" /* uses marginal.h */
+#include "univariate.h"
 #include "expect.h"
 #include "matrices.h"
+#include "table_draws.h"
 
 void SINGLE_LOGPDF(const gk_single *, const gk_rows *, ptrdiff_t, double, double *, double *);
 
 const gk_kernels TABLE = {
     NAME, logpdf, SINGLE_LOGPDF, exp2_sum, profiles, binned_sums, pair_sums, moments, expect,
-    assign, exponents, marginal_logpdf, pattern_logpdf, posterior, conditionals, univariate,
-    whitener, gram, tridiagonal};
+    assign, exponents, table_logpdf, table_conditionals, draw_codes, draw_numbers,
+    univariate, whitener, gram, tridiagonal};

@@ -11,12 +11,13 @@
 #define GAKDE_KERNELS_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 #define GK_TILE 128
 #define GK_MAX_LANES 8
-#define GK_SINGLE_PADDING 16
 #define GK_BIN_BITS 5
-#define GK_GAP_ROWS 4
+#define GK_MISSING_ROWS 4
+#define GK_TABLE_ROWS 512
 
 /* Rows where the caller keeps them. Strides are in bytes. */
 typedef struct {
@@ -31,7 +32,7 @@ typedef struct {
  * Kernels with one common W are packed as [peak, W (center - origin)], and `shared` holds
  * [origin, W]. Otherwise `shared` is NULL.
  *
- * With `has_gaps`, a kernel goes on with W'W scaled to a unit diagonal, and then four rows of d: the
+ * With `has_missing`, a kernel goes on with W'W scaled to a unit diagonal, and then four rows of d: the
  * roots of that diagonal, their inverses, the log of the volume that integrating a column out
  * gives, and the rounding variances. With categories it ends with the log of each level's probability,
  * and a zero for gaps. Category j has the levels from first_levels[j] up to first_levels[j + 1].
@@ -40,7 +41,7 @@ typedef struct {
     ptrdiff_t n_kernels, n_features;
     const double *packed, *shared;
     double log_scale; /* natural log of a factor taken out of all peaks, leaving them <= 0 */
-    int has_gaps;
+    int has_missing;
     ptrdiff_t n_categories;
     const ptrdiff_t *first_levels;
 } gk_mixture;
@@ -58,7 +59,7 @@ static inline ptrdiff_t gk_sums_length(const gk_mixture *mixture)
 static inline ptrdiff_t gk_gaussian_length(const gk_mixture *mixture)
 {
     const ptrdiff_t d = mixture->n_features;
-    return 1 + d * (d + 3) / 2 + (mixture->has_gaps ? (d + GK_GAP_ROWS) * d : 0);
+    return 1 + d * (d + 3) / 2 + (mixture->has_missing ? (d + GK_MISSING_ROWS) * d : 0);
 }
 
 static inline ptrdiff_t gk_kernel_length(const gk_mixture *mixture)
@@ -66,21 +67,18 @@ static inline ptrdiff_t gk_kernel_length(const gk_mixture *mixture)
     return gk_gaussian_length(mixture) + gk_levels_length(mixture);
 }
 
-/* The scratch of expect, assign, marginal_logpdf and posterior. */
+/* The scratch of expect and assign. */
 static inline ptrdiff_t gk_em_scratch(const gk_mixture *mixture)
 {
     const ptrdiff_t d = mixture->n_features;
     const ptrdiff_t columns = mixture->n_kernels + 2 * (d + mixture->n_categories) + 7;
-    const ptrdiff_t vectors = (d + 1) * GK_TILE + d * (3 * d + GK_GAP_ROWS + 5);
-    return columns * GK_TILE + (mixture->has_gaps ? 2 * d * GK_TILE + vectors * GK_MAX_LANES : 0);
+    const ptrdiff_t vectors = (d + 1) * GK_TILE + d * (3 * d + GK_MISSING_ROWS + 5);
+    return columns * GK_TILE + (mixture->has_missing ? 2 * d * GK_TILE + vectors * GK_MAX_LANES : 0);
 }
 
 /* Kernels in floats, for rows of the numbers (x - origin) scale, without gaps. Peaks are at most
  * 100. The first n_split kernels are too narrow for a float to hold their place. If there are any,
  * every kernel ends with what rounding took from its centre, and rows are kept in two parts too.
- *
- * Last come, for each category, the logs of its levels' probabilities and one for a gap; none is above 0.
- * GK_SINGLE_PADDING floats after the last kernel are readable.
  */
 typedef struct {
     ptrdiff_t n_kernels, n_features;
@@ -88,24 +86,46 @@ typedef struct {
     double log_scale;
     ptrdiff_t n_split;
     const double *origin, *scale;
-    ptrdiff_t kernel_length, n_categories;
-    const ptrdiff_t *n_levels;
+    ptrdiff_t kernel_length;
 } gk_single;
 
-/* A mixture's marginal on the `present` ones of its n_features numbers, and on all its categories.
- * Kernels come in groups of GK_MAX_LANES, with the same field of each side by side: in `packed`
- * the Gaussian, and in `probabilities` the logs of the levels' probabilities and a zero. No exponent is above 0.
+/* One code of a table's rows. Its probabilities depend on the kernel unless they are shared, and on
+ * the level of its parent, if that is not -1. They start at `first_entry`, with the levels of each
+ * parent's level in turn. `first_level` is its first row in the shifts. */
+typedef struct {
+    ptrdiff_t parent, n_levels, first_level, first_entry, is_shared, has_shifts;
+} gk_node;
+
+/* Kernels for rows of d numbers and m codes: a forest over the codes, times a Gaussian whose centre
+ * each level shifts. Logarithms are natural.
+ *
+ * A row is d lows, d highs, d image offsets, and the m codes. A number lies between its low and its
+ * high, which are equal if it is known exactly; or, unless the offset is 0, so much further on.
+ * A low or a code of NaN is missing.
+ *
+ * Kernels come in groups of GK_MAX_LANES, with the same entry of each side by side. In `gaussians`
+ * the entries are the log weight, the centre and the lower triangle of the covariance.
  */
 typedef struct {
-    ptrdiff_t n_groups, n_features, n_present, n_categories;
-    const ptrdiff_t *present, *first_levels;
-    const double *packed, *probabilities;
-    double log_scale;
-} gk_pattern;
+    ptrdiff_t n_kernels, n_numbers, n_codes, n_levels, n_entries;
+    ptrdiff_t most_combinations;              /* of missing codes' levels, that are summed exactly */
+    ptrdiff_t most_terms;                     /* that, or the levels of one code if they are more */
+    const ptrdiff_t *number_order;            /* those that are most often exact come first */
+    const ptrdiff_t *code_order;              /* parents come first */
+    const gk_node *nodes;
+    const double *gaussians, *tables, *log_tables; /* in groups */
+    const double *log_masses; /* in groups, or NULL: what divides a kernel for each present number */
+    const double *shared_tables, *log_shared_tables;
+    const double *shifts;      /* n_levels by d */
+    const double *shift_sizes; /* m by d: how far each code moves each number */
+} gk_table;
 
-static inline ptrdiff_t gk_pattern_scratch(const gk_pattern *pattern)
+static inline ptrdiff_t gk_table_scratch(const gk_table *table)
 {
-    return (2 * pattern->n_present + pattern->n_categories + 2 * GK_MAX_LANES + 1) * GK_TILE;
+    const ptrdiff_t d = table->n_numbers, n_groups = table->n_kernels / GK_MAX_LANES + 1;
+    const ptrdiff_t per_group = 3 * (d + 1) * (d + 2) / 2 + 2 * table->most_terms;
+    const ptrdiff_t vectors = n_groups * per_group + 2 * table->n_levels + d;
+    return vectors * GK_MAX_LANES + d * d + 12 * d + 8 * table->n_codes + 2 * GK_TABLE_ROWS;
 }
 
 /* What can be asked of a mixture on a line, at a value x. The capped mass is the integral of
@@ -150,8 +170,7 @@ typedef struct {
     void (*logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double start,
                    double *out, double *scratch);
 
-    /* The same in single precision, where a row that is far enough to overflow gives -infinity.
-     * In the scratch's size, d counts the categories too. */
+    /* The same in single precision, where a row that is far enough to overflow gives -infinity. */
     void (*single_logpdf)(const gk_single *mixture, const gk_rows *rows, ptrdiff_t n, double start,
                           double *out, double *scratch);
 
@@ -197,24 +216,27 @@ typedef struct {
      * returns the highest. Scratch: (d + 2) GK_TILE. */
     double (*exponents)(const double *kernel, const double *tile, ptrdiff_t d, double *scratch);
 
-    /* Natural log-density of the observed cells of n rows. `log_scale` is not used. */
-    void (*marginal_logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n,
-                            double *out, double *scratch);
+    /* The log-density of up to GK_TABLE_ROWS rows of a table. Scratch, as for the next three:
+     * gk_table_scratch. */
+    void (*table_logpdf)(const gk_table *table, const double *rows, ptrdiff_t n, double *out,
+                         double *scratch);
 
-    /* The same for up to GK_TILE rows of one pattern, whose `places` are in the rows and in `out`.
-     * A row that is too far for a plain sum gets NaN. */
-    void (*pattern_logpdf)(const gk_pattern *pattern, const gk_rows *rows, const ptrdiff_t *places,
-                           ptrdiff_t n, double *out, double *scratch);
+    /* The distribution of the number `target`, which these rows lack, as a mixture of normals: for
+     * each row, `width` log terms, means and standard deviations. With a width of 0, it only writes
+     * into `logs` the width that each row needs. */
+    void (*table_conditionals)(const gk_table *table, const double *rows, ptrdiff_t n,
+                               ptrdiff_t target, ptrdiff_t width, double *logs, double *means,
+                               double *deviations, double *scratch);
 
-    /* For up to GK_TILE rows, and each kernel: the natural log of its term in the density, and the
-     * mean and variance of each of the d numbers given the observed cells. */
-    void (*posterior)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double *logs,
-                      double *means, double *variances, double *scratch);
+    /* Draws each row's kernel, and its missing codes in place. A row's draws depend on its seed. */
+    void (*draw_codes)(const gk_table *table, double *rows, ptrdiff_t n, const uint64_t *seeds,
+                       ptrdiff_t *kernels, double *scratch);
 
-    /* As posterior, but with the mean and the standard deviation of just the number `slot`, which
-     * is a gap in every row; or of none, if that is -1. Scratch: GK_MAX_LANES GK_TILE more. */
-    void (*conditionals)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, ptrdiff_t slot,
-                         double *logs, double *means, double *deviations, double *scratch);
+    /* For the n rows at `indices`, which have all their codes: turns each one's d standard normal
+     * `numbers` into a draw from its kernel. */
+    void (*draw_numbers)(const gk_table *table, const double *rows, const ptrdiff_t *indices,
+                         ptrdiff_t n, const uint64_t *seeds, const ptrdiff_t *kernels,
+                         double *numbers, double *scratch);
 
     /* Answers at m values for one mixture of k normals, whose shares go as exp(logs). Its logarithms
      * are natural. */

@@ -10,7 +10,6 @@
 #define ALWAYS_FAR 32
 
 typedef BY_PRECISION(gk_mixture, gk_single) scored;
-#define N_CATEGORIES(mixture) BY_PRECISION(0, (mixture)->n_categories)
 
 INLINE double read_value(const gk_rows *rows, ptrdiff_t row, ptrdiff_t column)
 {
@@ -33,24 +32,17 @@ INLINE ptrdiff_t length_of(const scored *mixture)
 }
 
 /* Copies n rows into columns, and repeats the last of them to fill a vector. Floats have d
- * more columns for the rounding errors, and then the categories' codes as integers. */
+ * more columns for the rounding errors. */
 static void gather(const scored *mixture, const gk_rows *rows, ptrdiff_t first, ptrdiff_t n, real *x)
 {
     const gk_rows source = *rows;
     const ptrdiff_t d = mixture->n_features, padded = (n + LANES - 1) / LANES * LANES;
 
-    for (ptrdiff_t j = 0; j < d + N_CATEGORIES(mixture); j++, x += GK_TILE) {
+    for (ptrdiff_t j = 0; j < d; j++, x += GK_TILE) {
         double BY_PRECISION(*column = x, column[GK_TILE]);
         for (ptrdiff_t i = 0; i < n; i++) column[i] = read_value(&source, first + i, j);
         for (ptrdiff_t i = n; i < padded; i++) column[i] = column[n - 1];
 #ifdef GK_SINGLE
-        if (j >= d) {
-            const double missing = (double)mixture->n_levels[j - d];
-            for (ptrdiff_t i = 0; i < padded; i++)
-                ((int *)x)[d * GK_TILE + i] =
-                    (int)(column[i] >= 0 && column[i] < missing ? column[i] : missing);
-            continue;
-        }
         const double origin = mixture->origin[j], scale = mixture->scale[j];
         for (ptrdiff_t i = 0; i < padded; i++) x[i] = (float)((column[i] - origin) * scale);
         if (mixture->n_split)
@@ -67,23 +59,6 @@ INLINE void whiten_rows(const real *shared, real *x, ptrdiff_t d, int width, vec
     WHITEN(shared + d, y, d, width, STORE)
 }
 
-INLINE void row_exponents(const scored *mixture, const real *kernel, int form, const real *x,
-                          ptrdiff_t d, int width, vec *exponent, vec *scratch)
-{
-    kernel_exponent(kernel, form, x, d, width, exponent, scratch);
-#ifdef GK_SINGLE
-    for (ptrdiff_t j = mixture->n_categories, end = mixture->kernel_length; j-- > 0;) {
-        const ptrdiff_t size = mixture->n_levels[j] + 1;
-        const int *codes = (const int *)x + (2 * d + j) * GK_TILE;
-        end -= size;
-        EACH(u, width)
-            exponent[u] = v_add(exponent[u], v_look_up(kernel + end, size, codes + u * LANES));
-    }
-#else
-    (void)mixture;
-#endif
-}
-
 /* The peaks are too low to overflow, so rows near the data need no pass to find their largest. */
 INLINE void add_kernels(const scored *mixture, int form, ptrdiff_t from, ptrdiff_t to,
                         const real *x, ptrdiff_t d, int width, vec *sums, vec *scratch)
@@ -94,9 +69,9 @@ INLINE void add_kernels(const scored *mixture, int form, ptrdiff_t from, ptrdiff
 
     /* Each exponential overlaps with the next kernel's distances. */
     EACH(u, width) sum[u] = sums[u];
-    row_exponents(mixture, kernel, form, x, d, width, exponent, scratch);
+    kernel_exponent(kernel, form, x, d, width, exponent, scratch);
     for (kernel += length; kernel < end; kernel += length) {
-        row_exponents(mixture, kernel, form, x, d, width, next, scratch);
+        kernel_exponent(kernel, form, x, d, width, next, scratch);
         EACH(u, width) sum[u] = v_add_exp2(exponent[u], sum[u]);
         EACH(u, width) exponent[u] = next[u];
     }
@@ -114,7 +89,7 @@ INLINE void far_log_sums(const scored *mixture, const real *x, ptrdiff_t d, int 
 
     EACH(u, width) top[u] = lowest, sum[u] = one;
     for (ptrdiff_t k = 0; k < mixture->n_kernels; k++) {
-        row_exponents(mixture, mixture->packed + k * length, form, x, d, width, exponent, scratch);
+        kernel_exponent(mixture->packed + k * length, form, x, d, width, exponent, scratch);
         EACH(u, width) {
             const vec value = v_max(exponent[u], lowest), raised = v_max(value, top[u]);
             const vec ratio = v_exp2(v_sub(v_where_gt(value, top[u], top[u], value), raised));
@@ -171,7 +146,7 @@ static void logpdf(const scored *mixture, const gk_rows *rows, ptrdiff_t n, doub
     const ptrdiff_t d = mixture->n_features;
     const double log_scale = mixture->log_scale;
     real *logs = (real *)scratch, *x = (real *)(scratch + GK_TILE);
-    vec *rest = (vec *)(scratch + (d + N_CATEGORIES(mixture) + 1) * GK_TILE);
+    vec *rest = (vec *)(scratch + (d + 1) * GK_TILE);
     const unsigned mode = begin_flush_to_zero();
 
     for (ptrdiff_t first = 0; first < n; first += GK_TILE) {

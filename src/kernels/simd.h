@@ -4,7 +4,7 @@
  * are b where a is NaN. v_where_gt(a, b, x, y) is x where a > b, else y. v_sub_bits, v_or and
  * the shifts treat each lane as an unsigned integer. v_look_up(table, at) has table[at[i]] in lane i.
  *
- * A lane is a double, or a float where GK_SINGLE is defined. Floats lack v_sum.
+ * A lane is a double, or a float where GK_SINGLE is defined. Floats lack v_sum and v_look_up.
  */
 #ifndef GAKDE_SIMD_H
 #define GAKDE_SIMD_H
@@ -156,28 +156,6 @@ typedef BY_PRECISION(float64x2_t, float32x4_t) vec;
 #ifndef v_fma
 #define v_fma(a, b, c) v_add(v_mul(a, b), c)
 #define v_fnma(a, b, c) v_sub(c, v_mul(a, b))
-#endif
-
-#ifdef GK_SINGLE
-#undef v_look_up
-/* A table of `size` entries that fits in a vector is permuted, and a whole vector of it is read. */
-INLINE vec v_look_up(const float *table, ptrdiff_t size, const int *at)
-{
-#if defined(GK_AVX512)
-    const __m512i places = _mm512_loadu_si512(at);
-    if (size <= LANES) return _mm512_permutexvar_ps(places, v_load(table));
-    return _mm512_i32gather_ps(places, table, 4);
-#elif defined(GK_AVX2)
-    const __m256i places = _mm256_loadu_si256((const __m256i *)at);
-    if (size <= LANES) return _mm256_permutevar8x32_ps(v_load(table), places);
-    return _mm256_setr_ps(table[at[0]], table[at[1]], table[at[2]], table[at[3]], table[at[4]],
-                          table[at[5]], table[at[6]], table[at[7]]);
-#else
-    const float values[LANES] = {table[at[0]], table[at[1]], table[at[2]], table[at[3]]};
-    (void)size;
-    return v_load(values);
-#endif
-}
 #endif
 
 /* Keeps a value in a register. GCC would load it again for each use, and loads are the limit. */

@@ -1,14 +1,11 @@
-/* Mixtures of normals on a line, one for each row: how they arise, and what is asked of them.
+/* Mixtures of normals on a line, one for each row, and what is asked of them.
  *
  * A vector's lanes are kernels. Logarithms are natural, and everything is scaled by the answer's own
  * size before it is exponentiated, so that no tail underflows.
  */
-#include <math.h>
+#include "kernels.h"
+#include "normal.h"
 
-#include "cells.h"
-
-#define LOG_ROOT_TWO_PI 0.9189385332046728
-#define FARTHEST 1e150 /* standard deviations, whose square is still finite */
 /* A kernel with the share exp(-45) cannot move a quantile whose tail has more than exp(-10). */
 #define NEGLIGIBLE -45.0
 #define FAR_TAIL -10.0
@@ -17,88 +14,6 @@
 /* Of more kernels than this, only some are asked how far they overlap the others. */
 #define MOST_OVERLAPS 128
 #define OVERLAP_NODES 8
-
-/* Mills' ratio, the upper tail over the density, for a >= 0. The series is (a + 5) times that,
- * interpolated at the Chebyshev points of (a - 5) / (a + 5). */
-INLINE vec v_mills(vec a)
-{
-    static const double series[22] = {
-        1.3515990755087689e-09, 1.2401133980442928e-08, -1.3040741682711155e-08,
-        -1.4317350442869585e-07, 9.08409363196798e-08, 1.0518405364537404e-06,
-        -8.312058543802341e-07, -6.911540871716396e-06, 9.972185047784481e-06,
-        4.1797125108612746e-05, -0.0001247347706242904, -0.00014882715858108018,
-        0.001365858972460602, -0.001999963221976319, -0.00750328279751953, 0.052125502566804774,
-        -0.17325473408858127, 0.41364471572283257, -0.785911075546513, 1.241547061574112,
-        -1.6678665951889602, 1.9280810471531566};
-
-    const vec inverse = v_div(v_set(1.0), v_add(a, v_set(5.0)));
-    const vec t = v_mul(v_sub(a, v_set(5.0)), inverse), square = v_mul(t, t);
-    vec odd = v_set(series[0]), even = v_set(series[1]);
-    for (int i = 2; i < 22; i += 2) {
-        odd = v_fma(odd, square, v_set(series[i]));
-        even = v_fma(even, square, v_set(series[i + 1]));
-    }
-    return v_mul(v_fma(odd, t, even), inverse);
-}
-
-/* Neither 0 nor infinite, so that a product or a sum of these is never NaN. */
-INLINE vec v_exp(vec x) { return v_exp2(v_min(v_mul(x, v_set(1 / LN2)), v_set(900.0))); }
-
-INLINE double v_highest(vec a)
-{
-    double lanes[LANES], top = -HUGE_VAL;
-    v_store(lanes, a);
-    EACH(lane, LANES) top = lanes[lane] > top ? lanes[lane] : top;
-    return top;
-}
-
-INLINE void store_group(const cells *c, double *out, vec values)
-{
-    if (c->group_size == LANES) v_store(out, values);
-    else memcpy(out, &values, (size_t)c->group_size * sizeof(double));
-}
-
-static void conditionals(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, ptrdiff_t slot,
-                         double *logs, double *means, double *deviations, double *scratch)
-{
-    const ptrdiff_t d = mixture->n_features, k = mixture->n_kernels;
-    double *exponents = scratch, *top = exponents + LANES * GK_TILE, *tile = top + GK_TILE;
-    const unsigned mode = begin_flush_to_zero();
-    cells c;
-
-    memset(top, 0, GK_TILE * sizeof(double));
-    open_rows(&c, mixture, rows, 0, n, tile, tile + (d + mixture->n_categories) * GK_TILE);
-    for (ptrdiff_t next = 0; next_group(&c, NULL, &next);) {
-        const int *gaps = c.columns;
-        vec deviation = v_set(0.0);
-
-        solve_gaps(&c, NULL, NULL);
-        for (ptrdiff_t g = 0, m = 0, last_m = 0; slot >= 0 && g < c.n_gappy; g++, gaps += last_m = m) {
-            ptrdiff_t a = 0;
-            int as_last = (m = c.counts[c.gappy[g]]) == last_m;
-            for (ptrdiff_t b = 0; b < m; b++) {
-                as_last = as_last && gaps[b] == gaps[b - m];
-                a = gaps[b] == slot ? b : a;
-            }
-            if (!as_last) {
-                factor_gaps(&c, gaps, m);
-                for (ptrdiff_t b = 0; b < m; b++) c.z[b] = v_set(b == a ? 0.5 / LN2 : 0.0);
-                solve(c.factor, m, c.z);
-                deviation = v_mul(v_sqrt(c.z[a]), TABLE_ROW(&c, INVERSE_ROOTS)[slot]);
-            }
-            store_group(&c, means + c.gappy[g] * k + c.group[0], c.fills[gaps - c.columns + a]);
-            store_group(&c, deviations + c.gappy[g] * k + c.group[0], deviation);
-        }
-        for (ptrdiff_t lane = 0; lane < c.group_size; lane++)
-            lane_exponents(&c, lane, exponents + lane * GK_TILE, top);
-        for (ptrdiff_t i = 0; i < n; i++)
-            for (ptrdiff_t lane = 0; lane < c.group_size; lane++) {
-                const double exponent = exponents[lane * GK_TILE + i];
-                logs[i * k + c.group[0] + lane] = exponent > -DBL_MAX ? LN2 * exponent : -HUGE_VAL;
-            }
-    }
-    end_flush_to_zero(mode);
-}
 
 /* One row's kernels. The arrays are padded to whole vectors with kernels of no share. */
 typedef struct {
@@ -262,16 +177,31 @@ static double unshared_part(const line *l, ptrdiff_t k, double level, double rea
     return parts / weights;
 }
 
+/* Drops the kernels whose peaks together are under a thousandth of the level. */
+static void drop_low_kernels(line *l, double level)
+{
+    const double least = level - log(1000.0 * (double)l->count);
+    ptrdiff_t n = 0;
+    for (ptrdiff_t i = 0; i < l->count; i++) {
+        const double height = l->heights[i];
+        l->heights[n] = height, l->means[n] = l->means[i];
+        l->deviations[n] = l->deviations[i], l->inverses[n] = l->inverses[i];
+        n += height >= least;
+    }
+    for (l->count = n; n % LANES; n++) l->heights[n] = -HUGE_VAL;
+}
+
 /* The log of the integral of min(f, f(x)). Each kernel, cut off at that level, has the mass of a
  * box whose length has a closed form. Only the correction for their overlap is a quadrature. */
 static double log_capped_mass(line *l, double x)
 {
     const double level = log_density(l, x);
-    const ptrdiff_t stride = 1 + (l->count - 1) / MOST_OVERLAPS;
     vec lengths = v_set(0.0);
     double asked = 0, kept = 0;
 
     if (level < -DBL_MAX) return level;
+    drop_low_kernels(l, level);
+    const ptrdiff_t stride = 1 + (l->count - 1) / MOST_OVERLAPS;
     EACH_VECTOR(i, l) {
         const vec excess = v_sub(v_load(l->heights + i), v_set(level));
         const vec reach = v_sqrt(v_max(v_add(excess, excess), v_set(0.0)));
@@ -301,7 +231,7 @@ static void univariate(gk_question question, const double *logs, const double *m
     for (ptrdiff_t j = 0; j < m; j++) {
         const double x = values[j];
         const int is_far = question != GK_QUANTILE || -fabs(x) < FAR_TAIL;
-        if (x == x && is_far != was_far) {
+        if (x == x && (is_far != was_far || question == GK_LOG_CAPPED_MASS)) {
             is_open = open_line(&l, logs, means, deviations, k, is_far ? -DBL_MAX : NEGLIGIBLE, scratch);
             if (is_open && (question == GK_LOG_DENSITY || question == GK_LOG_CAPPED_MASS)) find_peaks(&l);
             was_far = is_far;

@@ -1,4 +1,4 @@
-"""The compiled steps of EM and the scorer of gaps and categories, against dense NumPy."""
+"""The compiled steps of EM, against dense NumPy."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -11,15 +11,20 @@ from scipy.special import logsumexp, multigammaln, softmax
 
 from gakde._engine import _core
 from gakde._engine.kernel_sums import to_tiles, unpack_symmetric
-from gakde._engine.scorer import Scorer
-from gakde._mixture.kernels import Kernels, by_category, join
+from gakde._mixture.kernels import Kernels, as_conditional, as_joint, join
 
 TILE = _core.TILE_ROWS
 # The last is cut into several pieces for the threads.
 SIZES = [1, TILE + 1, 4 * TILE + 3]
-# Numbers, levels and the share of gaps.
+# Numbers, the shapes of the codes' tables, and the share of missing values.
 PLAIN = [(d, (), 0) for d in (1, 2, 3, 4, 5, 12)]
-MIXED = [(1, (), 0.3), (3, (2, 5), 0), (5, (3,), 0.2), (0, (4, 2), 0.2), (20, (), 0.9)]
+MIXED = [
+    (1, (), 0.3),
+    (3, ((1, 2), (2, 5)), 0),
+    (5, ((1, 3),), 0.2),
+    (0, ((1, 4), (4, 2)), 0.2),
+    (20, (), 0.9),
+]
 every_shape = pytest.mark.parametrize("shape", PLAIN + MIXED, ids=str)
 # So many bits that no share worth a rounding error is dropped.
 NO_CUTOFF = 200.0
@@ -30,11 +35,11 @@ class Problem(NamedTuple):
     weights: np.ndarray
     kernels: Kernels
     rounding: np.ndarray
-    levels: tuple
+    shapes: tuple
 
     @property
     def layout(self):
-        return _core.Layout(self.rounding, self.levels, np.isnan(self.rows).any())
+        return _core.Layout(self.rounding, self.shapes, np.isnan(self.rows).any())
 
     @property
     def packed(self):
@@ -45,25 +50,27 @@ class Problem(NamedTuple):
         return to_tiles(self.rows, self.weights)
 
 
-def problem(rng, n_rows, d, levels=(), gaps=0, n_kernels=5):
+def problem(rng, n_rows, d, shapes=(), missing=0, n_kernels=5):
     mixture, prior = (oracles.random_mixture(rng, n_kernels, d + 1) for _ in range(2))
-    probabilities, counts = rng.uniform(0.1, 1, (2, n_kernels, sum(levels)))
+    probabilities, counts = rng.uniform(0.1, 1, (2, n_kernels, sum(h * w for h, w in shapes)))
     kernels = Kernels(
         mixture.weights, mixture.centers[:, :d], mixture.covariances[:, :d, :d],
-        probabilities / by_category(probabilities, levels), rng.uniform(1, 4, n_kernels),
+        as_joint(probabilities, shapes), np.zeros(n_kernels, bool), rng.uniform(1, 4, n_kernels),
         prior.covariances[:, :d, :d], counts,
     ).copy()  # fmt: skip
-    codes = [rng.integers(count, size=n_rows) for count in levels]
+    codes = [rng.integers(h * w, size=n_rows) for h, w in shapes]
     rows = np.column_stack([mixture.sample(n_rows, rng)[:, :d], *codes])
     # A few patterns, with some repeated in a run, keep the oracle quick.
-    patterns = rng.random((12, rows.shape[1])) < gaps
+    patterns = rng.random((12, rows.shape[1])) < missing
     rows[patterns[rng.integers(12, size=n_rows)]] = np.nan
-    return Problem(rows, rng.uniform(0.1, 2, n_rows), kernels, rng.uniform(0, 0.02, d), levels)
+    return Problem(rows, rng.uniform(0.1, 2, n_rows), kernels, rng.uniform(0, 0.02, d), shapes)
 
 
 def one_hot(case):
     codes = case.rows[:, len(case.rounding) :].T
-    columns = [code[:, None] == np.arange(n) for code, n in zip(codes, case.levels, strict=True)]
+    columns = [
+        code[:, None] == np.arange(h * w) for code, (h, w) in zip(codes, case.shapes, strict=True)
+    ]
     return np.column_stack([np.empty((len(case.rows), 0)), *columns])
 
 
@@ -71,13 +78,15 @@ def dense_posterior(case):
     """Return each kernel's log-density averaged over the noise, and its moments of each row."""
     kernels, d = case.kernels, len(case.rounding)
     numbers = case.rows[:, :d]
-    logs = one_hot(case) @ np.log(kernels.probabilities).T + np.log(kernels.weights)
+    logs = one_hot(case) @ np.log(as_conditional(kernels.probabilities, case.shapes)).T + np.log(
+        kernels.weights
+    )
     means = np.tile(numbers[:, None], (1, kernels.size, 1))
     covariances = np.zeros((*means.shape, d))
-    for gaps in map(np.array, {tuple(row) for row in np.isnan(numbers) if d}):
-        rows, seen = np.flatnonzero((np.isnan(numbers) == gaps).all(axis=1)), ~gaps
+    for missing in map(np.array, {tuple(row) for row in np.isnan(numbers) if d}):
+        rows, seen = np.flatnonzero((np.isnan(numbers) == missing).all(axis=1)), ~missing
         for k, (center, whole) in enumerate(zip(kernels.centers, kernels.covariances, strict=True)):
-            own, across = whole[np.ix_(seen, seen)], whole[np.ix_(seen, gaps)]
+            own, across = whole[np.ix_(seen, seen)], whole[np.ix_(seen, missing)]
             offsets, slopes = (
                 numbers[np.ix_(rows, seen)] - center[seen],
                 np.linalg.solve(own, across),
@@ -85,9 +94,9 @@ def dense_posterior(case):
             squares = (offsets.T * np.linalg.solve(own, offsets.T)).sum(axis=0)
             noise = (np.diag(np.linalg.inv(whole)) * case.rounding)[seen].sum()
             logs[rows, k] -= (squares + noise + np.linalg.slogdet(2 * np.pi * own)[1]) / 2
-            means[:, k][np.ix_(rows, gaps)] = center[gaps] + offsets @ slopes
-            covariances[:, k][np.ix_(rows, gaps, gaps)] = (
-                whole[np.ix_(gaps, gaps)] - across.T @ slopes
+            means[:, k][np.ix_(rows, missing)] = center[missing] + offsets @ slopes
+            covariances[:, k][np.ix_(rows, missing, missing)] = (
+                whole[np.ix_(missing, missing)] - across.T @ slopes
             )
     return logs, means, covariances
 
@@ -105,7 +114,7 @@ def dense_sums(case, logs):
     terms = np.dstack([np.ones(masses.shape), steps, steps[..., i] * steps[..., j]])
     terms[..., 1 + d :] += covariances[..., i, j]
     sums = [np.einsum("nk,nkm->km", masses, terms), masses.T @ one_hot(case)]
-    if case.levels:
+    if case.shapes:
         sums.append(masses.T @ np.isnan(case.rows[:, d:]).sum(axis=1))
     return np.ascontiguousarray(np.column_stack(sums))
 
@@ -122,7 +131,7 @@ def dense_step(case, sums, fixed_centers=False):
         weights=(n[:, 0] + 0.5) / (n + 0.5).sum(),
         centers=kernels.centers + shift,
         covariances=covariances + np.diag(case.rounding),
-        probabilities=counts / by_category(counts, case.levels),
+        probabilities=as_joint(counts, case.shapes),
     )
 
 
@@ -151,20 +160,9 @@ def fit_pairs(cases, n_steps, n_threads=1):
     return parameters.fit_pairs(tiles, spans, 0, NO_CUTOFF, n_steps, n_threads), pairs
 
 
-def scorer_of(case):
-    kernels = case.kernels
-    return Scorer(
-        kernels.centers, kernels.weights, kernels.covariances, kernels.probabilities, case.levels
-    )
-
-
-def marginal_logpdf(scorer, rows, n_threads=1):
-    return scorer.logpdf(rows, n_threads, marginalize=True)
-
-
 def assert_same_kernels(actual, expected, tolerance):
     for one, other in zip(actual, expected, strict=True):
-        assert_allclose(one, other, rtol=tolerance, atol=tolerance)
+        assert_allclose(1.0 * one, 1.0 * other, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("d", [1, 2, 5, 12, 37])
@@ -286,35 +284,6 @@ def test_the_nearest_rows_match_numpy(instruction_set, rng, n_rows, shape):
         assert_array_equal(actual, np.argsort(-logs, axis=1)[:, :count])
 
 
-@every_shape
-def test_scores_and_posteriors_with_gaps_match_numpy(instruction_set, rng, shape):
-    for n_rows, n_kernels in zip(SIZES, [9, 1, 6], strict=True):
-        case = problem(rng, n_rows, *shape, n_kernels)._replace(rounding=np.zeros(shape[0]))
-        (logs, means, covariances), scorer = dense_posterior(case), scorer_of(case)
-        expected = logs, means, np.einsum("nkii->nki", covariances)
-        assert_same_kernels(scorer.posterior(case.rows), expected, 1e-10)
-        scores = marginal_logpdf(scorer, case.rows)
-        assert_allclose(scores, logsumexp(logs, axis=1), rtol=1e-11, atol=1e-11)
-        assert [scorer.marginal_logpdf(row) for row in case.rows[:9]] == scores[:9].tolist()
-
-
-def test_a_row_of_gaps_scores_zero_and_an_infinite_one_minus_infinity(instruction_set, rng):
-    rows = np.array([[np.nan] * 3, [np.inf, np.nan, 1], [1, -np.inf, np.nan], [np.nan, 1e9, 0]])
-    *exact, far = marginal_logpdf(scorer_of(problem(rng, 1, 2, (3,))), rows)
-    assert exact == [0, -np.inf, -np.inf]
-    assert -1e20 < far < -1e16
-
-
-@pytest.mark.parametrize("unit", [1e-100, 1e100])
-def test_gaps_are_marginalised_in_any_units(instruction_set, rng, unit):
-    case = problem(rng, 30, 8, (), 0.6)
-    kernels = case.kernels
-    scaled = Scorer(unit * kernels.centers, kernels.weights, unit**2 * kernels.covariances)
-    jacobian = np.log(unit) * np.isfinite(case.rows).sum(axis=1)
-    expected = marginal_logpdf(scorer_of(case), case.rows)
-    assert_allclose(marginal_logpdf(scaled, unit * case.rows) + jacobian, expected, atol=1e-9)
-
-
 @pytest.mark.parametrize("d", [1, 2, 3, 19])
 def test_the_evidence_for_a_prior_matches_numpy(instruction_set, rng, d):
     counts, strengths = np.array([1.5, 6.0, 400.0]), np.array([1.0, 30.0])
@@ -342,14 +311,15 @@ def test_the_evidence_for_a_prior_matches_numpy(instruction_set, rng, d):
 def test_the_pair_that_gains_least_entropy_is_merged_with_its_moments(instruction_set, rng, shape):
     case = problem(rng, 1, *shape, 7)
 
-    def merged(*places):
-        some = case.kernels.take(np.array(places))
+    def merged(*indices):
+        some = case.kernels.take(np.array(indices))
         return some.weights.sum(), *some.moments(), some.normalized().weights @ some.probabilities
 
-    def entropy(*places):
-        weight, _, covariance, probabilities = merged(*places)
+    def entropy(*indices):
+        weight, _, covariance, probabilities = merged(*indices)
         return weight * (
-            np.linalg.slogdet(covariance)[1] / 2 - probabilities @ np.log(probabilities)
+            np.linalg.slogdet(covariance)[1] / 2
+            - probabilities @ np.log(as_conditional(probabilities, case.shapes))
         )
 
     pair = min(combinations(range(7), 2), key=lambda p: entropy(*p) - entropy(p[0]) - entropy(p[1]))
@@ -373,9 +343,9 @@ def test_the_order_is_a_permutation_that_makes_tiles_compact(rng, n_rows):
 @pytest.mark.parametrize("n_rows", SIZES)
 def test_tiles_hold_the_chosen_rows_by_column(rng, n_rows):
     rows, weights = rng.normal(size=(3, 50)).T, rng.random(n_rows)
-    places, padding = rng.integers(50, size=n_rows), (0, -n_rows % TILE)
-    expected = np.column_stack([rows[np.pad(places, padding, "edge")], np.pad(weights, padding)])
-    assert_array_equal(to_tiles(rows, weights, places, 2).swapaxes(1, 2).reshape(-1, 4), expected)
+    indices, padding = rng.integers(50, size=n_rows), (0, -n_rows % TILE)
+    expected = np.column_stack([rows[np.pad(indices, padding, "edge")], np.pad(weights, padding)])
+    assert_array_equal(to_tiles(rows, weights, indices, 2).swapaxes(1, 2).reshape(-1, 4), expected)
 
 
 def test_the_shapes_of_columns_match_numpy(rng):
@@ -404,7 +374,6 @@ def test_em_is_bit_identical_on_any_threads(instruction_set, rng, shape):
         parts = (
             *expect(case, 14.0, n_threads=n_threads),
             *assign(case, uniforms, 14.0, n_threads),
-            marginal_logpdf(scorer_of(case), case.rows, n_threads),
             likelihoods,
             *fitted,
         )

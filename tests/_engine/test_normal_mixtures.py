@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import random_mixture
 from scipy import stats
 from scipy.special import log_ndtr, log_softmax, logsumexp
 
 from gakde._engine.normal_mixtures import NormalMixtures
-from gakde._engine.scorer import Scorer
 
 
 def random_lines(rng, n, k, spread=1.0):
@@ -73,16 +71,3 @@ def test_the_capped_mass_is_near_its_integral(instruction_set, rng, k):
     with np.errstate(under="ignore"):
         wanted = logsumexp(np.minimum(heights[:, None], levels[:, :, None]), axis=2) + np.log(0.02)
     assert_allclose(lines.log_capped_mass(x), wanted, atol=0.15)
-
-
-@pytest.mark.parametrize(("k", "d"), [(1, 1), (3, 2), (19, 7)])
-def test_conditionals_are_one_column_of_the_posterior(instruction_set, rng, k, d):
-    mixture, probabilities = random_mixture(rng, k, d), rng.dirichlet(np.ones(3), k)
-    scorer = Scorer(mixture.centers, mixture.weights, mixture.covariances, probabilities, [3])
-    rows = np.column_stack([rng.normal(size=(300, d)), rng.integers(3, size=300)])
-    rows[rng.random(rows.shape) < 0.2] = rows[:, d // 2] = np.nan
-    found, wanted = scorer.conditionals(rows, d // 2), scorer.posterior(rows)
-    assert_array_equal(found.logs, wanted.logs)
-    assert_array_equal(scorer.conditionals(rows, None).logs, wanted.logs)
-    assert_array_equal(found.means, wanted.means[:, :, d // 2])
-    assert_allclose(found.deviations**2, wanted.variances[:, :, d // 2], rtol=1e-13)

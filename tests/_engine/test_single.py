@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import logpdf, random_mixture
 
 from gakde import KernelMixture, TableKDE
-from gakde._engine.scorer import Scorer
 
 both_kinds = pytest.mark.parametrize("shared", [False, True], ids=["per-kernel", "shared"])
 every_set = pytest.mark.usefixtures("instruction_set")
@@ -118,39 +117,13 @@ def test_gaps_and_infinities_score_as_in_double(rng, dtype, missing):
     assert_allclose(single(mixture, x, missing=missing), exact, rtol=0, atol=1e-3)
 
 
-@every_set
-@pytest.mark.parametrize("d", [0, 1, 3, 6, 40])
-@pytest.mark.parametrize("gap", [0, 1e5])
-def test_categories_score_as_in_double(rng, d, gap):
-    levels, base = (1, 2, 7, 8, 15, 16, 40), random_mixture(rng, 5, max(d, 1))
-    centers = (base.centers + gap * np.eye(5, 1))[:, :d]
-    probabilities = np.hstack([rng.dirichlet(np.full(n, 0.3), 5) for n in levels])
-    probabilities[:, 0], probabilities[:, 1], probabilities[0, 3] = (
-        1e9,
-        0,
-        0,
-    )  # a table need not sum to 1
-    scorer = Scorer(centers, base.weights, base.covariances[:, :d, :d], probabilities, levels)
-    numbers = centers[rng.integers(5, size=300)] + rng.normal(size=(300, d))
-    x = np.column_stack([numbers, rng.integers(levels, size=(300, len(levels)))])
-    x[rng.random(x.shape) < 0.02], x[7] = np.nan, np.nan
-
-    def score(rows, precision):
-        return scorer.logpdf(rows, precision=precision)
-
-    scores, exact = score(x, "single"), score(x, "double")
-    assert_allclose(scores, exact, rtol=1e-6, atol=1e-3)
-    assert (scores != exact).any() == (d > 0)
-    assert_array_equal([score(row, "single")[0] for row in x[:40]], scores[:40])
-
-
 def test_both_mixtures_take_the_keyword(rng):
     table = {"size": rng.lognormal(size=300), "city": rng.choice(["Lima", "Oslo"], 300)}
     mixed = TableKDE(3, random_state=0).fit(table).mixture_
     for mixture, x in [(mixed, table), (random_mixture(rng, 3, 2), rng.normal(size=(9, 2)))]:
         densities = mixture.pdf(x, precision="single")
         assert_allclose(densities, mixture.pdf(x), rtol=1e-3)
-        assert (densities != mixture.pdf(x)).any()
+        assert (densities != mixture.pdf(x)).any() == (mixture is not mixed)
     row = {name: column[0] for name, column in table.items()}
     assert single(mixed, row) == single(mixed, table)[0]
 

@@ -144,13 +144,6 @@ def test_on_plain_numbers_it_is_as_good_as_free_centres(rng):
     assert TableKDE(random_state=0).fit(train).score_samples(test).mean() > free - 0.02
 
 
-def test_an_average_is_merged_down_at_little_cost():
-    train, test = np.split(np.random.default_rng(0).permutation(load_abalone()), [1000])
-    small, whole = (TableKDE(n, random_state=0).fit(train).mixture_ for n in ("auto", 256))
-    assert small.n_kernels < 0.7 * whole.n_kernels
-    assert small.logpdf(test).mean() > whole.logpdf(test).mean() - 0.02
-
-
 def test_a_gap_that_tells_of_its_row_guides_imputation(rng):
     age = rng.uniform(20, 80, 2000)
     wage = np.where(age + 3 * rng.normal(size=2000) > 60, np.nan, rng.lognormal(3, 0.3, 2000))

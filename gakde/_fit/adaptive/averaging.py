@@ -1,71 +1,102 @@
-"""Turns the search's best mixtures into one that is about as good as their average, and small."""
+"""Finds the mixtures that are worth averaging, and makes of them one that is as good, and small."""
 
 import math
-from itertools import accumulate
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
+from gakde._fit.adaptive.rare_groups import add_rare_groups
 from gakde._fit.adaptive.size_search import GROWTH, SizeSearch
+from gakde._fit.adaptive.standardized import StandardTable
+from gakde._fit.genetic.settings import AUTO_CEILING
 from gakde._mixture.em import TrainingRows
 from gakde._mixture.kernels import Kernels, join
 from gakde._mixture.merging import draw_rows, merge_closest
+from gakde._progress import ProgressReporter
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
+# The search starts from this many kernels.
+SEED_KERNELS = 8
+# A smaller budget has no kernel to spare for the background.
+LEAST_WITH_BACKGROUND = 5
 # Steps of EM on all rows, and on draws from the average.
 REFIT_STEPS, DISTIL_STEPS = 12, 2
-# The average is cut to at most this many times the chosen size, and further while a kernel earns
-# less than this much on the whole table, or than this much a row.
-MOST_GROWTH, PRICE_IN_TOTAL, LEAST_PRICE = 4, 1.0, 2e-4
 # A smaller size that loses less than this may have been unlucky, so the next is tried too.
 NOISE = 0.005
 
 
-def average(
-    search: SizeSearch,
-    sizes: list[int],
-    training: TrainingRows,
-    background: Kernels | None,
-    budget: int,
-    most_price: float,
-    rng: "Generator",
-) -> Kernels:
-    """Refit the folds' mixtures of these sizes on all rows, average them, and distil that.
+class Ensemble(NamedTuple):
+    """Mixtures to be averaged, and what the search has learnt of their size."""
 
-    No kernel need earn more than `most_price` a row. If that is 0, the average is kept whole.
+    members: list[Kernels]
+    size: int  # the smallest that ties with the best
+    budget: int  # the most kernels, not counting any background
+    has_background: bool
+    size_scores: dict[int, float]
+
+
+def search_ensemble(
+    data: StandardTable,
+    start: Kernels,
+    n_kernels: int | None,
+    rng: "Generator",
+    reporter: ProgressReporter,
+) -> Ensemble:
+    """Search for the size, and return the folds' mixtures of the sizes that do well together."""
+    budget = n_kernels or min(AUTO_CEILING, max(SEED_KERNELS, int(data.n_rows / 2)))
+    has_background = budget >= LEAST_WITH_BACKGROUND
+    budget -= has_background
+    ceiling, rows = max(1, min(budget, int(data.n_rows / 4), len(data.rows))), data.everything
+    search = SizeSearch(data.folds(rng), data.background, data.log_unit, rng, reporter)
+    # Kernels that grow by splitting end better placed than as many that start on rows.
+    search.run(merge_closest(start, SEED_KERNELS, rows.shapes, rows.n_threads), ceiling)
+    sizes = search.sizes_to_average(data.slow_series)
+    by_size = [search.sizes[size].mixtures for size in sizes]
+    count = 1 if sizes == [1] else max(len(by_size[0]), len(by_size))
+    members = [by_size[i % len(by_size)][i % len(by_size[0])] for i in range(count)]
+    scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
+    return Ensemble(members, sizes[0], budget, has_background, scores)
+
+
+def average(
+    ensemble: Ensemble, data: StandardTable, most: int, price: float, rng: "Generator"
+) -> Kernels:
+    """Refit the members on all rows, and average them. The result lacks the background.
+
+    An average of over `most` kernels is reduced, and further while a kernel earns under its `price`
+    in mean log-density. Small groups of rows that are still unexplained then get kernels.
     """
-    whole = most_price == 0
-    blend = [search.sizes[size].mixtures for size in sizes]
-    count = 1 if sizes == [1] else max(len(blend[0]), len(blend))
-    mixtures = [blend[i % len(blend)][i % len(blend[0])] for i in range(count)]
-    if whole and training.is_mixed:  # fits from fresh starts make better use of the other half
-        totals = accumulate(one.size for one in mixtures)
-        mixtures = mixtures[: max(1, sum(total <= budget / 2 for total in totals))]
-    pool = join(
-        [training.improve(one, REFIT_STEPS, retune=True, background=background) for one in mixtures]
-    ).normalized()
-    if count == 1 or (whole and pool.size <= budget):
-        return pool
-    most = budget if whole else min(budget, MOST_GROWTH * sizes[0], pool.size - 1)
-    price = min(max(PRICE_IN_TOTAL / training.total, LEAST_PRICE), most_price)
-    return _distil(pool, most, price, training, rng)
+    rows, background = data.everything, data.background if ensemble.has_background else None
+    members = [
+        rows.improve(member, REFIT_STEPS, retune=True, background=background)
+        for member in ensemble.members
+    ]
+    kernels, most = join(members).normalized(), min(most, ensemble.budget)
+    if len(members) > 1 and (kernels.size > most or price > 0):
+        most = min(most, kernels.size - 1)
+        if rows.shapes:  # draws have no codes
+            kernels = merge_closest(kernels, most, rows.shapes, rows.n_threads)
+        else:
+            kernels = _distil(kernels, most, price, rows, rng)
+    if background is None:
+        return kernels
+    return add_rare_groups(kernels, rows, background, ensemble.budget, rng)
 
 
 def _distil(
     pool: Kernels, most: int, price: float, training: TrainingRows, rng: "Generator"
 ) -> Kernels:
     """Return at most `most` kernels, trading divergence from the pool against their `price`."""
-    levels, n_threads = training.levels, training.n_threads
-    n_draws = max(4096, 64 * pool.size)
-    draws, judges = (draw_rows(pool, n_draws, levels, rng, n_threads) for _ in range(2))
+    n_draws, n_threads = max(4096, 64 * pool.size), training.n_threads
+    draws, validation = (draw_rows(pool, n_draws, rng, n_threads) for _ in range(2))
     kept = kernels = pool
     best, size, n_misses = -math.inf, most, 0
     while size >= 1 and n_misses < 2:
-        kernels = merge_closest(kernels, size, levels, n_threads)
+        kernels = merge_closest(kernels, size, (), n_threads)
         kernels = draws.improve(kernels.held_for_draws(), DISTIL_STEPS)
-        if (worth := judges.mean_score(kernels) - price * size) > best:
-            kept, best, n_misses = kernels, worth, 0
+        if (penalized := validation.mean_score(kernels) - price * size) > best:
+            kept, best, n_misses = kernels, penalized, 0
         else:
-            n_misses += 1 if worth > best - NOISE else 2
+            n_misses += 1 if penalized > best - NOISE else 2
         size = math.floor(size / GROWTH)
     return kept

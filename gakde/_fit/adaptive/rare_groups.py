@@ -71,5 +71,5 @@ def _find_group(mixture: Kernels, training: TrainingRows, rng: "Generator") -> K
         gains = np.bincount(owners, rows.weights * surplus, seeds.size)[: seeds.size]
         kept = np.argsort(-gains, kind="stable")[:n_kept]
         seeds, n_rows = seeds.take(kept), float(rows.weights[np.isin(owners, kept)].sum())
-    n_parameters = d * (d + 3) / 2 + len(training.levels)
+    n_parameters = d * (d + 3) / 2 + len(training.shapes)
     return seeds if n_rows >= FEWEST_ROWS and gains.max() > n_parameters else None

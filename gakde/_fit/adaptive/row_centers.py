@@ -31,7 +31,7 @@ def refit_on_rows(
     training = data.everything
     kernels, indices = snap(free, data.real, budget, rng)
     # Refit mostly on draws from the free mixture, which avoids fitting the rows' noise again.
-    draws = draw_rows(free, max(4096, 32 * kernels.size), (), rng, training.n_threads)
+    draws = draw_rows(free, max(4096, 32 * kernels.size), rng, training.n_threads)
     losses = draws.assign(free).scores - draws.assign(kernels).scores
     # Drop draws far from every row, as toward a fill value: they would stretch a kernel.
     if not (near := losses < FARTHEST).all():

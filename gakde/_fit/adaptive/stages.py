@@ -1,7 +1,7 @@
 """The adaptive fit, from a checked table to a mixture in the user's units."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,17 +10,14 @@ from gakde._data.dependence.observations import Observations
 from gakde._data.far_values import find_fill_value
 from gakde._data.measures import measure_columns
 from gakde._data.table import Table
-from gakde._fit.adaptive.averaging import average
-from gakde._fit.adaptive.rare_groups import add_rare_groups
+from gakde._fit.adaptive.averaging import SEED_KERNELS, average, search_ensemble
 from gakde._fit.adaptive.row_centers import refit_on_rows
-from gakde._fit.adaptive.size_search import SizeSearch
 from gakde._fit.adaptive.standardized import StandardTable
 from gakde._fit.genetic.bandwidth_shape import Landscape
 from gakde._fit.genetic.evolution import evolve
-from gakde._fit.genetic.settings import AUTO_CEILING, Settings
+from gakde._fit.genetic.settings import Settings
 from gakde._fit.result import Fit
-from gakde._mixture.kernels import Kernels, by_category, join
-from gakde._mixture.merging import merge_closest
+from gakde._mixture.kernels import Kernels, join
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._progress import ProgressReporter, warn_caller
 from gakde._typing import Floats, Names
@@ -29,68 +26,17 @@ from gakde.exceptions import ColumnWarning
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# The search starts from this many kernels, which are chosen among this many rows.
-SEED_KERNELS, SEED_ROWS = 8, 1_000
+# The paper's algorithm chooses the search's first kernels among this many rows.
+SEED_ROWS = 1_000
 # Free kernels soon leave the rows that they start on, so that choice is cut short.
 FREE_GENERATIONS = 10
-# The most log-density that a kernel need earn. One on a row may come to need twins.
+# A kernel of the average must earn this much log-density on the whole table. For each row that is
+# at least the second figure, and at most one of the next two: a kernel on a row may be replaced by
+# several, and so costs more than a free one.
+PRICE_IN_TOTAL, LEAST_PRICE = 1.0, 2e-4
 FREE_PRICE, ROW_PRICE = 3e-4, 8e-4
-# A smaller budget has no kernel to spare for the tails.
-LEAST_WITH_BACKGROUND = 5
-
-
-class FreeFit(NamedTuple):
-    """Kernels with free centres, in the table's units, and the held-out score of each size."""
-
-    weights: Floats
-    centers: Floats
-    covariances: Floats
-    probabilities: Floats
-    size_scores: dict[int, float]
-
-
-class Evolved(NamedTuple):
-    """Kernels in standard units. The background, if any, comes on top of the `budget`."""
-
-    kernels: Kernels
-    background: Kernels | None
-    budget: int
-    size_scores: dict[int, float]
-
-
-def fit_mixture(
-    table: Table,
-    observations: Observations,
-    budget: int | None,
-    rng: "Generator",
-    reporter: ProgressReporter,
-    n_threads: int,
-    *,
-    rounding_variance: Floats | None = None,
-    keep_average: bool = False,
-) -> FreeFit:
-    """Fit free kernels to numbers and categories, which may have gaps.
-
-    Each number's `rounding_variance` is measured from its values where it is not given, or is NaN.
-    With `keep_average` the folds' mixtures are all kept, if the budget allows.
-    """
-    d = table.values.shape[1] - len(table.levels)
-    columns = measure_columns(observations.rows.values[:, :d], None, n_threads, warn=False)
-    data = StandardTable(observations, columns, table.levels, rng, n_threads, rounding_variance)
-    seeds = data.some_rows(SEED_KERNELS, rng)
-    start = data.background.take(np.zeros(len(seeds), np.intp))
-    centers = np.where(np.isnan(seeds.values[:, :d]), start.centers, seeds.values[:, :d])
-    firsts = np.cumsum([0, *table.levels])[:-1]
-    # Each seed's own levels are made likelier, or seeds without numbers would all be the same.
-    for probabilities, codes in zip(start.probabilities, firsts + seeds.values[:, d:], strict=True):
-        probabilities[codes[~np.isnan(codes)].astype(np.intp)] += 1
-        probabilities /= by_category(probabilities, table.levels)
-    start = Kernels.plain(seeds.weights, centers, start.covariances / 16, start.probabilities)
-    price = 0 if keep_average else FREE_PRICE
-    evolved = _evolve_kernels(data, start.normalized(), budget, price, rng, reporter)
-    kernels = _in_table_units(join([evolved.kernels, evolved.background]), data)
-    parts = kernels.weights, kernels.centers, kernels.covariances, kernels.probabilities
-    return FreeFit(*parts, evolved.size_scores)
+# The average has at most this many times the chosen size.
+MOST_GROWTH = 4
 
 
 def fit_adaptive(
@@ -115,51 +61,20 @@ def fit_adaptive(
     covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
     start = Kernels.plain(winner.gammas, rows.values[winner.support], covariances)
 
-    kernels, background, budget, scores = _evolve_kernels(
-        data, start, settings.n_genes, FREE_PRICE if free else ROW_PRICE, rng, reporter
-    )
+    ensemble = search_ensemble(data, start, settings.n_genes, rng, reporter)
+    price = max(PRICE_IN_TOTAL / data.everything.total, LEAST_PRICE)
+    price = min(price, FREE_PRICE if free else ROW_PRICE)
+    kernels = average(ensemble, data, MOST_GROWTH * ensemble.size, price, rng)
+    background = data.background if ensemble.has_background else None
     if free:
-        kernels, support = _in_table_units(join([kernels, background]), data), None
+        kernels, support = data.in_table_units(join([kernels, background])), None
         _restore_exact_centers(kernels, table.values)
     else:
-        kernels, places = refit_on_rows(kernels, data, background, budget, rng)
-        support = data.rows.numbers[places]
-        kernels = _in_table_units(kernels, data)._replace(centers=table.values[support])
+        kernels, indices = refit_on_rows(kernels, data, background, ensemble.budget, rng)
+        support = data.rows.numbers[indices]
+        kernels = data.in_table_units(kernels)._replace(centers=table.values[support])
     mixture = KernelMixture(kernels.centers, kernels.weights, kernels.covariances, table.names)
-    return Fit(mixture, support, rows.numbers[winner.genes], winner, scores)
-
-
-def _evolve_kernels(
-    data: StandardTable,
-    start: Kernels,
-    n_kernels: int | None,
-    most_price: float,
-    rng: "Generator",
-    reporter: ProgressReporter,
-) -> Evolved:
-    budget = n_kernels or min(AUTO_CEILING, max(SEED_KERNELS, int(data.n_rows / 2)))
-    background = data.background if budget >= LEAST_WITH_BACKGROUND else None
-    budget -= background is not None
-    ceiling = max(1, min(budget, int(data.n_rows / 4), len(data.rows)))
-    rows = data.everything
-    search = SizeSearch(data.folds(rng), data.background, data.log_unit, rng, reporter)
-    # Kernels that grow by splitting end better placed than as many that start on rows.
-    search.run(merge_closest(start, SEED_KERNELS, rows.levels, rows.n_threads), ceiling)
-
-    sizes = search.sizes_to_average(data.slow_series)
-    kernels = average(search, sizes, rows, background, budget, most_price, rng)
-    if background is not None:
-        kernels = add_rare_groups(kernels, rows, background, budget, rng)
-    scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
-    return Evolved(kernels, background, budget, scores)
-
-
-def _in_table_units(kernels: Kernels, data: StandardTable) -> Kernels:
-    location, scale = data.columns.location, data.columns.scale
-    return kernels.normalized()._replace(
-        centers=location + scale * kernels.centers,
-        covariances=kernels.covariances * np.outer(scale, scale),
-    )
+    return Fit(mixture, support, rows.numbers[winner.genes], winner, ensemble.size_scores)
 
 
 def _restore_exact_centers(kernels: Kernels, values: Floats) -> None:
@@ -184,7 +99,7 @@ def _warn_of_points(data: StandardTable, names: Names | None) -> None:
     if points:
         warn_caller(
             f"X's {', and '.join(points)}. A density has a spike of arbitrary height on such a "
-            "value. Use gakde.TableKDE, which gives it a probability of its own.",
+            "value. Use gakde.TableKDE, which gives it a probability.",
             ColumnWarning,
         )
 
@@ -199,7 +114,7 @@ def _warn_of_fill_values(data: StandardTable, table: Table) -> None:
     if fills:
         warn_caller(
             f"X's {', and '.join(fills[:3])}, as in other rows, and far from all other values. "
-            "Such a value is fitted as real, and moves every mean. If it stands for a gap, drop "
-            "those rows, or make it NaN and use gakde.TableKDE.",
+            "Such a value is fitted as real, and moves every mean. If it stands for a missing "
+            "value, drop those rows, or make it NaN and use gakde.TableKDE.",
             ColumnWarning,
         )

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from gakde._data.dependence.observations import Observations
 from gakde._data.distinct import Rows
 from gakde._data.far_values import far_rows
-from gakde._data.measures import ColumnMeasures, Rounding, even_sample, read_rounding
+from gakde._data.measures import ColumnMeasures, even_sample, read_rounding
 from gakde._data.table import effective_rows
 from gakde._engine import _core
 from gakde._fit.adaptive.size_search import Fold
 from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
-from gakde._mixture.kernels import Kernels
+from gakde._mixture.kernels import Kernels, Shapes
 from gakde._typing import Floats, Indices
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ N_FOLDS = 5
 # Small tables use all the folds, large ones only one: about this many rows in all.
 # A narrow table's row counts as less, and past this many columns a row counts as several.
 FOLD_ROWS, NARROW_ROW, WIDE = 7_500, 0.7, 32
-# Gaps and categories make a fold cost more, and such a table is averaged over other fits anyway.
+# Missing values and codes make a fold cost more, and such a table gets more members anyway.
 MIXED_FOLD_ROWS, MIXED_FOLDS = 3_000, 3
 # The background is one kernel, this many times the table's covariance and with half a row's weight.
 # It keeps a row beyond all those seen from scoring absurdly low.
@@ -45,58 +45,61 @@ class StandardTable:
         self,
         observations: Observations,
         columns: ColumnMeasures,
-        levels: tuple[int, ...],
+        shapes: Shapes,
         rng: "Generator",
         n_threads: int,
-        rounding_variance: Floats | None = None,
     ) -> None:
         self.columns, self.n_rows = columns, observations.local_rows
         self.slow_series = observations.slow
         self._observations, rows, d = observations, observations.rows, len(columns.scale)
         unit = self.n_rows / rows.weights.sum()
         values = columns.standardize(rows.values[:, :d])
-        if levels:
+        if shapes:
             values = np.hstack([values, rows.values[:, d:]])
         remote, wild = far_rows(values[:, :d], rows.weights)
         order = _core.neighbours_together(values, d, n_threads)
-        order = _like_gaps_together(order[~wild[order]], np.isnan(values[:, :d]))
+        order = _group_by_pattern(order[~wild[order]], np.isnan(values[:, :d]))
         self.rows = Rows(
             values.take(order, axis=0), unit * rows.weights[order], rows.numbers[order]
         )
         self.remote = remote[order]
 
-        given = np.full(d, np.nan) if rounding_variance is None else rounding_variance
-
-        def rounding_of(j: int) -> Rounding:
-            if not np.isnan(given[j]):
-                return Rounding(given[j])
-            return read_rounding(
-                rows.values[:, j], order, self.rows.weights, sample, columns.spacing[j]
-            )
-
         sample = even_sample(self.rows.weights)
-        self.roundings = [rounding_of(j) for j in range(d)]
+        self.roundings = [
+            read_rounding(rows.values[:, j], order, self.rows.weights, sample, columns.spacing[j])
+            for j in range(d)
+        ]
         variances = np.array([one.variance for one in self.roundings]) / columns.scale**2
         variances = np.where(
             columns.constant,
             np.maximum(variances, columns.rounding_variance),
             variances + SMALLEST_VARIANCE,
         )
-        self.real = TrainingRows(self.rows.values, self.rows.weights, variances, levels, n_threads)
+        self.real = TrainingRows(self.rows.values, self.rows.weights, variances, shapes, n_threads)
 
         ranks = np.full(len(values), -1)
         ranks[order] = np.arange(len(order))
         self._entries = np.flatnonzero(~wild[observations.indices])
-        self._places = ranks[observations.indices[self._entries]]
+        self._indices = ranks[observations.indices[self._entries]]
         self._weights = unit * observations.weights[self._entries]
         self.everything = self._spread_heaps(rng)
 
     @property
     def log_unit(self) -> float:
-        """By how much standard units raise the mean log-density. A gap has no unit."""
+        """By how much standard units raise the mean log-density. A missing value has no unit."""
         seen = ~np.isnan(self.rows.values[:, : len(self.columns.scale)])
         shares = 1 if seen.all() else np.average(seen, axis=0, weights=self.rows.weights)
         return float((shares * np.log(self.columns.scale)).sum())
+
+    def in_table_units(self, kernels: Kernels) -> Kernels:
+        """Return finished kernels for the rows as they were given."""
+        return kernels.normalized().transformed(self.columns.location, self.columns.scale)
+
+    def in_standard_units(self, kernels: Kernels) -> Kernels:
+        """Undo `in_table_units`, and make the kernels ready for EM."""
+        location, scale = self.columns.location, self.columns.scale
+        centered = kernels._replace(centers=kernels.centers - location)
+        return centered.transformed(np.zeros(len(scale)), 1 / scale).with_priors()
 
     def some_rows(self, count: int, rng: "Generator") -> Rows:
         """Return at most `count` distinct rows that stand for all."""
@@ -108,19 +111,19 @@ class StandardTable:
         chosen, weights = _subsample(self._weights, SEARCH_ROWS, rng)
         if len(chosen) < len(self._weights):
             weights *= min(1, effective_rows(weights) / weights.sum())
-        places, labels = self._places[chosen], self._observations.assign_folds(N_FOLDS, rng)
+        indices, labels = self._indices[chosen], self._observations.assign_folds(N_FOLDS, rng)
         labels, rows, folds = labels[self._entries[chosen]], self.everything, []
         present = np.flatnonzero(np.bincount(labels))
         cost = max(NARROW_ROW if rows.values.shape[1] <= 3 else 1, (rows.n_features / WIDE) ** 2)
-        n_rows = cost * min(len(places), self.n_rows)
+        n_rows = cost * min(len(indices), self.n_rows)
         wanted = min(MIXED_FOLD_ROWS / n_rows, MIXED_FOLDS) if rows.is_mixed else FOLD_ROWS / n_rows
         for fold in present[: max(1, round(wanted))]:
             learnt = (labels != fold) | (len(present) == 1)
-            totals = np.bincount(places, weights * learnt, len(rows.values)).astype(float)
+            totals = np.bincount(indices, weights * learnt, len(rows.values)).astype(float)
             training = rows.like(rows.values.compress(totals > 0, axis=0), totals[totals > 0])
             held = np.flatnonzero(labels == fold)
-            held = held[np.argsort(places[held], kind="stable")]
-            folds.append(Fold(training, self._jittered(places[held], weights[held], rng)))
+            held = held[np.argsort(indices[held], kind="stable")]
+            folds.append(Fold(training, self._jittered(indices[held], weights[held], rng)))
         return folds
 
     @cached_property
@@ -129,7 +132,7 @@ class StandardTable:
         rows, d = self.real, self.real.n_features
         if self.remote.any():
             rows = rows.like(rows.values[~self.remote], rows.weights[~self.remote])
-        # A thin prior keeps a column of gaps, or of one value, from having no variance at all.
+        # A thin prior keeps a column with one value or none from having no variance.
         whole = Kernels.plain(np.ones(1), np.zeros((1, d)), np.eye(d)[None], rows.frequencies[None])
         whole.prior_scatter[0] = (
             np.diag(np.isnan(rows.values[:, :d]).any(axis=0) * 1.0) if rows.is_mixed else 0
@@ -137,26 +140,27 @@ class StandardTable:
         whole = rows.improve(whole, 1 + 4 * bool(whole.prior_scatter.any()))
         weight = np.array([0.5 / max(self.n_rows, 10)])
         covariances = BACKGROUND_WIDTH * whole.covariances
-        return Kernels.plain(weight, whole.centers, covariances, rows.frequencies[None])
+        broad = Kernels.plain(weight, whole.centers, covariances, rows.frequencies[None])
+        return broad._replace(is_background=np.ones(1, bool))
 
-    def _jittered(self, places: Indices, weights: Floats, rng: "Generator") -> TrainingRows:
+    def _jittered(self, indices: Indices, weights: Floats, rng: "Generator") -> TrainingRows:
         """Move rows within their rounding, so that a spike on a rounded value earns nothing."""
         rows, d = self.everything, self.everything.n_features
-        values = rows.values.take(places, axis=0)
+        values = rows.values.take(indices, axis=0)
         values[:, :d] += (rng.random((len(values), d)) - 0.5) * np.sqrt(12 * rows.rounding_variance)
-        return TrainingRows(values, weights, np.zeros(d), rows.levels, rows.n_threads)
+        return TrainingRows(values, weights, np.zeros(d), rows.shapes, rows.n_threads)
 
     def _spread_heaps(self, rng: "Generator") -> TrainingRows:
         """Move each value that was rounded coarsely to somewhere in its cell."""
         heaps = {j: one for j, one in enumerate(self.roundings) if one.heaped is not None}
         if not heaps:
             return self.real
-        heaped = np.any([np.asarray(one.heaped) for one in heaps.values()], axis=0)[self._places]
+        heaped = np.any([np.asarray(one.heaped) for one in heaps.values()], axis=0)[self._indices]
         parts = np.where(heaped, np.clip(self._weights.round(), 1, MOST_PARTS), 1).astype(np.intp)
-        order = np.argsort(self._places, kind="stable")
+        order = np.argsort(self._indices, kind="stable")
         order = order.repeat(parts[order])
-        sources, self._weights = self._places[order], (self._weights / parts)[order]
-        self._entries, self._places = self._entries[order], np.arange(len(order))
+        sources, self._weights = self._indices[order], (self._weights / parts)[order]
+        self._entries, self._indices = self._entries[order], np.arange(len(order))
         values = self.rows.values[sources]
         for j, (_, in_heap, step, _) in heaps.items():
             moved = np.asarray(in_heap)[sources]
@@ -164,12 +168,12 @@ class StandardTable:
         return self.real.like(values, self._weights)
 
 
-def _like_gaps_together(order: Indices, gaps: NDArray[np.bool_]) -> Indices:
-    """Sort each tile by its rows' gaps, for the E-step shares work between equal neighbours."""
-    if not gaps.any():
+def _group_by_pattern(order: Indices, missing: NDArray[np.bool_]) -> Indices:
+    """Sort each tile by pattern of missing values: the E-step reuses work between equal ones."""
+    if not missing.any():
         return order
     tiles = np.arange(len(order)) // _core.TILE_ROWS
-    return order[np.lexsort((*np.packbits(gaps[order], axis=1).T, tiles))]
+    return order[np.lexsort((*np.packbits(missing[order], axis=1).T, tiles))]
 
 
 def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:

@@ -44,16 +44,11 @@ def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0)
     return KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
 
 
-def thin_tails(kernels: Density, n_rows: float) -> Density:
-    """Weaken a table's background, under which a far row on points of mass outscores usual rows.
-
-    It is the last kernel, or that kernel's sides, if it has less than a row's weight.
-    """
-    is_background = (kernels.covariances == kernels.covariances[-1]).all(axis=(1, 2))
-    if kernels.weights[is_background].sum() * n_rows >= 1:
-        return kernels
-    weights = kernels.weights * np.where(is_background, THIN_TAILS, 1)
-    return replace(kernels, weights=weights / weights.sum())
+def thin_tails(density: Density, n_rows: float) -> Density:
+    """Weaken a table's background, under which a far row on points of mass outscores usual rows."""
+    kernels = density.kernels
+    weights = kernels.weights * np.where(kernels.is_background, THIN_TAILS, 1)
+    return replace(density, kernels=kernels._replace(weights=weights).normalized())
 
 
 def weighted_quantiles(values: Floats, weights: Floats, shares: list[float]) -> Floats:

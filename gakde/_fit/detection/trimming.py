@@ -12,6 +12,7 @@ import numpy as np
 from gakde._data.distinct import Rows
 from gakde._engine.scorer import Scorer
 from gakde._fit.detection.smoothing import weighted_quantiles
+from gakde._model.density import Density
 from gakde._typing import Floats
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def typicality(
         mean = shares @ filled[kept]
         offsets = filled[kept] - mean
         covariance = np.einsum("ni,nj->ij", offsets * shares[:, None], offsets) + RIDGE * np.eye(d)
-        gaussian = Scorer(mean[None], np.ones(1), covariance[None])
+        gaussian = Density.plain(mean[None], np.ones(1), covariance[None])
         # Priority sampling: a row that is chosen stands for the lighter ones that are not.
         centers, floor = kept[:N_KERNELS], priorities[kept[N_KERNELS:]].max(initial=0)
         masses = np.maximum(weights[centers], floor)
@@ -74,8 +75,8 @@ def _standardize(column: Floats, weights: Floats) -> Floats:
     return np.asarray(np.clip((column - median) / spread, -REACH, REACH))
 
 
-def _fill_gaps(points: Floats, gaussian: Scorer, n_threads: int) -> Floats:
+def _fill_gaps(points: Floats, gaussian: Density, n_threads: int) -> Floats:
     """Fill each gap with its likeliest value, so that no row is trimmed for having one."""
     if not np.isnan(points).any():
         return points
-    return gaussian.posterior(points, n_threads).means[:, 0]
+    return gaussian.impute(points, None)

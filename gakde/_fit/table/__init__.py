@@ -1,1 +1,1 @@
-"""The fit of a table of any kinds of column: it chooses the fields, and runs the adaptive fit."""
+"""The fit of a table: it chooses the fields and their structure, and runs the adaptive fit."""

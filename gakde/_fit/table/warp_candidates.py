@@ -1,6 +1,6 @@
 """The warps that one column suggests: none, a logarithm, and one that makes it normal.
 
-Each is judged here on that column alone, by BIC on a histogram. Whether it also suits the other
+Each is scored here on that column alone, by BIC on a histogram. Whether it also suits the other
 columns is for held-out rows to say.
 """
 
@@ -26,6 +26,7 @@ KNOT_SPACING = 0.125
 MOST_HEAPS = 256
 # Beyond this many standard deviations the scale grows no further.
 TAIL = 2.0
+BOUNDED_TAIL = 5e-5
 
 
 class Candidate(NamedTuple):
@@ -46,28 +47,28 @@ class Candidates(NamedTuple):
 PLAIN = Candidate(Warp.identity(), 0)
 
 
-def suggest_warps(tally: ColumnProfile, bounds: tuple[float, float]) -> Candidates:
+def suggest_warps(profile: ColumnProfile, bounds: tuple[float, float]) -> Candidates:
     """Return the candidates for the values that are not points. Whole bounds are cells' edges."""
-    if len(tally) < 3 or tally.total < 20:
+    if len(profile) < 3 or profile.total < 20:
         return Candidates(PLAIN, PLAIN, PLAIN)
-    body = _Body(tally, bounds)
+    body = _Body(profile, bounds)
     if not body.spread > 1e-9 * max(abs(body.low), abs(body.high)):  # too few digits to bend
         return Candidates(PLAIN, PLAIN, PLAIN)
     price = math.log(body.n) / 2
 
-    def worth(candidate: Candidate) -> float:
+    def penalized(candidate: Candidate) -> float:
         return body.normal_fit(candidate.warp) - price * candidate.n_parameters
 
-    bent = max(body.simple_warps(), key=worth)
-    enough = worth(PLAIN) + LEAST_GAIN * body.n
-    simple = bent if worth(bent) > enough else PLAIN
+    bent = max(body.simple_warps(), key=penalized)
+    enough = penalized(PLAIN) + LEAST_GAIN * body.n
+    simple = bent if penalized(bent) > enough else PLAIN
     log = body.pure_log() or simple
     fits = [fit for base in {PLAIN.warp: 0, simple.warp: 0} for fit in body.smooth_fits(base)]
     smooth = max(fits, key=lambda fit: fit.log_likelihood - price * len(fit.coefficients))
     normal, heap_gain = body.normalizing_warp(smooth)
     # The smooth fit has no mean and variance besides, as the simple warps' normal has.
     gain = smooth.log_likelihood + heap_gain - price * (len(smooth.coefficients) - 2)
-    is_better = gain > max(worth(simple), worth(PLAIN)) + LEAST_GAIN * body.n
+    is_better = gain > max(penalized(simple), penalized(PLAIN)) + LEAST_GAIN * body.n
     return Candidates(PLAIN, log, normal if is_better else simple)
 
 
@@ -80,27 +81,24 @@ class _SmoothFit(NamedTuple):
 class _Body:
     """A column without its few wild values, as a histogram from `low` to `high`."""
 
-    def __init__(self, tally: ColumnProfile, bounds: tuple[float, float]) -> None:
-        low, high = tally.quantile([0.02, 0.98])
-        is_leap = np.diff(tally.values) > 20 * (high - low)
-        stretch = np.r_[0, np.cumsum(is_leap)]
-        first, last = stretch[np.searchsorted(tally.values, [low, high]).clip(0, len(tally) - 1)]
-        kept = (stretch >= first) & (stretch <= last)
-        self.tally = tally = tally.only(kept) if kept.sum() > 2 else tally
-        self.n, self.spread = tally.total, tally.spread
-        starts, ends = tally.cells
-        self.low = _edge(starts[0], tally.values, bounds[0], tally.is_rounded)
-        self.high = -_edge(-ends[-1], -tally.values[::-1], -bounds[1], tally.is_rounded)
+    def __init__(self, profile: ColumnProfile, bounds: tuple[float, float]) -> None:
+        kept = ~profile.far
+        self.profile = profile = profile.only(kept) if kept.sum() > 2 else profile
+        self.n, self.spread = profile.total, profile.spread
+        starts, ends = profile.cells
+        self.low = _edge(starts[0], profile.values, bounds[0], profile.is_rounded)
+        self.high = -_edge(-ends[-1], -profile.values[::-1], -bounds[1], profile.is_rounded)
+        self.is_bounded = np.equal((self.low, self.high), bounds) & (not profile.is_rounded)
         fractions = np.linspace(0, 1, N_BINS + 1)
         tails = np.geomspace(min(1 / self.n, 0.01), 0.02, 6)
-        quantiles = tally.quantile(np.r_[tails, fractions[1:-1], 1 - tails])
+        quantiles = profile.quantile(np.r_[tails, fractions[1:-1], 1 - tails])
         edges = np.r_[quantiles, self.low + fractions[:-1] * (self.high - self.low), self.high]
         self.edges = np.unique(edges.clip(self.low, self.high))
-        self.counts = self.n * np.diff(np.r_[0, tally.cdf(self.edges[1:-1]), 1])
+        self.counts = self.n * np.diff(np.r_[0, profile.cdf(self.edges[1:-1]), 1])
 
     def simple_warps(self) -> list[Candidate]:
         """Return logarithms for a long tail to the right, to the left, and on both sides."""
-        ends, middle = np.array([self.low, self.high]), self.tally.quantile([0.5])[0]
+        ends, middle = np.array([self.low, self.high]), self.profile.quantile([0.5])[0]
         warps = []
         for shift in np.multiply(SHIFTS, self.spread):
             rising = shift + (ends - self.low)
@@ -114,9 +112,9 @@ class _Body:
 
     def pure_log(self) -> Candidate | None:
         """Return the logarithm itself, for positive values. A few zeros go in its tail."""
-        values = self.tally.values
+        values = self.profile.values
         positive = values[values > 0]
-        if self.tally.counts[values <= 0].sum() > 0.005 * self.n or self.high < 1.1 * positive[0]:
+        if self.profile.counts[values <= 0].sum() > 0.005 * self.n or self.high < 1.1 * positive[0]:
             return None
         ends = np.array([max(positive[0] / 2, self.low, 1e-10 * self.high), self.high])
         return Candidate(self._with_tails(ends, ends), 0)
@@ -180,17 +178,18 @@ class _Body:
         heaps = self._find_heaps(lambda x: np.interp(x, grid, shares))
         corners = np.column_stack([heaps.starts, heaps.ends]).ravel()
         piled = np.repeat(np.r_[0, np.cumsum(heaps.shares)], 2)[1:-1]
-        outside = 0.5 / (self.n + 1)  # the share that each tail is left
+        # The share that is left to each tail. Past a bound there is next to nothing.
+        below, above = np.where(self.is_bounded, BOUNDED_TAIL, 0.5 / (self.n + 1))
 
         def cdf(x: Floats) -> Floats:
             heaped = np.interp(x, corners, piled) if len(corners) else 0
             inside = heaps.rest * np.interp(x, grid, shares) + heaped
-            return np.asarray(outside + (1 - 2 * outside) * inside)
+            return np.asarray(below + (1 - below - above) * inside)
 
         grid_too = np.unique(np.r_[grid, corners])
-        levels = ndtr(np.arange(ndtri(outside), -ndtri(outside), KNOT_SPACING)[1:])
-        places = np.interp(levels, cdf(grid_too), grid_too)
-        knots = np.unique(np.r_[self.low, places, self.edges, corners, self.high])
+        levels = ndtr(np.arange(ndtri(below), -ndtri(above), KNOT_SPACING)[1:])
+        spaced = np.interp(levels, cdf(grid_too), grid_too)
+        knots = np.unique(np.r_[self.low, spaced, self.edges, corners, self.high])
         # Each stretch between knots has its own two scales, for the scale jumps at a heap.
         piles = np.zeros(len(knots) - 1)
         if len(corners):
@@ -208,21 +207,21 @@ class _Body:
             (knots < marks[0], marks[1] - marks[0]),
             (knots > marks[3], marks[3] - marks[2]),
         ):
-            scales[tail] = np.minimum(scales[tail], 3 * max(limit, self.tally.spacing))
+            scales[tail] = np.minimum(scales[tail], 3 * max(limit, self.profile.spacing))
         new = np.r_[True, (np.diff(knots) > 0) | (np.diff(scales) != 0)]
         warp = self._with_tails(knots[new], scales[new])
         return Candidate(warp, len(fit.coefficients) + len(heaps.shares)), heaps.gain
 
     def _find_heaps(self, smooth_cdf: Callable[[Floats], Floats]) -> "_Heaps":
         """Find the values that have far more rows than the smooth density gives their cells."""
-        tally = self.tally
-        starts, ends = (edges.clip(self.low, self.high) for edges in tally.cells)
+        profile = self.profile
+        starts, ends = (edges.clip(self.low, self.high) for edges in profile.cells)
         probabilities = np.maximum(smooth_cdf(ends) - smooth_cdf(starts), 1e-300)
-        counts = np.minimum(tally.counts, tally.repeats)
-        eligible = (counts > 2.5) & (ends - starts > 1e-12 * np.abs(ends)) & tally.is_rounded
+        counts = np.minimum(profile.counts, profile.repeats)
+        eligible = (counts > 2.5) & (ends - starts > 1e-12 * np.abs(ends)) & profile.is_rounded
         # A heap's price is that of saying where it is, and how high.
-        price = math.log(2 + (self.high - self.low) / tally.spacing) + 1
-        is_heap, rest = np.zeros(len(tally), bool), 1.0
+        price = math.log(2 + (self.high - self.low) / profile.spacing) + 1
+        is_heap, rest = np.zeros(len(profile), bool), 1.0
         for _ in range(3):  # the more is heaped, the lower the rest, and the more heaps show
             expected = self.n * rest * probabilities
             surprise = counts * np.log(np.maximum(counts / expected, 1)) - (counts - expected)
@@ -230,10 +229,10 @@ class _Body:
             is_heap = surprise > price
             is_heap[np.argsort(-surprise, kind="stable")[MOST_HEAPS:]] = False
             left = max(1 - probabilities[is_heap].sum(), 0.0)
-            rest = min(1.0, (tally.counts[~is_heap].sum() + 1) / (self.n * left + 1))
-        shares = np.maximum(tally.counts / self.n - rest * probabilities, 0)[is_heap]
+            rest = min(1.0, (profile.counts[~is_heap].sum() + 1) / (self.n * left + 1))
+        shares = np.maximum(profile.counts / self.n - rest * probabilities, 0)[is_heap]
         rest, shares = rest / (rest + shares.sum()), shares / (rest + shares.sum())
-        gain = self.n * math.log(rest) + tally.counts[is_heap] @ np.log1p(
+        gain = self.n * math.log(rest) + profile.counts[is_heap] @ np.log1p(
             shares / (rest * probabilities[is_heap])
         )
         return _Heaps(starts[is_heap], ends[is_heap], shares, rest, gain - price * len(shares))
@@ -263,7 +262,7 @@ class _Heaps(NamedTuple):
 def _edge(start: float, values: Floats, bound: float, is_rounded: bool) -> float:
     """Return where the values begin: a little below the lowest, or at a bound that is near."""
     margin, spacing = (np.diff(values[:count]).mean() for count in (4, 33))
-    # At an abrupt edge the first few gaps are small by luck in one sample of eight.
+    # At an abrupt edge the first few spacings are small by luck in one sample of eight.
     if start - bound < max(3 * margin, 0 if is_rounded else 8 * spacing):
         return bound
     return float(start if is_rounded else start - margin)

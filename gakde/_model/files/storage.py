@@ -41,7 +41,7 @@ def write(path: FilePath, parts: ModelParts) -> None:
     name = _name(path)
     with naming("save", name):
         _check_shape(parts)
-        kernels = parts if isinstance(parts, Parts) else parts.kernels
+        kernels = parts if isinstance(parts, Parts) else parts.density.kernels
         _check_limit(kernels.centers.size + kernels.covariances.size, MAX_VALUES, "values")
         data = encode(parts).encode("ascii")
         _check_size(data)
@@ -95,8 +95,8 @@ def _check_size(data: bytes) -> None:
 
 
 def _check_shape(parts: ModelParts) -> None:
-    k, d = (parts if isinstance(parts, Parts) else parts.kernels).centers.shape
-    n_features = d if isinstance(parts, Parts) else len(parts.kernels.fields)
+    k, d = (parts if isinstance(parts, Parts) else parts.density.kernels).centers.shape
+    n_features = d if isinstance(parts, Parts) else len(parts.density.encoder.fields)
     _check_limit(n_features, MAX_FEATURES, "features")
     _check_limit(k * d * (d + 1) // 2, MAX_FACTOR_VALUES, "covariance entries over all kernels")
 

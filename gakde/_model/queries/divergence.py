@@ -6,32 +6,30 @@ both models, so no ratio can be large, and the relative error is small for near 
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gakde._engine.runtime import thread_count
-from gakde._model.density import Density
 from gakde._model.queries.highest_density import EQUAL_PART
-from gakde._model.tabular.draws import draw_rows
 from gakde._typing import Floats
+
+if TYPE_CHECKING:
+    from gakde._model.density import Density
 
 # Each round draws this many rows from each model, until the standard error is small enough.
 ROUND_ROWS, MOST_ROUNDS, RELATIVE_ERROR = 1 << 13, 32, 0.003
 
 
-def kl(first: Density, second: Density) -> tuple[float, float]:
+def kl(first: "Density", second: "Density") -> tuple[float, float]:
     """Return KL(first, second), and its standard error."""
-    # Light kernels get more than their share of the draws, as one may hold most of the divergence.
-    pairs = [
-        (one, replace(one, weights=(1 - EQUAL_PART) * one.weights + EQUAL_PART / len(one.weights)))
-        for one in (first, second)
-    ]
+    pairs = [(one, _leveled(one)) for one in (first, second)]
     rng, total, variance = np.random.default_rng(0), 0.0, 0.0
     with np.errstate(all="ignore"):
         for n_rounds in range(1, MOST_ROUNDS + 1):  # noqa: B007
             for side in (0, 1):
                 own, other = pairs[side], pairs[1 - side]
-                cells = draw_rows(own[1], ROUND_ROWS, rng)
+                cells = own[1].sample(ROUND_ROWS, rng)
                 logs = [one.logpdf(cells, thread_count(None)) for one in own]
                 other_logs = _foreign_logpdf(own[0], other, cells)
                 drawn = np.logaddexp(logs[1], other_logs[1])
@@ -45,6 +43,13 @@ def kl(first: Density, second: Density) -> tuple[float, float]:
     return float(total / n_rounds), math.sqrt(variance) / n_rounds
 
 
+def _leveled(density: "Density") -> "Density":
+    """Give light kernels more of the draws, as one may hold most of the divergence."""
+    weights = density.kernels.weights
+    weights = (1 - EQUAL_PART) * weights + EQUAL_PART * (weights > 0) / np.count_nonzero(weights)
+    return replace(density, kernels=density.kernels._replace(weights=weights))
+
+
 def _integrand(log_p: Floats, log_q: Floats) -> Floats:
     p, q, log_ratios = np.exp(log_p), np.exp(log_q), log_p - log_q
     near = p * (log_ratios + np.expm1(-log_ratios))
@@ -52,21 +57,23 @@ def _integrand(log_p: Floats, log_q: Floats) -> Floats:
     return np.where(np.isneginf(log_p) & np.isneginf(log_q), 0, np.maximum(terms, 0))
 
 
-def _foreign_logpdf(source: Density, models: tuple[Density, ...], cells: Floats) -> list[Floats]:
+def _foreign_logpdf(
+    source: "Density", models: tuple["Density", ...], cells: Floats
+) -> list[Floats]:
     """Score rows that were drawn from `source`, under models that have the same other fields."""
     given, logs, target = cells.copy(), np.zeros(len(cells)), models[0]
     for column, (own, field) in enumerate(zip(source.fields, target.fields, strict=True)):
         drawn = cells[:, column]
         if own.vocabulary and field.vocabulary:
-            places = [*map(field.vocabulary.cell, own.vocabulary.levels), np.nan]
-            given[:, column] = np.take(places, np.nan_to_num(drawn, nan=-1).astype(np.intp))
+            indices = [*map(field.vocabulary.cell, own.vocabulary.levels), np.nan]
+            given[:, column] = np.take(indices, np.nan_to_num(drawn, nan=-1).astype(np.intp))
         elif not own.whole and len(own.points) + len(field.points):
-            # A probability cannot be compared with a density. What the target lacks is to it as a new
-            # level is, with the rare probability, and then spread as in the source.
+            # A probability cannot be compared with a density. What the target lacks is to it as
+            # a new level is, with the rare probability, and then spread as in the source.
             is_point, is_known = np.isin(drawn, own.points), np.isin(drawn, field.points)
             is_new = np.where(is_point, ~is_known, is_known | (field.warp is None))
             given[is_new, column] = np.nan
-            logs[is_new] += math.log(target.rare)
+            logs[is_new] += math.log(target.encoder.rare)
             if (spread := is_new & ~is_point).any():
                 logs[spread] += source.select([column]).logpdf(drawn[spread, None], 1)
     return [logs + model.logpdf(given, thread_count(None)) for model in models]

@@ -1,6 +1,5 @@
 """The distribution of one column in each of many rows."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -10,9 +9,7 @@ from numpy.typing import NDArray
 from gakde._data.arrays import as_array
 from gakde._data.validation import check_integer, check_random_state
 from gakde._model.density import Density
-from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks, softmax
 from gakde._model.queries.quantiles import check_masses
-from gakde._model.queries.segments import N_NODES, SegmentMasses, Segments
 from gakde._schema.batch import Batch
 from gakde._schema.kinds.anchors import origins_of
 from gakde._schema.kinds.categories import CategoryColumn
@@ -172,7 +169,7 @@ class Predictive:
                 f"Only a category has levels and probabilities, and {self._subject} holds numbers. "
                 "Use `logpdf` or `cdf`, or fit a TableKDE that declares it a Category()."
             )
-        return np.union1d(field.points, np.arange(lower, upper + 1.0))
+        return np.union1d(field.points, np.arange(field.ends[0], field.ends[1] + 1, field.step))
 
     def _need_numbers(self, member: str) -> None:
         if self._field.vocabulary is not None:
@@ -228,73 +225,3 @@ def predictive(density: Density, schema: Schema, batch: Batch, column: int) -> P
     return (CalendarPredictive if type(own) is TimestampColumn else Predictive)(
         density, schema, batch, column
     )
-
-
-class FieldPredictive:
-    """One field's distribution in each of n rows, in cells. Values broadcast to (n, m)."""
-
-    def __init__(self, density: Density, column: int, cells: Floats) -> None:
-        self._kernels, self._column, self._cells = density, column, cells
-        self.field = density.fields[column]
-        with np.errstate(all="ignore"):
-            self._segments = Segments(density, column)
-
-    def mean(self) -> Floats:
-        """Return each row's mean, of shape (n,)."""
-        is_plain = np.isinf(self._segments.edges).all() and self.field.warp.is_linear  # type: ignore[union-attr]
-        work = 0 if is_plain else N_NODES * len(self._kernels.weights)
-        return self._answer(np.empty((1, 1)), lambda masses, _: masses.mean(), _itself, work)[:, 0]
-
-    def probabilities(self, cells: Floats) -> Floats:
-        """Return each row's probability of each of the `cells`, all that the field can have."""
-        if self.field.warp is None:
-            return self._answer(cells[None], lambda masses, _: masses.masses, np.equal)
-        return self._answer(cells[None], lambda masses, y: softmax(masses.logpdf(y)), np.equal)
-
-    def ppf(self, masses: Floats) -> Floats:
-        """Return the quantiles."""
-        return self._answer(masses, SegmentMasses.ppf, _itself)
-
-    def cdf(self, cells: Floats) -> Floats:
-        """Return the probability of a value up to each cell."""
-        return self._answer(cells, SegmentMasses.cdf, np.less_equal)
-
-    def logpdf(self, cells: Floats) -> Floats:
-        """Return the log of each cell's density, or of its probability."""
-
-        def log_certainty(settled: Floats, cells: Floats) -> Floats:
-            misses = np.abs(np.rint(cells) - settled)
-            return np.where(misses == 0, 0, np.log(self._kernels.rare) - 2 * np.log(misses))
-
-        return self._answer(cells, SegmentMasses.logpdf, log_certainty)
-
-    def _answer(
-        self,
-        values: Floats,
-        ask: Callable[[SegmentMasses, Floats], Floats],
-        ask_certain: Callable[[Floats, Floats], Any],
-        work: int = 0,
-    ) -> Floats:
-        """Answer at values that broadcast to (n, m). `work` is the memory that a row needs.
-
-        Where a relation among the columns settles the cell, `ask_certain` gets it instead.
-        """
-        kernels, column = self._kernels, self._column
-        values = np.broadcast_to(values, (len(self._cells), values.shape[1]))
-        answers = np.empty(values.shape)
-        work += 16 * (values.shape[1] + len(self._segments.starts))
-        with np.errstate(all="ignore"):
-            for place in row_blocks(kernels, len(values) if values.size else 0, work):
-                cells = kernels.encoding.solved(self._cells[place])
-                settled = cells[:, [column]]
-                posterior = ColumnPosterior(kernels, column, cells)
-                block = ask(SegmentMasses(posterior, self._segments), values[place])
-                if kernels.relations:
-                    block = np.where(np.isnan(settled), block, ask_certain(settled, values[place]))
-                block[posterior.impossible] = np.nan
-                answers[place] = block
-        return answers
-
-
-def _itself(settled: Floats, values: Floats) -> Floats:
-    return settled

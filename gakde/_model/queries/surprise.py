@@ -1,66 +1,118 @@
 """How surprising each cell is, given the rest of its row.
 
-The surprise of a value y is -log ∫ min(f, f(y)), where f is the column's distribution given the
+The surprise of a value y is -log ∫ min(f, f(y)), where f is the field's distribution given the
 other cells, and the integral is a sum for a category. That is the mass that is left when f is cut
-off at y's height: 1 at the mode, and never less than the probability of a value as unlikely as y. So it
-has no unit, and a surprise above s has a probability of at most exp(-s) in any kind of column.
+off at y's height: 1 at the mode, and never less than the probability of a value as unlikely as y.
+So it has no unit, and a surprise above s has a probability of at most exp(-s) in any kind of field.
 
 A cell that may be a point or a number is first a code. The number then counts as a code whose
 probability is that of its own code, times the mass that it leaves of the numbers' distribution.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from gakde._model.density import Density
-from gakde._model.queries.column_posterior import ColumnPosterior, row_blocks
+from gakde._data.arrays import BLOCK_VALUES
+from gakde._engine.normal_mixtures import NormalMixtures
+from gakde._model.queries.field_predictive import as_number, log_codes
+from gakde._schema.encoder import Encoder
 from gakde._typing import Floats
+
+if TYPE_CHECKING:
+    from gakde._model.density import Density
 
 # A number this many deviations out counts as infinite, before its square can overflow.
 FARTHEST = 1e100
 
 
-def explain(kernels: Density, cells: Floats) -> Floats:
-    """Return the surprise of every cell, and 0 for a gap."""
-    surprises = np.zeros(cells.shape)
-    most_codes = max(field.n_codes for field in kernels.fields)
+def explain(density: "Density", whole: Floats) -> Floats:
+    """Return the surprise of every visible cell, and 0 for a missing one."""
+    surprises, size = np.empty(whole.shape), max(1, BLOCK_VALUES // (4 * whole.shape[1]))
     with np.errstate(all="ignore"):
-        for place in row_blocks(kernels, len(surprises), len(kernels.weights) + 3 * most_codes):
-            surprises[place] = _block(kernels, cells[place].copy())
+        for start in range(0, len(whole), size):
+            surprises[start : start + size] = _block(density, whole[start : start + size])
     return surprises
 
 
-def _block(kernels: Density, cells: Floats) -> Floats:
-    numbers = kernels.encoding.encode(cells)[0]
-    for column, slot in kernels.slots.items():
-        reach = FARTHEST * np.sqrt(kernels.covariances[:, slot, slot].min())
-        cells[np.abs(numbers[:, slot] - kernels.centers[0, slot]) > reach, column] = np.inf
-    surprises = np.where(np.isinf(cells), np.inf, 0.0)
-    cells[np.isinf(cells)] = np.nan
-    all_misses = [relation.misses(cells) for relation in kernels.relations]
-    for column in range(cells.shape[1]):
-        if not len(some := np.flatnonzero(~np.isnan(cells[:, column]))):
-            continue
-        others = cells[some]
-        others[:, column] = np.nan
-        # Given all its fellows, a member of a sum is certain, however odd. So one is left out.
-        # If the sum fails, each member takes the blame, and their own surprises rank them.
-        for relation, misses in zip(kernels.relations, all_misses, strict=True):
-            if column in relation.columns:
-                fellows = [member for member in relation.columns if member != column]
-                others[~np.isnan(misses[some]), (fellows or [column])[-1]] = np.nan
-                surprises[np.abs(misses) > 0, column] -= np.log(kernels.rare)
-        posterior = ColumnPosterior(kernels, column, others)
-        surprises[some, column] += _surprise(posterior, cells[some, column, None])
+def explain_pattern(density: "Density", whole: Floats, pattern: Floats) -> Floats:
+    """Return -log P(each indicator | the row's cells and its other indicators)."""
+    surprises, encoder = np.zeros(whole.shape), density.encoder
+    with np.errstate(all="ignore"):
+        rows = density.encode(_without_infinite(density, whole), pattern)[0]
+        scores = density.scorer.logpdf(rows if encoder.indicated else rows[:0])
+        for field, code in encoder.indicators.items():
+            flipped = rows.copy()
+            flipped[:, encoder.first_code + code] = 1 - rows[:, encoder.first_code + code]
+            surprises[:, field] = np.logaddexp(0, density.scorer.logpdf(flipped) - scores)
     return surprises
 
 
-def _surprise(posterior: ColumnPosterior, cells: Floats) -> Floats:
-    field, log_probabilities = posterior.field, np.log(posterior.probabilities)
-    points, numbers, heights = posterior.read(cells)
+def _block(density: "Density", whole: Floats) -> Floats:
+    cells, equations = _without_infinite(density, whole), density.equations
+    surprises = np.where(np.isnan(cells) & ~np.isnan(whole), np.inf, 0.0)
+    # A derived field that its members determine tells no more than they do.
+    checks, free = list(equations.checks(cells)) if density.relations else [], cells.copy()
+    for rows, equation, _ in checks:
+        free[rows, equation.fields[-1]] = np.nan
+    encoded = density.encoder.encode(free)[0]
+    for field in density.shown:
+        if len(rows := np.flatnonzero(~np.isnan(free[:, field]))):
+            surprises[rows, field] = _surprise(density, encoded[rows], field, free[rows, field])
+    # Where a relation fails, a member is as surprising as the row would gain if it were mended.
+    for rows, equation, misses in checks:
+        rows = rows[misses > 0]
+        for member in equation.fields if len(rows) else ():
+            mended = cells[rows]
+            mended[:, member] = np.nan
+            gains = density.log_joint(mended, None, 1) - density.log_joint(cells[rows], None, 1)
+            own = density.encoder.fields[member]
+            gains -= 0 if own.whole else np.log(own.step)
+            surprises[rows, member] = np.fmax(surprises[rows, member], gains)
+    return surprises
+
+
+def _without_infinite(density: "Density", whole: Floats) -> Floats:
+    """Return a copy in which infinite cells, and numbers as good as infinite, are missing."""
+    cells, kernels = np.where(np.isinf(whole), np.nan, whole), density.kernels
+    for field, index in density.encoder.numbers.items():
+        warp = density.encoder.fields[field].warp
+        assert warp is not None
+        reach = FARTHEST * np.sqrt(kernels.covariances[:, index, index].min())
+        low, high = warp.inverse(kernels.centers[0, index] + np.array([-reach, reach]))
+        cells[(cells[:, field] < low) | (cells[:, field] > high), field] = np.nan
+    return cells
+
+
+def _surprise(density: "Density", rows: Floats, index: int, cells: Floats) -> Floats:
+    """Return the surprise of one field's cells, which the engine's `rows` hold too."""
+    encoder, field = density.encoder, density.encoder.fields[index]
+    own, heights = Encoder((field,), encoder.rare).encode(cells[:, None])
+    encoder.hide(rows, index)
+    logs = log_codes(density, rows, index)
+    on_point = np.isin(np.rint(cells) if field.whole else cells, field.points)
     if field.warp is not None:
+        others = np.flatnonzero(~on_point)
         # Without the Jacobian, what is left is the rare probability of a value out of bounds.
-        heights += np.log(field.warp.scale(np.rint(cells) if field.whole else cells))
-        heights += log_probabilities[:, -1:] + posterior.numbers.log_capped_mass(numbers)
-    heights = np.where(np.isnan(points), heights, points)
-    capped = np.logaddexp.reduce(np.minimum(log_probabilities, heights), axis=1)
+        is_outside = ~field.possible(field.wrap(np.rint(cells) if field.whole else cells))
+        heights = logs[:, -1] + np.where(is_outside, np.log(encoder.rare), 0)
+        heights[is_outside & field.declared] = -np.inf
+        lacking = as_number(density, rows[others], index)
+        for some, normals in density.scorer.conditionals(lacking, encoder.numbers[index]):
+            numbers = _likeliest_number(normals, *own[others[some], :3].T[:, :, None])
+            heights[others[some]] += normals.log_capped_mass(numbers)[:, 0]
+    codes = own[on_point, -1].astype(np.intp) if field.n_codes > 1 else 0
+    heights[on_point] = logs[on_point, codes]
+    capped = np.logaddexp.reduce(np.minimum(logs, heights[:, None]), axis=1)
     return np.asarray(np.maximum(-capped, 0) + 0.0)
+
+
+def _likeliest_number(normals: NormalMixtures, low: Floats, high: Floats, image: Floats) -> Floats:
+    """Return where, in each row's interval or in its image, one of the normals is highest."""
+    if (low == high).all() and not image.any():
+        return low
+    logs, means, deviations = normals
+    images = [np.clip(means, low + offset, high + offset) for offset in (0, image)]
+    numbers = np.where(np.abs(images[1] - means) < np.abs(images[0] - means), *images[::-1])
+    heights = logs - np.log(deviations) - ((numbers - means) / deviations) ** 2 / 2
+    return np.take_along_axis(numbers, heights.argmax(axis=1)[:, None], axis=1)

@@ -234,7 +234,7 @@ class TestGaps:
     @pytest.mark.parametrize("gap", [np.nan, None])
     def test_a_column_of_gaps_is_named_and_a_row_of_gaps_scores_zero(self, rng, gap):
         table = {"x": [*rng.exponential(size=99), gap], "empty": [gap] * 100}
-        with pytest.warns(DegenerateDataWarning, match="only gaps in column 'empty'"):
+        with pytest.warns(DegenerateDataWarning, match="only missing values in column 'empty'"):
             model = fit(table | {"label": [*"abc" * 33, gap]})
         assert model.logpdf({"x": gap, "empty": gap, "label": gap}) == pytest.approx(0, abs=1e-12)
         assert model.logpdf({"x": 1, "empty": "anything"}) == model.logpdf({"x": 1})

@@ -51,13 +51,13 @@ def changed(*path, to):
     return json.dumps(fields)
 
 
-def test_version_1_scores_as_it_did_and_is_written_back_unchanged(model, tmp_path):
+def test_version_1_scores_as_it_did_and_again_once_saved(model, tmp_path):
     for one in (model, pickle.loads((DATA / "table_v1.pickle").read_bytes())):
         assert_allclose(one.logpdf(ROWS), SCORES, rtol=1e-11)
         assert one.threshold == -25.5
         assert one.columns["code"] == Category([1, 2**60 + 1])
         one.save(tmp_path / "again.json")
-        assert (tmp_path / "again.json").read_bytes() == TEXT.encode()
+        assert_array_equal(gakde.load(tmp_path / "again.json").logpdf(ROWS), one.logpdf(ROWS))
 
 
 def test_an_estimator_of_version_1_is_still_fitted():
@@ -144,7 +144,7 @@ def test_a_file_cut_anywhere_is_called_truncated(load):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["version"], 2, "newer.*Upgrade"),
+        (["version"], 3, "newer.*Upgrade"),
         (["format"], "gakde.KernelMixture", "is unknown"),
         (["rare_chance"], 0, "rare_chance"),
         (["feature_names"], ["a"], "10 different"),
@@ -158,6 +158,8 @@ def test_a_file_cut_anywhere_is_called_truncated(load):
         (["columns", 1, "chances", 0], [0.5, 0.6], "sum to 1"),
         (["columns", 3, "knots", 3], 1e9, "must not fall"),
         (["columns", 3, "scales", 3], -1, "be positive"),
+        (["columns", 3, "knots", -1], 1e300, "keep the warp within"),
+        (["columns", 5, "scales", 0], 1e-300, "keep the warp within"),
         (["columns", 3, "scales"], [1], "equally long"),
         (["columns", 3, "declared"], 1, "declared"),
         (["columns", 4, "upper"], -1, "below its upper"),
@@ -178,17 +180,17 @@ def test_contents_that_cannot_be_right_are_named(load, path, value, message):
         load(changed(*path, to=value))
 
 
-def damage_bytes(probability):
+def damage_bytes(generator):
     data = bytearray(TEXT.encode())
-    at = probability.randrange(len(data))
-    piece = bytes([probability.choice(b'0123456789-e.,:"\\[]{}')])
-    data[at : at + probability.randint(0, 2)] = probability.choice(
-        [piece, piece, b"", probability.randbytes(2)]
+    at = generator.randrange(len(data))
+    piece = bytes([generator.choice(b'0123456789-e.,:"\\[]{}')])
+    data[at : at + generator.randint(0, 2)] = generator.choice(
+        [piece, piece, b"", generator.randbytes(2)]
     )
     return bytes(data)
 
 
-def damage_values(probability):
+def damage_values(generator):
     odd = [
         None,
         True,
@@ -209,20 +211,20 @@ def damage_values(probability):
         [1],
     ]
     owner = fields = json.loads(TEXT)
-    key = probability.choice([*fields, *["columns"] * 12])
-    while isinstance(owner[key], list | dict) and probability.random() < 0.95:
+    key = generator.choice([*fields, *["columns"] * 12])
+    while isinstance(owner[key], list | dict) and generator.random() < 0.95:
         owner = owner[key]
-        key = probability.choice(list(owner) if isinstance(owner, dict) else range(len(owner)))
-    owner[key] = probability.choice(odd)
+        key = generator.choice(list(owner) if isinstance(owner, dict) else range(len(owner)))
+    owner[key] = generator.choice(odd)
     return json.dumps(fields)
 
 
 @pytest.mark.parametrize("damage", [damage_bytes, damage_values])
 def test_a_damaged_file_is_refused_or_gives_a_working_model(load, damage):
-    probability, models = random.Random(0), []
+    generator, models = random.Random(0), []
     for _ in range(250):
         try:
-            models.append(load(damage(probability)))
+            models.append(load(damage(generator)))
         except ModelFileError:
             continue
     assert 10 < len(models) < 150

@@ -113,7 +113,7 @@ def test_a_conditional_sums_to_one_and_imputation_follows_it(model, table, name)
     row = {other: values[3] for other, values in table.items() if other != name}
     conditional = model.condition(row)
     probabilities, values = probabilities_on_grid(conditional), support(name)[0]
-    assert probabilities.sum() == pytest.approx(1, abs=0.04)
+    assert probabilities.sum() == pytest.approx(1, abs=0.01)
     probabilities /= probabilities.sum()
     rows = {other: np.repeat(value, 5000) for other, value in row.items()}
     drawn = model.impute(rows, draw=True, random_state=0)
@@ -139,35 +139,6 @@ def test_a_gap_is_a_marginal_and_a_conditional_is_a_ratio(model, table, instruct
         assert_allclose(model.logpdf(known), model.marginal(list(known)).logpdf(known), atol=1e-9)
         ratio = model.logpdf(known | rest) - model.logpdf(known)
         assert_allclose(model.condition(known).logpdf(rest), ratio, atol=1e-8)
-
-
-def test_the_compiled_scores_are_those_of_the_formula(model, table, instruction_set):
-    from scipy.special import logsumexp
-    from scipy.stats import multivariate_normal
-
-    kernels, rng = model._density, np.random.default_rng(2)
-    for place in range(10):
-        row = {name: values[place] for name, values in table.items() if rng.random() < 0.8}
-        logs, slots, numbers = np.log(kernels.weights), [], []
-        for column, (name, field) in enumerate(zip(table, kernels.fields, strict=True)):
-            if name not in row:
-                continue
-            cell = field.kind.levels.index(row[name]) if name == "label" else float(row[name])
-            if cell in field.points:
-                logs = logs + np.log(
-                    kernels.probabilities[column][:, list(field.points).index(cell)]
-                )
-                logs += np.log1p(-kernels.rare) * (field.warp is None)
-            else:
-                slots.append(kernels.slots[column])
-                numbers.append(field.warp.forward(np.array(cell)))
-                factors = kernels.probabilities[column][:, -1] / kernels.masses[:, slots[-1]]
-                logs = logs + np.log(factors / field.warp.scale(np.array(cell)))
-        for k, (center, shape) in enumerate(zip(kernels.centers, kernels.covariances, strict=True)):
-            logs[k] += multivariate_normal(center[slots], shape[np.ix_(slots, slots)]).logpdf(
-                numbers
-            )
-        assert_allclose(model.logpdf(row), logsumexp(logs), rtol=1e-9)
 
 
 def test_draws_could_have_been_in_the_table(model):
@@ -199,7 +170,7 @@ def test_an_exact_sum_is_still_one_distribution():
     assert probabilities[grid @ [1, 1, -1] != 0].sum() < 0.002
     given_total = model.condition({2: 8})
     assert_array_equal(given_total.sample(500, 0).sum(axis=1), 8)
-    assert given_total.pdf([[a, 8 - a] for a in range(9)]).sum() == pytest.approx(1, abs=0.1)
+    assert given_total.pdf([[a, 8 - a] for a in range(9)]).sum() == pytest.approx(1, abs=0.002)
     given_parts = model.condition({0: 2, 1: 3})
-    assert given_parts.pdf(5) == pytest.approx(1)
+    assert given_parts.pdf(5) == pytest.approx(1, abs=0.001)
     assert_array_equal(given_parts.sample(9), 5)

@@ -1,0 +1,183 @@
+"""Prepares a table's kernels for the compiled core: scores, conditionals and draws.
+
+A *row* here is d lows, d highs, d image offsets and m codes, as `src/kernels/kernels.h` describes.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._engine import _core
+from gakde._engine.normal_mixtures import NormalMixtures
+from gakde._engine.runtime import CALL_WORK, kernel_work, thread_count, threads_for
+from gakde._typing import Floats, Indices
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# Missing codes that shift numbers are summed exactly over at most this many combinations of levels.
+MOST_COMBINATIONS = 128
+# A block of conditionals has at most this many normals.
+BLOCK_NORMALS = 1 << 18
+
+
+class CodeNode(NamedTuple):
+    """One code in the forest."""
+
+    parent: int  # -1 for a root
+    table: Floats  # (k, the parent's levels, its own), or without the first axis if it is shared
+    shifts: Floats  # (its levels, d)
+
+
+class Draws(NamedTuple):
+    """All that the rows left open."""
+
+    kernels: Indices
+    codes: Indices
+    numbers: Floats
+
+
+def exact_rows(numbers: NDArray[np.floating[Any]]) -> Floats:
+    """Return the rows of numbers that are each either exact or missing."""
+    return np.hstack([numbers, numbers, np.zeros(numbers.shape)])
+
+
+def parents_first(parents: Sequence[int]) -> list[int]:
+    """Order a forest's nodes by their depth. A node on a cycle, or below one, is left out."""
+    order = [node for node, parent in enumerate(parents) if parent < 0]
+    for above in order:
+        order += [node for node, parent in enumerate(parents) if parent == above]
+    return order
+
+
+class TableScorer:
+    """Gaussians, whose `covariances` are (k, d, d) or (1, d, d), and a forest of `nodes`.
+
+    Rows are quickest if the numbers that are most often exact come first in `number_order`. Each
+    present number divides a kernel by its `masses`, (k, d), if there are any.
+    """
+
+    def __init__(
+        self,
+        centers: Floats,
+        weights: Floats,
+        covariances: Floats,
+        nodes: Sequence[CodeNode] = (),
+        number_order: Indices | None = None,
+        masses: Floats | None = None,
+    ) -> None:
+        n_kernels, self._d = k, d = centers.shape
+        triangles = np.broadcast_to(covariances, (k, d, d))[:, *np.tril_indices(d)]
+        own = np.hstack([np.empty((k, 0)), *(n.table.reshape(k, -1) for n in _with_axes(nodes, 3))])
+        shared = np.concatenate([[], *(node.table.ravel() for node in _with_axes(nodes, 2))])
+        sizes = [node.shifts.var(axis=0) for node in nodes]
+        variances = weights @ np.broadcast_to(np.einsum("kjj->kj", covariances), (k, d))
+        most_terms = max([1, *(max(len(n.shifts), MOST_COMBINATIONS) for n in _shifting(nodes))])
+        with np.errstate(divide="ignore", under="ignore"):
+            self.core = _core.TableModel(
+                n_kernels,
+                MOST_COMBINATIONS,
+                most_terms,
+                np.arange(d) if number_order is None else number_order,
+                np.array(parents_first([node.parent for node in nodes]), np.intp),
+                _describe_nodes(nodes),
+                _in_groups(np.column_stack([np.log(weights), centers, triangles]), -np.inf),
+                _in_groups(own),
+                _in_groups(np.log(own)),
+                _in_groups(np.empty((k, 0)) if masses is None else np.log(masses)),
+                shared,
+                np.log(shared),
+                np.vstack([np.empty((0, d)), *(node.shifts for node in nodes)]),
+                np.reshape(sizes, (len(nodes), d)) / variances,
+            )
+        self._row_work = (k + 8) * 2 * kernel_work(d + len(nodes) // 2)
+        self._call_rows = max(1024, int(CALL_WORK / self._row_work / min(most_terms, 16)))
+
+    def logpdf(self, rows: Floats, n_threads: int | None = None) -> Floats:
+        """Return each row's log-density."""
+        scores = np.empty(len(rows))
+        for block, threads in self._calls(len(rows), n_threads):
+            self.core.logpdf(rows[block], scores[block], threads)
+        return scores
+
+    def conditionals(self, rows: Floats, target: int) -> Iterator[tuple[Indices, NormalMixtures]]:
+        """Yield the distribution of a number that all rows lack, for some of the rows at a time."""
+        widths = self.core.conditionals(rows, target, 0, 1)[0, :, 0].astype(np.intp)
+        for width in np.unique(widths).tolist():
+            alike, size = np.flatnonzero(widths == width), max(2, BLOCK_NORMALS // width)
+            for start in range(0, len(alike), size):
+                chosen = alike[start : start + size]
+                threads = threads_for(len(chosen) * self._row_work, thread_count(None))
+                parts = self.core.conditionals(rows[chosen], target, width, threads)
+                yield chosen, NormalMixtures(*parts)
+
+    def draw_codes(self, rows: Floats, rng: "Generator", n_threads: int | None = None) -> Indices:
+        """Draw the missing codes in place, and return each row's kernel."""
+        seeds, kernels = _seeds(len(rows), rng), np.empty(len(rows), np.intp)
+        for block, threads in self._calls(len(rows), n_threads):
+            kernels[block] = self.core.draw_codes(rows[block], seeds[block], threads)
+        return kernels
+
+    def draw_numbers(
+        self, rows: Floats, kernels: Indices, rng: "Generator", n_threads: int | None = None
+    ) -> Floats:
+        """Draw the numbers of rows that have all their codes, each from its kernel."""
+        numbers, seeds = rng.standard_normal((len(rows), self._d)), _seeds(len(rows), rng)
+        order = np.argsort(kernels, kind="stable")
+        for block, threads in self._calls(len(rows) if self._d else 0, n_threads):
+            self.core.draw_numbers(rows, order[block], seeds, kernels, numbers, threads)
+        return numbers
+
+    def draw(self, rows: Floats, rng: "Generator") -> Draws:
+        """Draw all that the rows leave open. Their missing codes are overwritten."""
+        kernels = self.draw_codes(rows, rng)
+        codes = rows[:, 3 * self._d :].astype(np.intp)
+        return Draws(kernels, codes, self.draw_numbers(rows, kernels, rng))
+
+    def _calls(self, n_rows: int, n_threads: int | None) -> Iterator[tuple[slice, int]]:
+        threads = threads_for(n_rows * self._row_work, thread_count(n_threads))
+        for start in range(0, n_rows, self._call_rows):
+            yield slice(start, start + self._call_rows), threads
+
+
+def _with_axes(nodes: Sequence[CodeNode], n_axes: int) -> list[CodeNode]:
+    return [node for node in nodes if node.table.ndim == n_axes]
+
+
+def _shifting(nodes: Sequence[CodeNode]) -> list[CodeNode]:
+    return [node for node in nodes if node.shifts.any()]
+
+
+def _describe_nodes(nodes: Sequence[CodeNode]) -> Indices:
+    """Return the fields of each gk_node."""
+    described, first_level, first_entries = [], 0, {False: 0, True: 0}
+    for parent, table, shifts in nodes:
+        is_shared, n_levels = table.ndim == 2, len(shifts)
+        first_entry = first_entries[is_shared]
+        described.append([parent, n_levels, first_level, first_entry, is_shared, shifts.any()])
+        first_level += n_levels
+        first_entries[is_shared] += table.shape[-2] * n_levels
+    return np.array(described, np.intp).reshape(len(nodes), 6)
+
+
+def _in_groups(entries: Floats, first: float | None = None) -> Floats:
+    """Deal kernels into groups, aligned to the cache. Copies of the last one fill the last group.
+
+    `first` is their first entry, if it is to differ.
+    """
+    lanes, (n_kernels, length) = _core.GROUP_KERNELS, entries.shape
+    n_groups = -(-n_kernels // lanes)
+    padded = entries.take(np.arange(n_groups * lanes), axis=0, mode="clip")
+    if first is not None:
+        padded[n_kernels:, 0] = first
+    memory = np.empty(padded.size + lanes)
+    start = -memory.ctypes.data // 8 % lanes
+    groups = memory[start : start + padded.size].reshape(n_groups, length, lanes)
+    groups[:] = padded.reshape(n_groups, lanes, length).swapaxes(1, 2)
+    return groups
+
+
+def _seeds(count: int, rng: "Generator") -> NDArray[np.uint64]:
+    return rng.integers(2**64, size=count, dtype=np.uint64)
