@@ -61,5 +61,5 @@ def is_code(level: Level) -> bool:
 
 
 def loosely(level: Level) -> str:
-    """Return a label without its case and spaces, to find those that were probably meant as one."""
-    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+    """Return a label without case, spaces or a full stop, to find those probably meant as one."""
+    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
