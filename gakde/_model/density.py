@@ -148,9 +148,9 @@ class Density:
         """
         return surprise.explain_pattern(self, self.whole(cells), self.pattern(cells))[:, self.shown]
 
-    def kl(self, other: "Density") -> tuple[float, float]:
+    def kl(self, other: "Density", labels: divergence.Labels) -> tuple[float, float]:
         """Return KL(self ‖ other) and its standard error. The fields must be in the same order."""
-        return divergence.kl(self, other)
+        return divergence.kl(self, other, labels)
 
     def select(self, fields: Sequence[int]) -> "Density":
         """Return the marginal of these fields, in this order."""

@@ -8,6 +8,7 @@ import numpy as np
 from gakde._data.validation import check_integer, check_random_state
 from gakde._model.density import Density
 from gakde._model.files import storage
+from gakde._model.queries import divergence
 from gakde._model.queries.predictive import Predictive, predictive
 from gakde._model.queries.selection import Column, Columns, find_columns, other_columns
 from gakde._schema.batch import Batch
@@ -202,7 +203,7 @@ class Mixture:
         if not (isinstance(other, Mixture) and type(other)._restore is type(self)._restore):
             raise ValueError(f"other must be a {type(self).__name__}, not {type(other).__name__}.")
 
-    def _matched(self, other: "Mixture") -> tuple[Density, Density]:
+    def _matched(self, other: "Mixture") -> tuple[Density, Density, divergence.Labels]:
         """Return both densities on the fields that they share, in one order, or refuse them."""
         names, other_names = self._names, other._names
         if names and other_names and set(names) != set(other_names):
@@ -215,7 +216,8 @@ class Mixture:
                 f"other has {other.n_features} features, but this mixture has {self.n_features}. "
                 "`marginal` gives a model of fewer columns."
             )
-        pairs = []
+        pairs: list[tuple[int, int]] = []
+        labels = {}
         for j in range(self.n_features):
             its_j = other_names.index(names[j]) if names and other_names else j
             own, its = self._schema.columns[j], other._schema.columns[its_j]
@@ -234,6 +236,8 @@ class Mixture:
                     f"This mixture has {own.kind!r:.100} for {subject}, but other has "
                     f"{its.kind!r:.100}. Give both fits the same kind, in `columns`."
                 )
+            if isinstance(own, CategoryColumn) and isinstance(its, CategoryColumn):
+                labels[len(pairs)] = own, its
             # A timestamp of a short period has fewer parts.
             parts = {other._schema.parts[i]: i for i in other._schema.fields_of(its_j)}
             fields = self._schema.fields_of(j) if own.is_read else ()
@@ -246,4 +250,4 @@ class Mixture:
                 (self._density, other._density), zip(*pairs, strict=True), strict=True
             )
         )
-        return first, second
+        return first, second, labels

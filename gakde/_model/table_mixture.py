@@ -143,6 +143,4 @@ class TableMixture(Mixture):
         return given, row
 
     def _parts(self) -> table_format.TableParts:
-        if not self._schema.is_direct:
-            raise NotImplementedError("Files cannot hold timestamps, pools or ignored columns yet.")
-        return table_format.TableParts(self._density, self._names, self._threshold)
+        return table_format.TableParts(self._density, self._names, self._threshold, self._schema)

@@ -34,12 +34,7 @@ def describe_field(field: Field) -> dict[str, Any]:
     """Return the JSON object of a field."""
     kind, warp = field.kind, field.warp
     if isinstance(kind, Category):
-        # JSON's numbers are floats to most readers, which would round a long code.
-        levels = [
-            {"integer": str(level)} if type(level) is int and abs(level) > 2**53 else level
-            for level in kind.levels or ()
-        ]
-        return {"kind": "category", "levels": levels}
+        return {"kind": "category", "levels": list(map(write_level, kind.levels or ()))}
     if isinstance(kind, Periodic):
         geometry = {"blank": field.is_blank, "phase": field.phase, "reach": field.reach}
         return {"kind": "periodic", **vars(kind), **geometry}
@@ -73,7 +68,7 @@ def read_field(entries: dict[str, Any]) -> Field:
     if entries["kind"] == "category":
         if type(entries["levels"]) is not list:
             raise ModelFileError(f'"levels" must be a list, not {show(entries["levels"])}.')
-        return Field.of_category(Category([_read_level(level) for level in entries["levels"]]))
+        return Field.of_category(Category([read_level(level) for level in entries["levels"]]))
     below, above = reach = read_shaped(entries, "reach", (2,)).tolist()
     if not all(0 <= one < LARGEST for one in reach):
         raise ModelFileError('"reach" must be two numbers that are not negative.')
@@ -142,7 +137,13 @@ def read_vector(entries: dict[str, Any], key: str) -> Floats:
     return np.empty(0) if entries[key] is None else read_array(entries, key, 1)
 
 
-def _read_level(level: Any) -> Level:
+def write_level(level: Level) -> Any:
+    """Spell a level. JSON's numbers are floats to most readers, which would round a long code."""
+    return {"integer": str(level)} if type(level) is int and abs(level) > 2**53 else level
+
+
+def read_level(level: Any) -> Level:
+    """Undo `write_level`."""
     if type(level) in (str, bool) or (type(level) is float and np.isfinite(level)):
         return level  # type: ignore[no-any-return]
     if type(level) is tuple and type(digits := check_keys(level, ["integer"])["integer"]) is str:

@@ -1,7 +1,6 @@
 """A table's `Schema` in a model file: an object for each column, beside the density's fields."""
 
 import json
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,8 +9,8 @@ import numpy as np
 
 from gakde._data.frames import BACKENDS
 from gakde._data.libraries import DataType
+from gakde._model.files.field_format import read_level, read_objects, write_level
 from gakde._model.files.json_values import SUM_TOLERANCE, Pairs, check_keys, inconsistent, show
-from gakde._model.parameters import check_names
 from gakde._schema.field import Field
 from gakde._schema.kinds.categories import CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
@@ -68,26 +67,10 @@ def _levels(levels: Sequence[Level] | None) -> list[Any] | None:
     return None if levels is None else list(map(write_level, levels))
 
 
-def write_level(level: Level) -> Any:
-    """Spell a level. JSON's numbers are floats to most readers, which would round a long code."""
-    return {"integer": str(level)} if type(level) is int and abs(level) > 2**53 else level
-
-
-def read_level(level: Any) -> Level:
-    """Undo `write_level`."""
-    if type(level) in (str, bool) or (type(level) is float and math.isfinite(level)):
-        return level  # type: ignore[no-any-return]
-    if type(level) is tuple and type(digits := check_keys(level, ["integer"])["integer"]) is str:
-        return int(digits)
-    raise ValueError(f"a level must be text, a boolean or a finite number, not {show(level)}.")
-
-
-def decode_schema(objects: Any, names: Names | None, fields: Sequence[Field]) -> Schema:
+def decode_schema(entries: dict[str, Any], names: Names | None, fields: Sequence[Field]) -> Schema:
     """Check that the columns come to just these fields."""
-    if type(objects) is not list or any(type(one) is not tuple for one in objects):
-        raise inconsistent('"columns" must be a list of objects.')
     columns: list[SchemaColumn] = []
-    n_fields = 0
+    objects, n_fields = read_objects(entries, "columns"), 0
     for j, pairs in enumerate(objects):
         try:
             columns.append(_read_column(pairs, fields[n_fields:]))
@@ -100,10 +83,6 @@ def decode_schema(objects: Any, names: Names | None, fields: Sequence[Field]) ->
     anchors = {j for j, column in enumerate(columns) if type(column) is TimestampColumn}
     if any(getattr(column, "anchor", None) not in (None, *anchors) for column in columns):
         raise inconsistent('each "anchor" must be null, or the number of a "timestamp" column.')
-    try:
-        names = None if names is None else check_names(names, len(columns))
-    except ValueError as error:
-        raise inconsistent(str(error)) from None
     literals = [dict(pairs)["name_is_literal"] is True for pairs in objects]
     keys = [
         literal_key(name) if is_literal else name

@@ -11,12 +11,14 @@ from gakde._model.density import Density
 from gakde._model.files import table_migration
 from gakde._model.files.density_format import decode_density, encode_density
 from gakde._model.files.json_values import Pairs, check_header, inconsistent, read_labels
+from gakde._model.files.schema_format import decode_schema, encode_schema
 from gakde._model.parameters import check_names
+from gakde._schema.schema import Schema
 from gakde._typing import Names
 
 FORMAT = "gakde.TableMixture"
 VERSION = 2
-KEYS = ("format", "version", "feature_names", "threshold", "density")
+KEYS = ("format", "version", "feature_names", "threshold", "columns", "density")
 
 
 class TableParts(NamedTuple):
@@ -25,12 +27,14 @@ class TableParts(NamedTuple):
     density: Density
     feature_names: Names | None
     threshold: float | None
+    schema: Schema | None  # None in version 1, whose columns are the density's fields
 
 
 def encode_table(parts: TableParts) -> str:
     """Write ASCII. Each number has the fewest digits that restore it."""
     header = FORMAT, VERSION, parts.feature_names, parts.threshold
-    entries = [*map(json.dumps, header), encode_density(parts.density)]
+    schema = parts.schema or Schema.of_fields(parts.density.fields, parts.feature_names)
+    entries = [*map(json.dumps, header), encode_schema(schema), encode_density(parts.density)]
     lines = (f'  "{key}": {entry}' for key, entry in zip(KEYS, entries, strict=True))
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -44,8 +48,10 @@ def decode_table(pairs: Pairs) -> TableParts:
     if type(described) is not tuple:
         raise inconsistent('"density" must be an object.')
     density = decode_density(described)
+    schema = None if is_old else decode_schema(entries, names, density.fields)
     try:
-        names = None if names is None else check_names(names, len(density.fields))
+        n_columns = len(density.fields if schema is None else schema.columns)
+        names = None if names is None else check_names(names, n_columns)
     except ValueError as error:
         raise inconsistent(str(error)) from None
-    return TableParts(density, names, threshold)
+    return TableParts(density, names, threshold, schema)

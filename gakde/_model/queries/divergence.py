@@ -5,33 +5,40 @@ both models, so no ratio can be large, and the relative error is small for near 
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from gakde._engine.runtime import thread_count
 from gakde._model.queries.highest_density import EQUAL_PART
+from gakde._schema.kinds.categories import CategoryColumn
 from gakde._typing import Floats
+from gakde.columns import Category
 
 if TYPE_CHECKING:
     from gakde._model.density import Density
+
+# For a field, its column in each of the two models, which knows any pooled labels.
+Labels: TypeAlias = Mapping[int, tuple[CategoryColumn, CategoryColumn]]
 
 # Each round draws this many rows from each model, until the standard error is small enough.
 ROUND_ROWS, MOST_ROUNDS, RELATIVE_ERROR = 1 << 13, 32, 0.003
 
 
-def kl(first: "Density", second: "Density") -> tuple[float, float]:
+def kl(first: "Density", second: "Density", labels: Labels) -> tuple[float, float]:
     """Return KL(first, second), and its standard error."""
     pairs = [(one, _leveled(one)) for one in (first, second)]
     rng, total, variance = np.random.default_rng(0), 0.0, 0.0
+    sides = labels, {field: pair[::-1] for field, pair in labels.items()}
     with np.errstate(all="ignore"):
         for n_rounds in range(1, MOST_ROUNDS + 1):  # noqa: B007
             for side in (0, 1):
                 own, other = pairs[side], pairs[1 - side]
                 cells = own[1].sample(ROUND_ROWS, rng)
                 logs = [one.logpdf(cells, thread_count(None)) for one in own]
-                other_logs = _foreign_logpdf(own[0], other, cells)
+                other_logs = _foreign_logpdf(own[0], other, cells, sides[side], rng)
                 drawn = np.logaddexp(logs[1], other_logs[1])
                 p, q = (other_logs[0], logs[0]) if side else (logs[0], other_logs[0])
                 terms = _integrand(p - drawn, q - drawn)
@@ -58,15 +65,24 @@ def _integrand(log_p: Floats, log_q: Floats) -> Floats:
 
 
 def _foreign_logpdf(
-    source: "Density", models: tuple["Density", ...], cells: Floats
+    source: "Density",
+    models: tuple["Density", ...],
+    cells: Floats,
+    labels: Labels,
+    rng: "np.random.Generator",
 ) -> list[Floats]:
     """Score rows that were drawn from `source`, under models that have the same other fields."""
     given, logs, target = cells.copy(), np.zeros(len(cells)), models[0]
     for column, (own, field) in enumerate(zip(source.fields, target.fields, strict=True)):
         drawn = cells[:, column]
-        if own.vocabulary and field.vocabulary:
-            indices = [*map(field.vocabulary.cell, own.vocabulary.levels), np.nan]
-            given[:, column] = np.take(indices, np.nan_to_num(drawn, nan=-1).astype(np.intp))
+        if isinstance(own.kind, Category) and isinstance(field.kind, Category):
+            plain = CategoryColumn(kind=own.kind), CategoryColumn(kind=field.kind)
+            ours, theirs = labels.get(column, plain)
+            values = ours.decode(drawn[:, None], rng)
+            matched = theirs.matching(ours, values)
+            given[:, column] = theirs.encode(matched)[:, 0]
+            # Only the ratio of the two densities counts, so the source's share comes off here.
+            logs += theirs.log_shares(matched) - ours.log_shares(values)
         elif not own.whole and len(own.points) + len(field.points):
             # A probability cannot be compared with a density. What the target lacks is to it as
             # a new level is, with the rare probability, and then spread as in the source.

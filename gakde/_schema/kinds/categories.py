@@ -117,6 +117,12 @@ class CategoryColumn(SchemaColumn):
             values[pooled] = rng.choice(self.pool, pooled.sum(), p=self.shares)
         return values
 
+    def matching(self, other: "CategoryColumn", values: Floats) -> Floats:
+        """Return this column's values for the labels that have these in another."""
+        distinct, indices = np.unique(values, return_inverse=True)
+        labels = other.vocabulary.spell(distinct)
+        return np.array([self.vocabulary.cell(label) for label in labels]).take(indices)
+
     def spread(self, probabilities: Floats) -> Floats:
         """Return the probabilities of all the labels, from those of the field's levels."""
         cells = self._cells[:-2].astype(np.intp)
