@@ -24,7 +24,9 @@ def imputer():
 
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learns_checks_pass():
-    imputer = TableImputer(TableKDE(1, row_order="ignore"))
+    imputer = TableImputer(
+        TableKDE(1, row_order="ignore", callback=bool)
+    )  # which ends each fit early
     checks.check_estimator(imputer)
     for check in (
         checks.check_set_output_transform,
@@ -58,7 +60,7 @@ def test_a_pipeline_keeps_the_kind_of_output_through_a_clone():
     from sklearn.base import clone
     from sklearn.pipeline import make_pipeline
 
-    steps = make_pipeline(TableImputer(TableKDE(2), draw=True, random_state=0))
+    steps = make_pipeline(TableImputer(TableKDE(1, callback=bool), draw=True, random_state=0))
     steps = clone(steps.set_output(transform="polars"))
     filled = steps.fit_transform(PENGUINS)
     assert filled.null_count().to_numpy().sum() == 0

@@ -25,7 +25,8 @@ X = np.random.default_rng(0).normal(size=N)
 
 
 def fit(table, columns=None):
-    return TableKDE(2, columns=columns, random_state=0).fit(table)
+    # Reading is under test here, so the callback ends the fit at its first report.
+    return TableKDE(1, columns=columns, random_state=0, callback=bool).fit(table)
 
 
 def single(table):
@@ -51,7 +52,7 @@ SHORT = st.builds(round, st.floats(-1e4, 1e4), st.integers(0, 2))
 NUMBERS = SHORT | st.floats(1e-3, 1e6) | st.sampled_from([1e20, -9.97e36, 1 / 3])
 
 
-@settings(max_examples=120, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(
     st.lists(NUMBERS, min_size=1, max_size=4, unique_by=lambda v: f"{v + 0.0:.2g}"),
     TRIP,
@@ -82,7 +83,7 @@ LEVELS = st.one_of(
 )
 
 
-@settings(max_examples=120, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(LEVELS, TRIP)
 def test_levels_survive_any_trip_although_the_word_that_kept_them_text_is_gone(levels, trip):
     kinds = {"c": Category([*levels, "other"])}

@@ -21,7 +21,7 @@ X = np.random.default_rng(0).normal(size=N)
 
 
 def fit(table, columns=None, **arguments):
-    return TableKDE(2, columns=columns, random_state=0).fit(table, **arguments)
+    return TableKDE(2, columns=columns, random_state=0, callback=bool).fit(table, **arguments)
 
 
 def make_planes(seed, n=9000):

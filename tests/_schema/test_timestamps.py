@@ -20,8 +20,9 @@ ZONE = "America/New_York"
 HOUR = pd.Timedelta(hours=1)
 
 
-def fit(X, columns=None):
-    return TableKDE(3, columns=columns, random_state=0).fit(X)
+def fit(X, is_full=False):
+    """Unless the density is under test, end the fit at its first report."""
+    return TableKDE(3 if is_full else 1, random_state=0, callback=None if is_full else bool).fit(X)
 
 
 def make_orders(start, n=600, seed=0):
@@ -41,7 +42,7 @@ WINTER, SPRING = make_orders("2024-01-08"), make_orders("2024-03-04", 200, seed=
 
 @pytest.fixture(scope="module")
 def kde():
-    return fit(WINTER)
+    return fit(WINTER, is_full=True)
 
 
 def test_next_month_is_not_odd_even_after_the_clocks_change(kde):
@@ -123,7 +124,7 @@ def test_the_repeated_hour_of_autumn_keeps_its_two_instants_apart(kde):
 @pytest.mark.parametrize("make", [lambda table: table, pl.from_pandas, pa.table])
 def test_draws_keep_the_zone_the_period_and_the_habits(make):
     table = make(WINTER)
-    drawn = fit(table).sample(2000, 0)
+    drawn = fit(table, is_full=True).sample(2000, 0)
     types = (list(one.dtypes if hasattr(table, "dtypes") else one.schema) for one in (drawn, table))
     assert next(types) == next(types)
     drawn = drawn if isinstance(drawn, pd.DataFrame) else drawn.to_pandas()
@@ -160,7 +161,7 @@ def test_every_query_takes_timestamps(kde):
     assert model.marginal("shipped").sample(5, 0, as_frame="pandas")["shipped"].notna().all()
     with pytest.raises(ValueError, match=r"distance from column 'ordered'. Give that too"):
         model.condition({"shipped": row["shipped"]})
-    assert 0 < model.kl(fit(SPRING).mixture_) < 2
+    assert 0 < model.kl(fit(SPRING, is_full=True).mixture_) < 2
 
     shipped = model.predictive(SPRING, "shipped")
     assert (pd.Series(shipped.mean) - SPRING["ordered"]).between(25 * HOUR, 50 * HOUR).all()
@@ -178,7 +179,7 @@ def test_a_date_that_stands_for_never_does_not_age():
         closed = orders["shipped"].dt.date.mask(orders["amount"] > 65, datetime.date.max)
         return pd.DataFrame({"closed": closed, "ordered": orders["ordered"]})
 
-    kde = fit(make(WINTER))
+    kde = fit(make(WINTER), is_full=True)
     assert kde.score_samples(make(SPRING)).mean() > kde.score_samples(make(WINTER)).mean() - 0.3
     assert (kde.sample(1000, 0)["closed"] == datetime.date.max).mean() == pytest.approx(
         0.63, abs=0.06
@@ -186,7 +187,9 @@ def test_a_date_that_stands_for_never_does_not_age():
 
 
 def test_a_detector_passes_next_month():
-    detector = gakde.DensityOutlierDetector(TableKDE(2), contamination=0.05, random_state=0)
+    detector = gakde.DensityOutlierDetector(
+        TableKDE(1, callback=bool), contamination=0.05, random_state=0
+    )
     assert (detector.fit(WINTER).predict(SPRING) < 0).mean() < 0.12
 
 
