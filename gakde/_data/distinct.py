@@ -11,7 +11,7 @@ from gakde._typing import Floats, Indices
 
 @dataclass(frozen=True)
 class Rows:
-    """Distinct rows. A gene is the place of one of them."""
+    """Distinct rows. A gene is the index of one of them."""
 
     values: Floats
     weights: Floats  # each is the sum over the row's repeats
@@ -34,29 +34,29 @@ class Rows:
 
 
 def distinct_rows(values: Floats, weights: Floats | None) -> tuple[Rows, Indices]:
-    """Return the distinct rows with any weight, and each row's place among them, or -1.
+    """Return the distinct rows with any weight, and each row's index among them, or -1.
 
     They come out sorted, so a fit does not depend on the order of the table.
     """
     counted = np.arange(len(values)) if weights is None else np.flatnonzero(weights)
     order, starts = _sort_rows(values, counted)
     ranks = np.cumsum(starts) - 1
-    places = np.full(len(values), -1)
-    places[order] = ranks
+    indices = np.full(len(values), -1)
+    indices[order] = ranks
     numbers = order if starts.all() else np.minimum.reduceat(order, np.flatnonzero(starts))
     if weights is None:
         totals = np.bincount(ranks).astype(float)
     else:
-        totals = np.bincount(places[counted], weights[counted]).astype(float)
+        totals = np.bincount(indices[counted], weights[counted]).astype(float)
     distinct = values.take(numbers, axis=0)
     distinct += 0.0  # turns -0.0 into 0.0, whichever of them came first
-    return Rows(distinct, totals, numbers), places
+    return Rows(distinct, totals, numbers), indices
 
 
 def _sort_rows(values: Floats, rows: Indices) -> tuple[Indices, NDArray[np.bool_]]:
     """Return the rows' numbers in lexical order, and mark each that differs from the one before.
 
-    A gap equals a gap, and comes last. Each column sorts only the rows that are still tied.
+    Missing values are equal, and come last. Each column sorts only the rows that are still tied.
     """
     order, starts = rows.copy(), np.zeros(len(rows), bool)
     tied: slice | Indices = slice(None)
@@ -66,7 +66,7 @@ def _sort_rows(values: Floats, rows: Indices) -> tuple[Indices, NDArray[np.bool_
         cells[np.isnan(cells)] = np.inf
         by_cell = np.argsort(cells)
         if starts.any():
-            # One sort of whole numbers: by the run of ties, and then by the place in `by_cell`.
+            # One sort of whole numbers: by the run of ties, and then by the position in `by_cell`.
             keys = np.cumsum(starts[tied])[by_cell] * len(cells) + np.arange(len(cells))
             by_cell = by_cell[np.sort(keys) % len(cells)]
         cells = cells[by_cell]

@@ -29,8 +29,8 @@ def make_table():
         "visits": rng.poisson(20, N).tolist(),
         "height": rng.normal(np.where(city == "Lima", -2, 1)).tolist(),
     }
-    for place, values in enumerate(table.values()):
-        values[place + 1 :: 11] = [None] * len(values[place + 1 :: 11])
+    for offset, values in enumerate(table.values()):
+        values[offset + 1 :: 11] = [None] * len(values[offset + 1 :: 11])
     return table
 
 
