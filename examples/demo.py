@@ -1,4 +1,4 @@
-"""The paper's abalone study, the default fit, and a table of mixed columns: saved and drawn."""
+"""The paper's abalone study, the default fit, a table of mixed columns, and its monitor."""
 
 import sys
 import time
@@ -39,7 +39,7 @@ def default_fit(train, test):
 def mixed_table(folder):
     penguins = gakde.datasets.load_penguins()
     kde = gakde.TableKDE(random_state=0).fit(penguins)
-    print("\nPalmer's penguins, with text, counts and gaps, as they are")
+    print("\nPalmer's penguins, with text, counts and missing values, as they are")
     for name, kind in kde.columns_.items():
         print(f"  {name:<18} {kind}")
     kde.mixture_.save(folder / "penguins.json")
@@ -51,6 +51,13 @@ def mixed_table(folder):
     figure = gakde.plot.real_and_drawn(model, penguins, columns=columns, by="species")
     figure.savefig(folder / "penguins.png", dpi=110)
     print(f"Drew {folder / 'penguins.png'}")
+
+
+def caught_row():
+    monitor = gakde.TableMonitor(random_state=0).fit(gakde.datasets.load_penguins())
+    bird = ["Adelie", "Dream", 39.5, 18.5, 230, 3900, "male", 2008]
+    print(f"\nA monitor of the penguins checks {bird}")
+    print(monitor.check(bird))
 
 
 def main(folder):
@@ -74,6 +81,7 @@ def main(folder):
     figure.savefig(folder / "abalone.png", dpi=110)
     print(f"Drew {folder / 'abalone.png'}")
     mixed_table(folder)
+    caught_row()
 
 
 if __name__ == "__main__":

@@ -15,12 +15,13 @@ from gakde._engine.runtime import build_info
 from gakde._estimators.detector import DensityOutlierDetector
 from gakde._estimators.imputer import TableImputer
 from gakde._estimators.kde import GAKDE
+from gakde._estimators.loading import load
+from gakde._estimators.monitor import TableMonitor
 from gakde._estimators.protocol import _restore_estimator as _restore_estimator
 from gakde._estimators.table_kde import TableKDE
 from gakde._fit.genetic.criterion import fitness
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.kernel_mixture import _restore_mixture as _restore_mixture
-from gakde._model.loading import load
 from gakde._model.pooling import merge
 from gakde._model.table_mixture import TableMixture
 from gakde._model.table_mixture import _restore_table_mixture as _restore_table_mixture
@@ -35,6 +36,7 @@ __all__ = [
     "TableImputer",
     "TableKDE",
     "TableMixture",
+    "TableMonitor",
     "__version__",
     "baselines",
     "build_info",

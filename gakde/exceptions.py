@@ -49,7 +49,7 @@ class BandwidthBoundWarning(GakdeWarning):
 
 
 class CalibrationWarning(GakdeWarning):
-    """There are too few rows to measure an outlier threshold at so small a `contamination`."""
+    """There are too few rows for so small a `contamination` or `false_alarm_rate`."""
 
 
 class ColumnWarning(GakdeWarning):

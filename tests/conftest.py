@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from orders import orders
 
 import gakde
 from gakde._engine import _core, waiting
@@ -39,3 +40,9 @@ def instruction_set(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def monitor():
+    """A monitor of `orders`. No test may change it."""
+    return gakde.TableMonitor(gakde.TableKDE(8), random_state=0).fit(orders(6000))

@@ -74,5 +74,6 @@ def test_the_demo_reports_saves_and_draws(empty_folder, capsys):
     assert gakde.build_info()["instruction_set"] in output
     assert "same scores: True" in output
     assert "a Chinstrap" in output
+    assert re.search(r"row 0: flipper_length_mm is 230, but .* is usual where", output)
     for picture in ("abalone.png", "penguins.png"):
         assert (empty_folder / picture).read_bytes().startswith(b"\x89PNG")

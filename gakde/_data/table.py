@@ -1,5 +1,6 @@
 """The training data, converted and checked once, at the door."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Table(NamedTuple):
     # Of a table of any kinds of column, whose `values` are cells and whose `names` are the fields':
     schema: Any = None
     log_shares: Floats | None = None  # what each row's pooled labels add to its log-density
+    pooled_labels: Mapping[int, Floats] = {}  # for each field with a pool, each row's own level
 
     @property
     def effective_rows(self) -> float:

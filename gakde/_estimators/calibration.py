@@ -1,48 +1,131 @@
-"""Finds an outlier threshold from the scores of rows that a density has not seen."""
+"""Calibrates a detector or a monitor on rows that its density has not seen."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gakde._data.dependence.observations import Observations
 from gakde._data.far_values import FEWEST_IN_CLUSTER, beyond_leaps, far_rows
 from gakde._data.measures import measure_columns
-from gakde._fit.detection.smoothing import weighted_quantiles
+from gakde._data.table import Table, effective_rows
+from gakde._data.validation import check_real
+from gakde._model.alarms.baseline import fit_baseline
+from gakde._model.alarms.checking import Alarms
+from gakde._model.alarms.drift import summarize
+from gakde._model.alarms.oddness import Surprises, find_novel, fit_tests
+from gakde._model.alarms.tail_curve import LOWEST_SCORE, TailCurve, weighted_quantiles
+from gakde._model.table_mixture import TableMixture
 from gakde._progress import warn_caller
-from gakde._typing import Floats
+from gakde._typing import Floats, Indices
+from gakde.columns import Category
 from gakde.exceptions import CalibrationWarning
 
-# How many of the lowest scores give the slope of their tail.
-TAIL_SCORES = 10
-# A row so far out that its score overflows must still leave a finite threshold.
-LOWEST_SCORE = -1e300
+# A series leaves its tail sooner than it forgets its level: for a quantile, it is worth more rows.
+TAIL_GAIN = 1.5
+# With this many held-out rows below a threshold, the share flagged is known to a tenth.
+ENOUGH_OUTLIERS = 100
 # A leap in the scores leads this many times further down, from so many nats above their median.
 LEAP_RATIO, LEAP_MARGIN = 3.0, 5.0
 
 
-def calibrate(scores: Floats, weights: Floats, share: float, n_rows: float) -> float:
-    """Return the score below which `share` of new rows fall, from scores worth `n_rows` rows."""
-    levels, places = np.unique(np.maximum(scores, LOWEST_SCORE), return_inverse=True)
-    counts = np.bincount(places, weights / weights.sum()) * n_rows
-    # A new score falls below the j-th lowest of n with probability j / (n + 1). Equal scores take
-    # their middle rank, so all are flagged if that comes nearer to `share` than flagging none.
-    probabilities = (np.cumsum(counts) - counts / 2 + 0.5) / (n_rows + 1)
-    if share >= probabilities[0]:
-        return float(np.interp(share, probabilities, levels))
-    # Far out, a Gaussian's probability of a lower score falls by e for each nat, and no faster.
-    tail = levels[: TAIL_SCORES + 1]
-    nats = max(1.0, float((tail[-1] - tail).sum()) / max(1, len(tail) - 1))
-    return float(levels[0]) - nats * (math.log(probabilities[0]) - math.log(share))
+def check_share(share: object, name: str) -> float:
+    """Return a share of rows to flag."""
+    try:
+        if checked := check_real(share, name, 0, 0.5):
+            return checked
+    except ValueError:
+        pass
+    raise ValueError(f"{name} must be a number in (0, 0.5], not {share!r}.")
 
 
-def warn_of_few_rows(n_rows: float, share: float, dependent: bool) -> None:
-    """Warn if not even one of so many independent rows would lie below the threshold."""
-    if (n_rows + 1) * share < 1:
-        cause = "the rows of X depend on each other, and are" if dependent else "X is"
+def find_threshold(
+    scores: Floats, entries: Indices, observations: Observations, share: float
+) -> float:
+    """Return the score below which `share` of new rows fall, from the scores of these entries."""
+    weights = observations.weights[entries]
+    n_rows = _tail_rows(observations, weights)
+    return TailCurve.of(scores, weights, n_rows, split_ties=True).threshold(share)
+
+
+def find_lone_levels(table: Table, observations: Observations) -> NDArray[np.bool_]:
+    """Mark each entry's levels that no other row, group or stretch has: to those they are new.
+
+    So a new level is as likely as a lone one was, which is Good and Turing's estimate.
+    """
+    indices, kinds = observations.indices, table.schema.kinds
+    lone = np.zeros((len(indices), len(kinds)), bool)
+    for j in (j for j, kind in enumerate(kinds) if isinstance(kind, Category)):
+        units = observations.units if observations.dependent else None
+        lone[:, j] = _are_lone(observations.rows.values[indices, j], units)
+    # A distinct row may stand for many rows with different pooled labels. Mark as large a share.
+    draws, owners = np.random.default_rng(0).random(len(indices)), observations.row_indices + 1
+    for j, labels in table.pooled_labels.items():
+        marks = _are_lone(labels, table.groups)
+        if table.counts is not None and table.groups is None:
+            marks &= table.counts == 1
+        shares = np.bincount(owners, marks) / np.maximum(np.bincount(owners), 1)
+        lone[:, j] = draws < shares[indices + 1]
+    return lone
+
+
+def _are_lone(labels: Floats, units: Indices | None) -> NDArray[np.bool_]:
+    units = np.arange(len(labels)) if units is None else units
+    codes = np.nan_to_num(labels, nan=-1).astype(np.intp) + 1
+    any_unit = np.zeros(codes.max() + 1, np.intp)
+    any_unit[codes] = units
+    return np.asarray((np.bincount(codes, units != any_unit[codes]) == 0)[codes] & (codes > 0))
+
+
+def calibrate_monitor(
+    mixture: TableMixture,
+    observations: Observations,
+    novel: NDArray[np.bool_],
+    held_out: Iterable[tuple[TableMixture, Indices]],
+    rate: float,
+    n_threads: int,
+) -> Alarms:
+    """Return the mixture's alarms, from pairs of a mixture and the entries that it has not seen.
+
+    `novel` marks each entry's new levels, and gains the other novel cells of the held-out ones.
+    """
+    cells, parts, scored = observations.rows.values[observations.indices], [], []
+    for own, entries in held_out:
+        if len(entries) > (most := round(ENOUGH_OUTLIERS / min(rate, 0.01))):
+            entries = np.sort(np.random.default_rng(0).choice(entries, most, replace=False))
+        novel[entries] |= find_novel(own._density, cells[entries])
+        parts.append(Surprises.of(own._density, cells[entries], novel[entries], n_threads))
+        scored.append(entries)
+    density, surprises = mixture._density, Surprises(*map(np.concatenate, zip(*parts, strict=True)))
+    weights = observations.weights[np.concatenate(scored)]
+    reference = summarize(density, observations, novel, surprises, weights)
+    # From here on, weights count rows.
+    unit = reference.n_rows / observations.weights.sum()
+    counts = unit * np.array([observations.weights @ marks for marks in (novel, np.isnan(cells))])
+    baseline = fit_baseline(density, surprises.cells, surprises.logs, weights, n_threads)
+    n_held_out = _tail_rows(observations, weights)
+    tests = fit_tests(
+        density, baseline, surprises, unit * weights, n_held_out, counts, reference.n_rows
+    )
+    return Alarms(mixture, tests, reference)
+
+
+def _tail_rows(observations: Observations, weights: Floats) -> float:
+    """Return what some entries, with these weights, are worth to a quantile in the tail."""
+    worth, n_entries = observations.effective_rows, effective_rows(observations.weights)
+    worth = float(np.clip(n_entries, worth, TAIL_GAIN * worth))
+    return worth * effective_rows(weights) / n_entries
+
+
+def warn_of_few_rows(observations: Observations, share: float, name: str) -> None:
+    """Warn if not even one of the independent rows would be flagged at this share."""
+    if ((n_rows := observations.effective_rows) + 1) * share < 1:
+        cause = "the rows depend on each other, and are" if observations.dependent else "X is"
         warn_caller(
-            f"contamination={share:g} needs about {math.ceil(1 / share):,} independent rows, but "
-            f"{cause} worth only {n_rows:.0f}. The threshold is rough. Use more rows, or a higher "
-            "contamination.",
+            f"{name}={share:g} needs about {math.ceil(1 / share):,} independent rows, but {cause} "
+            f"worth only {n_rows:.0f}. The share flagged will be rough. Use more rows, or a higher "
+            f"{name}.",
             CalibrationWarning,
         )
 

@@ -1,4 +1,4 @@
-"""Fits a detector's density to all rows, and again to each fold, to score rows it has not seen."""
+"""Fits a density to all rows, and again to each fold, to score rows it has not seen."""
 
 import math
 import warnings
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 N_FOLDS = 5
-# With this many held-out rows below the threshold, the share flagged is known to a tenth.
-ENOUGH_OUTLIERS = 100
 
 
 class HeldOut(NamedTuple):
@@ -36,23 +34,26 @@ class HeldOut(NamedTuple):
 
 
 class CrossFit:
-    """The fits that one detector needs. `density` is fitted to the whole, and copies to folds."""
+    """The fits that one detector or monitor needs: `density` is the main one, and is copied.
+
+    With a `trim`, even of 0, each fit is a detector's: trimmed before, and smoothed after.
+    """
 
     def __init__(
         self,
         density: DensityEstimator,
         table: Table,
         observations: Observations,
-        trim: float,
         rng: "Generator",
+        trim: float | None = None,
     ) -> None:
         self._density, self._table, self._observations = density, table, observations
         self._trim, self._rng, self._most_reports = trim, rng, math.inf
         kinds = () if table.schema is None else table.schema.kinds
         self._categories = [j for j, kind in enumerate(kinds) if isinstance(kind, Category)]
 
-    def fit_all(self) -> Any:
-        """Return the mixture for all rows. This is the only fit that the user hears of."""
+    def fit_main(self, learnt: NDArray[np.bool_] | None = None) -> Any:
+        """Return the mixture for these entries, or all. The user hears of this fit alone."""
         density, callback, reports = self._density, self._density.callback, count(1)
 
         def listen(progress: Progress) -> bool:
@@ -64,51 +65,56 @@ class CrossFit:
         with warnings.catch_warnings() if self._trim else nullcontext():
             if self._trim:  # it would be the trimming that made X flat
                 warnings.simplefilter("ignore", DegenerateDataWarning)
-            mixture, self._kept = self._fit(density, self._observations)
+            mixture, self._kept = self._fit(density, learnt)
         density.callback = callback
         return mixture
 
-    def score_folds(self, whole: Any, share: float) -> HeldOut:
-        """Hold out one fold after another, until they are enough for a quantile at `share`.
+    def choose_folds(self, n_rows: float) -> list[NDArray[np.bool_]]:
+        """Mark the entries to learn from, in folds that together hold out `n_rows`, or all."""
+        everything = self._observations
+        folds = everything.assign_folds(N_FOLDS, self._rng)
+        needed = np.ceil(N_FOLDS * min(n_rows / everything.effective_rows, 1))
+        sizes = np.bincount(folds, everything.weights) / everything.weights.sum()
+        chosen = [
+            _with_two_values(everything, folds != fold, np.zeros(len(folds)))
+            for fold in np.flatnonzero(sizes <= LARGEST_FOLD)[: int(needed)]
+        ]
+        if not (chosen := [learnt for learnt in chosen if not learnt.all()]):
+            raise ValueError(
+                f"X has {len(folds)} rows that count, and the density needs them all. "
+                "Give more rows, so that some can be held out for calibration."
+            )
+        return chosen
+
+    def fit_fold(self, learnt: NDArray[np.bool_]) -> Any:
+        """Return the mixture for these entries. The fit stops where a callback stopped the main."""
+        silent, reports = copy(self._density), count(1)
+        silent.verbose, silent.callback = False, lambda _: next(reports) >= self._most_reports
+        with warnings.catch_warnings():  # the main fit has said what there is to say
+            warnings.simplefilter("ignore", GakdeWarning)
+            return self._fit(silent, learnt)[0]
+
+    def score_folds(self, whole: Any, n_rows: float) -> HeldOut:
+        """Return the log-densities of `n_rows` held-out rows, or of all.
 
         `whole` is the mixture for all rows. It scores the independent rows that were trimmed from
         it, since the tails of trimmed fits differ.
         """
         everything, parts = self._observations, []
-        folds = everything.assign_folds(N_FOLDS, self._rng)
-        needed = np.ceil(N_FOLDS * ENOUGH_OUTLIERS / max(share * everything.effective_rows, 1))
-        sizes = np.bincount(folds, everything.weights) / everything.weights.sum()
-        for fold in np.flatnonzero(sizes <= LARGEST_FOLD)[: int(needed)]:
-            learnt = _with_two_values(everything, folds != fold, np.zeros(len(folds)))
-            if learnt.all():
-                continue
-            silent = self._silent_copy()
-            with warnings.catch_warnings():  # the fit to all rows has said what there is to say
-                warnings.simplefilter("ignore", GakdeWarning)
-                mixture, _ = self._fit(silent, everything.subset(learnt))
+        for learnt in self.choose_folds(n_rows):
             entries = np.flatnonzero(~learnt)
             rows = everything.rows.numbers[everything.indices[entries]]
-            scores = silent._score_rows(mixture, self._table, rows)
+            scores = self._density._score_rows(self.fit_fold(learnt), self._table, rows)
             if (unseen := ~self._kept[entries]).any() and not everything.dependent:
-                scores[unseen] = silent._score_rows(whole, self._table, rows[unseen])
+                scores[unseen] = self._density._score_rows(whole, self._table, rows[unseen])
             parts.append(HeldOut(entries, scores))
-        if not parts:
-            raise ValueError(
-                f"X has {len(folds)} rows that count, and the density needs them all. "
-                "Give more rows, so that some can be held out for the threshold."
-            )
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _silent_copy(self) -> DensityEstimator:
-        """Return a copy that stops where the user's callback stopped the fit to all rows."""
-        silent, reports = copy(self._density), count(1)
-        silent.verbose, silent.callback = False, lambda _: next(reports) >= self._most_reports
-        return silent
-
     def _fit(
-        self, density: DensityEstimator, observations: Observations
+        self, density: DensityEstimator, learnt: NDArray[np.bool_] | None
     ) -> tuple[Any, NDArray[np.bool_]]:
-        """Trim, fit and smooth. Return the mixture, and which entries it has learnt from."""
+        """Return the mixture for some entries, and which of those the trimming has kept."""
+        observations = self._observations if learnt is None else self._observations.subset(learnt)
         kept = np.ones(len(observations.indices), bool)
         if self._trim:
             n_threads, rows = thread_count(density.n_threads), observations.rows
@@ -118,7 +124,8 @@ class CrossFit:
         table = self._table
         if observations is not self._observations:
             table = table.restricted(np.flatnonzero(observations.row_indices >= 0))
-        return density._fit_observed(table, observations)._smoothed(observations, self._trim), kept
+        mixture = density._fit_observed(table, observations).mixture_
+        return mixture if self._trim is None else density._smoothed(observations, self._trim), kept
 
 
 def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArray[np.bool_]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import MappingProxyType
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
@@ -15,6 +15,9 @@ from gakde._data.validation import check_weights
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
 from gakde._progress import Progress
 from gakde._typing import Floats, Indices, RandomState
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
 
 RowOrder = Literal["auto", "series", "ignore"]
 
@@ -53,13 +56,25 @@ class DensityEstimator(Estimator):
         """Return the mixture's log-density of these rows, whatever their weights in the table."""
         raise NotImplementedError
 
-    def _score_with(self, mixture: Any, X: Any) -> Floats:
-        """Return the mixture's log-density of each row of X, read by this estimator's rules."""
+    def _score_with(self, mixture: Any, X: Any, baseline: Floats | None) -> Floats:
+        """Return a detector's score of each row of X, which is read by this estimator's rules."""
         raise NotImplementedError
 
+    def _standardized(
+        self, mixture: Any, cells: Floats, logs: Floats, weights: Floats
+    ) -> tuple[Floats | None, Floats, Floats]:
+        """Return a detector's baseline, its scores of held-out rows, and their logs if complete.
+
+        Where all rows have the same units, the log-density needs no baseline.
+        """
+        return None, logs, logs
+
     def _smoothed(self, observations: Observations, trim: float) -> Any:
-        """Return `mixture_`, which was fitted to these observations, as a detector uses it."""
-        raise NotImplementedError
+        """Return `mixture_`, which was fitted to these observations, as a detector uses it.
+
+        By default it stays as it is: on warped columns, wider kernels rank outliers worse.
+        """
+        return self.mixture_
 
     def score_samples(self, X: Any) -> Floats:
         """Return the log-density of each row."""
@@ -88,6 +103,13 @@ class DensityEstimator(Estimator):
             How often each row occurred. The result is that of the repeated rows.
         """
         return self._fit_observed(*self._observe(X, RowArguments(sample_weight, counts, groups)))
+
+    def _seeded_copy(self, rng: "Generator") -> Self:
+        """Copy the settings shallowly, so that the user's own callback is the one called."""
+        unfitted = type(self)(**self.get_params(deep=False))
+        if unfitted.random_state is None:
+            unfitted.random_state = int(rng.integers(2**32))
+        return unfitted
 
     def _observe(self, X: Any, given: RowArguments) -> tuple[Table, Observations]:
         table = self._read(X, given)

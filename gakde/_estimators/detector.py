@@ -5,12 +5,16 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gakde._data.dependence.observations import Observations
 from gakde._data.evidence import RowArguments
-from gakde._data.table import effective_rows
 from gakde._data.validation import check_random_state, check_real
-from gakde._estimators.calibration import calibrate, find_slips, warn_of_few_rows
-from gakde._estimators.cross_fitting import CrossFit, HeldOut
+from gakde._estimators.calibration import (
+    ENOUGH_OUTLIERS,
+    check_share,
+    find_slips,
+    find_threshold,
+    warn_of_few_rows,
+)
+from gakde._estimators.cross_fitting import CrossFit
 from gakde._estimators.density_estimator import DensityEstimator
 from gakde._estimators.kde import GAKDE
 from gakde._estimators.protocol import Estimator
@@ -18,10 +22,6 @@ from gakde._estimators.table_kde import TableKDE
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.mixture import Mixture
 from gakde._typing import Floats, RandomState
-from gakde.exceptions import NotFittedError
-
-# A series leaves its tail sooner than it forgets its level: for a quantile, it is worth more rows.
-TAIL_GAIN = 1.5
 
 
 class DensityOutlierDetector(Estimator):
@@ -45,9 +45,9 @@ class DensityOutlierDetector(Estimator):
     Attributes
     ----------
     mixture_ : KernelMixture or TableMixture
-        The smoothed density with its `threshold`: all that a server needs.
+        The smoothed density with its `threshold`, which holds for rows with no missing value.
     offset_ : float
-        That threshold. A row with a lower log-density is an outlier.
+        The score below which a row is an outlier. On a `GAKDE` it is that threshold.
     estimator_ : GAKDE or TableKDE
         The fitted copy, before smoothing. Its row numbers are those of X.
     held_out_ : ndarray
@@ -95,39 +95,45 @@ class DensityOutlierDetector(Estimator):
             As for the estimator. They count in the density and in the threshold, which is set
             for the rows of new groups.
         """
-        share, trim = (
-            _check_contamination(self.contamination),
-            check_real(self.trim, "trim", 0, 0.5),
-        )
-        density, rng = _unfitted_copy(self.estimator), check_random_state(self.random_state)
-        table, observations = density._observe(X, RowArguments(sample_weight, counts, groups))
-        if density.random_state is None:
-            density.random_state = int(rng.integers(2**32))
+        share = check_share(self.contamination, "contamination")
+        trim, rng = check_real(self.trim, "trim", 0, 0.5), check_random_state(self.random_state)
+        kde = _settings(self.estimator)._seeded_copy(rng)
+        table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
         with np.errstate(over="ignore", under="ignore"):
-            fits = CrossFit(density, table, observations, trim, rng)
-            mixture = fits.fit_all()
-            held_out = _without_slips(fits.score_folds(mixture, share), observations)
-            threshold = _threshold(held_out, observations, share)
-        warn_of_few_rows(observations.effective_rows, share, observations.dependent)
+            fits = CrossFit(kde, table, observations, rng, trim)
+            mixture = fits.fit_main()
+            entries, logs = fits.score_folds(mixture, ENOUGH_OUTLIERS / share)
+            cells = observations.rows.values[observations.indices[entries]]
+            weights = observations.weights[entries]
+            baseline, scores, logs = kde._standardized(mixture, cells, logs, weights)
+            kept = ~find_slips(scores, weights, cells)
+            offset, threshold = (
+                find_threshold(own[kept], entries[kept], observations, share)
+                for own in (scores, logs)
+            )
+        warn_of_few_rows(observations, share, "contamination")
 
-        self.mixture_, self.estimator_ = mixture._with_threshold(threshold), density
-        places = observations.indices[held_out.entries]
-        self.held_out_ = np.flatnonzero(np.isin(observations.row_indices, places))
+        self.mixture_, self.estimator_ = mixture._with_threshold(threshold), kde
+        self._baseline, self._offset = baseline, offset
+        indices = observations.indices[entries[kept]]
+        self.held_out_ = np.flatnonzero(np.isin(observations.row_indices, indices))
         self.effective_rows_ = observations.effective_rows
         return self
 
     @property
     def offset_(self) -> float:
-        """The log-density below which a row is an outlier: ``mixture_.threshold``."""
-        threshold: float | None = self._fitted_mixture().threshold
-        if threshold is None:
-            raise NotFittedError("This detector's mixture_ has no threshold. Call fit first.")
-        return threshold
+        """The score below which a row is an outlier."""
+        self._fitted_mixture()
+        return self._offset
 
     def score_samples(self, X: Any) -> Floats:
-        """Return the log-density of each row: the lower, the more unusual."""
+        """Return each row's score: the lower, the more unusual.
+
+        On a `GAKDE` it is the log-density. On a `TableKDE` it is how far that lies above the
+        log-density of normal rows with the same missing values and points of mass, and has no unit.
+        """
         mixture = self._fitted_mixture()
-        return self.estimator_._score_with(mixture, X)
+        return self.estimator_._score_with(mixture, X, self._baseline)
 
     def decision_function(self, X: Any) -> Floats:
         """Return ``score_samples(X) - offset_``, which is negative for outliers."""
@@ -161,32 +167,13 @@ class DensityOutlierDetector(Estimator):
         if self.__sklearn_is_fitted__():
             self.effective_rows_ = self.estimator_.effective_rows_
 
-
-def _without_slips(held_out: HeldOut, observations: Observations) -> HeldOut:
-    entries, scores = held_out
-    values = observations.rows.values[observations.indices[entries]]
-    kept = ~find_slips(scores, observations.weights[entries], values)
-    return HeldOut(entries[kept], scores[kept])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if state["version"] < 3 and self.__sklearn_is_fitted__():  # scores were log-densities
+            self._baseline, self._offset = None, self.mixture_.threshold
 
 
-def _threshold(held_out: HeldOut, observations: Observations, share: float) -> float:
-    weights = observations.weights[held_out.entries]
-    worth, n_entries = observations.effective_rows, effective_rows(observations.weights)
-    worth = float(np.clip(n_entries, worth, TAIL_GAIN * worth))
-    return calibrate(held_out.scores, weights, share, worth * effective_rows(weights) / n_entries)
-
-
-def _check_contamination(contamination: object) -> float:
-    try:
-        if share := check_real(contamination, "contamination", 0, 0.5):
-            return share
-    except ValueError:
-        pass
-    raise ValueError(f"contamination must be a number in (0, 0.5], not {contamination!r}.")
-
-
-def _unfitted_copy(estimator: object) -> DensityEstimator:
-    """Copy shallowly, so that the user's own callback is the one that is called."""
+def _settings(estimator: object) -> DensityEstimator:
     if estimator is None:
         return GAKDE(centers="free")
     if not isinstance(estimator, DensityEstimator):
@@ -194,4 +181,4 @@ def _unfitted_copy(estimator: object) -> DensityEstimator:
         raise ValueError(
             f"estimator must be None or a GAKDE or a TableKDE, not {estimator!r:.80}.{hint}"
         )
-    return type(estimator)(**estimator.get_params(deep=False))
+    return estimator

@@ -71,12 +71,7 @@ class TableImputer(Estimator):
             raise ValueError(f"estimator must be None or a TableKDE, not {given!r:.80}.")
         if not isinstance(self.draw, bool | np.bool_):
             raise ValueError(f"draw must be True or False, not {self.draw!r:.60}.")
-        density, rng = (
-            type(given)(**given.get_params(deep=False)),
-            check_random_state(self.random_state),
-        )
-        if density.random_state is None:
-            density.random_state = int(rng.integers(2**32))
+        density = given._seeded_copy(check_random_state(self.random_state))
         density.fit(X, sample_weight=sample_weight, groups=groups, counts=counts)
         self.estimator_, self.mixture_ = density, density.mixture_
         return self

@@ -192,7 +192,7 @@ class GAKDE(DensityEstimator):
     def _score_rows(self, mixture: KernelMixture, table: Table, rows: Indices) -> Floats:
         return score_matrix(mixture, table.values[rows], self.n_threads)
 
-    def _score_with(self, mixture: KernelMixture, X: Any) -> Floats:
+    def _score_with(self, mixture: KernelMixture, X: Any, baseline: Floats | None) -> Floats:
         return score_matrix(mixture, X, self.n_threads)
 
     def _smoothed(self, observations: Observations, trim: float) -> KernelMixture:

@@ -13,8 +13,8 @@ from gakde._data.table import Table
 from gakde._data.validation import check_integer, check_matrix, check_random_state
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
-from gakde._fit.detection.smoothing import thin_tails
 from gakde._fit.table.table_fit import fit_table
+from gakde._model.alarms.baseline import cell_states, completed_logs, fit_baseline, standard_scores
 from gakde._model.queries.selection import find_columns
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import Progress, ProgressReporter
@@ -99,7 +99,7 @@ class TableKDE(DensityEstimator):
 
         To score one row, such as a dict, use ``mixture_.logpdf``.
         """
-        return score_table(self._fitted_mixture(), X, self.n_threads)
+        return self._score_with(self._fitted_mixture(), X, None)
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Any:
         """Draw rows, as the kind of data frame that was fitted; else as ``mixture_.sample``."""
@@ -123,20 +123,22 @@ class TableKDE(DensityEstimator):
         scores = mixture._density.logpdf(table.values[rows], thread_count(self.n_threads))
         return scores if table.log_shares is None else scores + table.log_shares[rows]
 
-    def _score_with(self, mixture: TableMixture, X: Any) -> Floats:
-        return score_table(mixture, X, self.n_threads)
+    def _score_with(self, mixture: TableMixture, X: Any, baseline: Floats | None) -> Floats:
+        X = as_table(X, "X")
+        check_matrix(X.shape)
+        batch = mixture._schema.read(X, "X")
+        logs = mixture._score(batch, self.n_threads)
+        if baseline is None:
+            return logs
+        return standard_scores(baseline, cell_states(mixture._density, batch.cells), logs)
 
-    def _smoothed(self, observations: Observations, trim: float) -> TableMixture:
-        # On warped columns, wider kernels rank outliers worse.
-        density = thin_tails(self.mixture_._density, observations.effective_rows)
-        return TableMixture._of(density, self.mixture_._schema)
-
-
-def score_table(mixture: TableMixture, X: Any, n_threads: int | None) -> Floats:
-    """Score X, which must be a table and not one row."""
-    X = as_table(X, "X")
-    check_matrix(X.shape)
-    return mixture._score(mixture._schema.read(X, "X"), n_threads)
+    def _standardized(
+        self, mixture: TableMixture, cells: Floats, logs: Floats, weights: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        density = mixture._density
+        baseline = fit_baseline(density, cells, logs, weights, thread_count(self.n_threads))
+        scores = standard_scores(baseline, cell_states(density, cells), logs)
+        return baseline, scores, completed_logs(density, baseline, cells, scores)
 
 
 def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[int, ColumnKind]:

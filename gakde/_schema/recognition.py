@@ -210,11 +210,9 @@ class Recognizer:
         ):
             data_type = data_type._replace(categories=tuple(levels))
         data_type = data_type._replace(ordered=is_ordered or data_type.ordered)
-        singletons = sum(count == 1 for count in counts.values()) / max(1, counts.total())
         column = CategoryColumn(
             kind=Category(levels, is_ordered, pooled=kind.pooled),
             data_type=data_type,
-            singletons=singletons,
         )
         for level in _in_order(counts) if kind.levels is not None else ():
             if not column.vocabulary.matches(level):

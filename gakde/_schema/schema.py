@@ -119,6 +119,12 @@ class Schema:
         """Whether a matrix of numbers holds the values as it stands."""
         return self.is_plain or all(type(c) is NumberColumn and not c.snaps for c in self.columns)
 
+    @cached_property
+    def pooled_fields(self) -> dict[int, int]:
+        """The fields whose last level is a pool of rare ones, and the column of each."""
+        pairs = enumerate(self.columns)
+        return {self._starts[j]: j for j, c in pairs if isinstance(c, CategoryColumn) and c.pool}
+
     def fields_of(self, column: int) -> range:
         """Return the indices of a column's fields."""
         return range(self._starts[column], self._starts[column + 1])

@@ -118,7 +118,8 @@ def read_table(X: Any, declarations: Declarations, given: RowArguments) -> Table
         advice = "\n`columns_` shows every column's kind, and `columns` overrides it."
         warn_caller(_listed(schema, remarks, "were not taken as they are") + advice, ColumnWarning)
     log_shares = _held_out_shares(schema, values, repeats)
-    return Table(cells, weights, schema.field_names, (), counts, groups, schema, log_shares)
+    labels = {field: values[:, j].copy() for field, j in schema.pooled_fields.items()}
+    return Table(cells, weights, schema.field_names, (), counts, groups, schema, log_shares, labels)
 
 
 def _open(X: Any) -> tuple[Frame, Names | None]:

@@ -1,4 +1,4 @@
-"""Pictures of a density, of odd rows, and of the search that found it. They need matplotlib.
+"""Pictures of a density, of odd rows and drift, and of the search that found it. They need matplotlib.
 
 Each function returns the axes or the figure that it drew, and none calls `show`.
 """
@@ -10,6 +10,7 @@ except ImportError as error:
         "gakde.plot needs matplotlib. Install gakde's `plot` extra: pip install 'gakde[plot]'."
     ) from error
 
+from gakde.plot._changes import drift
 from gakde.plot._contours import contours, curve, pairs, surface
 from gakde.plot._explanation import explanation
 from gakde.plot._history import bandwidth, fitness, multiplicities
@@ -19,6 +20,7 @@ __all__ = [
     "bandwidth",
     "contours",
     "curve",
+    "drift",
     "explanation",
     "fitness",
     "multiplicities",

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import logpdf
 
-from gakde import GAKDE, DensityOutlierDetector, TableKDE
+from gakde import GAKDE, DensityOutlierDetector, TableKDE, TableMonitor
 from gakde._estimators import protocol
 from gakde.columns import Category, Real
 from gakde.exceptions import ModelFileError, NotFittedError
@@ -78,8 +78,9 @@ KINDS = {"city": Category(["Lima", "Oslo"]), "heat": Real(-9, 9)}
         (unfitted(), X),
         (TableKDE(2, columns=KINDS), TABLE),
         (DensityOutlierDetector(TableKDE(2), contamination=0.1), TABLE),
+        (TableMonitor(TableKDE(2), false_alarm_rate=0.1), TABLE),
     ],
-    ids=["GAKDE", "detector", "TableKDE", "table detector"],
+    ids=["GAKDE", "detector", "TableKDE", "table detector", "monitor"],
 )
 def test_skops_needs_to_trust_only_the_types_that_the_manual_names(estimator, rows):
     skops = pytest.importorskip("skops.io")
@@ -88,7 +89,8 @@ def test_skops_needs_to_trust_only_the_types_that_the_manual_names(estimator, ro
     manual = (DATA.parents[1] / "docs" / "deployment.md").read_text(encoding="utf-8")
     assert [name for name in types if name not in manual] == []
     restored = skops.loads(data, trusted=types)
-    assert_array_equal(restored.score_samples(rows), estimator.score_samples(rows))
+    method = "p_value" if hasattr(estimator, "p_value") else "score_samples"
+    assert_array_equal(getattr(restored, method)(rows), getattr(estimator, method)(rows))
     assert repr(restored) == repr(estimator)
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import gakde
-from gakde import GAKDE, DensityOutlierDetector, TableKDE
-from gakde._estimators.calibration import calibrate
+from gakde import GAKDE, DensityOutlierDetector, TableKDE, TableMonitor
+from gakde._model.alarms.tail_curve import TailCurve
 from gakde.exceptions import CalibrationWarning
 
 
@@ -33,7 +33,7 @@ class TestTheShareOfFreshRowsFlagged:
             return rng.normal(size=(n_rows, n_features)).round(decimals)
 
         fresh = draw(5000)
-        # So many genes that the density flatters its own rows.
+        # So many genes that the density scores its own rows too well.
         detectors = (quick(random_state=seed, n_genes=100) for seed in range(12))
         assert 0.03 < np.mean([flagged(d.fit(draw(300)), fresh) for d in detectors]) < 0.065
 
@@ -54,6 +54,10 @@ class TestTheShareOfFreshRowsFlagged:
         weights = stats.norm.pdf(wide[:, 0]) / stats.norm.pdf(wide[:, 0], scale=2)
         detector = quick().fit(wide, sample_weight=weights)
         assert 0.04 < flagged(detector, rng.normal(size=(50_000, 1))) < 0.06
+
+
+def calibrate(scores, weights, share, n_rows):
+    return TailCurve.of(scores, weights, n_rows, split_ties=True).threshold(share)
 
 
 class TestCalibration:
@@ -161,9 +165,34 @@ class TestWithATableKDE:
         assert 0.06 < flagged(detector.fit(training), fresh) < 0.14
         detector.mixture_.save(tmp_path / "model.json")
         model = gakde.load(tmp_path / "model.json")
-        assert_array_equal(model.logpdf(fresh) - model.threshold, detector.decision_function(fresh))
+        complete = ~np.isnan(fresh["heat"])
+        assert 0.06 < np.mean(model.logpdf(fresh)[complete] < model.threshold) < 0.14
         assert model.logpdf({"city": "Oslo", "heat": 45.0, "spent": 0}) < model.threshold
-        assert model.logpdf({"city": "Oslo", "heat": None, "spent": 0}) > model.threshold
+
+    def test_a_missing_value_hides_no_outlier_in_any_unit(self, rng):
+        X, fresh = rng.normal(size=(2, 3000, 3))
+        X[rng.random(3000) < 0.3, 0] = fresh[:1500, 0] = np.nan
+        odd, all_scores = np.c_[fresh[:1500, :2], np.full(1500, 5)], []
+        for unit in np.array([[2.0**17, 1, 1], [2.0**-17, 1, 1]]):
+            detector = DensityOutlierDetector(TableKDE(2), contamination=0.04, random_state=0)
+            detector.fit(X * unit)
+            assert flagged(detector, odd * unit) > 0.95
+            assert all(0.02 < flagged(detector, half * unit) < 0.06 for half in np.split(fresh, 2))
+            complete, model = fresh[1500:] * unit, detector.mixture_
+            is_low = model.logpdf(complete) < model.threshold
+            assert_array_equal(is_low, detector.predict(complete) == -1)
+            all_scores.append(detector.score_samples(fresh * unit))
+        assert_allclose(*all_scores, atol=0.01)
+
+    @pytest.mark.parametrize("kind", [DensityOutlierDetector, TableMonitor])
+    def test_points_of_mass_neither_hide_an_outlier_nor_make_one(self, rng, kind):
+        amounts = rng.lognormal(6, 1, (5000, 4))
+        X = np.c_[amounts * (rng.random((5000, 4)) < 0.25), rng.normal(size=5000)]
+        model = kind(TableKDE(4), random_state=0).fit(X)
+        rows = np.vstack([[0, 0, 0, 0, -6], np.c_[amounts[:500], rng.normal(size=500)][::-1]])
+        flags = model.check(rows).flagged if kind is TableMonitor else model.predict(rows) == -1
+        assert flags[0]
+        assert flags[1:].mean() < 0.05
 
 
 class TestTheHeldOutRows:
@@ -207,7 +236,7 @@ def test_a_server_needs_only_the_model_file(X, tmp_path):
     assert_array_equal(np.where(model.logpdf(X) < model.threshold, -1, 1), detector.predict(X))
 
 
-def test_the_gap_between_two_clusters_is_flagged(X):
+def test_the_space_between_two_clusters_is_flagged(X):
     X[::2, 0] += 20
     detector = DensityOutlierDetector(GAKDE(n_generations=3), random_state=0).fit(X)
     assert detector.predict([[0, 0], [10, 0], [20, 0], [1e300, 0]]).tolist() == [1, -1, 1, -1]

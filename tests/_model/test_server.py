@@ -5,7 +5,6 @@ import http.client
 import json
 import os
 import pickle
-import runpy
 import signal
 import socket
 import subprocess
@@ -18,6 +17,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from oracles import random_mixture
+from orders import ORDER, orders, rows_of
 from processes import IGNORE_CONTENTION, PATIENCE, environment, run_python
 
 import gakde
@@ -73,24 +73,20 @@ def test_a_pickled_estimator_keeps_its_model_as_the_versioned_text(rng, tmp_path
     kde.mixture_.save(tmp_path / "model.json")
     joblib.dump(kde, tmp_path / "kde.joblib")
     assert (tmp_path / "model.json").read_bytes() in pickle.dumps(kde)
-    for twin in (pickle.loads(pickle.dumps(kde)), joblib.load(tmp_path / "kde.joblib")):
-        assert_array_equal(twin.score_samples(X), kde.score_samples(X))
-        assert twin.get_params() == kde.get_params()
+    for restored in (pickle.loads(pickle.dumps(kde)), joblib.load(tmp_path / "kde.joblib")):
+        assert_array_equal(restored.score_samples(X), kde.score_samples(X))
+        assert restored.get_params() == kde.get_params()
 
 
 @pytest.fixture(scope="module")
-def service(tmp_path_factory):
-    """Start the example in a master that has run a threaded fit. Yield `post` and the model."""
+def service(tmp_path_factory, monitor):
+    """Start the example in a master that has run a threaded fit. Yield a way to post to it."""
     pytest.importorskip("gunicorn")
     if not SERVICE.exists():
         pytest.skip("the examples are not beside the tests")
     folder = tmp_path_factory.mktemp("service")
-    finish = f"""
-parts = model.centers, model.weights, model.covariances
-gakde.KernelMixture(*parts, threshold=-6).save("model.json")
-import runpy
-app = runpy.run_path({str(SERVICE)!r})["app"]
-"""
+    monitor.save(folder / "model.json")
+    finish = f"import runpy\napp = runpy.run_path({str(SERVICE)!r})['app']\n"
     (folder / "fitted.py").write_text(THREADED_FIT + finish)
     home = dict.fromkeys(["HOME", "XDG_RUNTIME_DIR"], str(folder))  # for gunicorn's own files
     # The socket is listening before the server starts, so a request simply waits for it.
@@ -113,7 +109,7 @@ app = runpy.run_path({str(SERVICE)!r})["app"]
 
     try:
         post("[]")
-        yield post, gakde.load(folder / "model.json")
+        yield post
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(server.pid, signal.SIGKILL)
@@ -122,58 +118,35 @@ app = runpy.run_path({str(SERVICE)!r})["app"]
 
 @needs_fork
 class TestTheExampleServiceUnderGunicornPreload:
-    def test_workers_score_batches_large_enough_for_threads(self, service, rng):
-        post, model = service
-        x = rng.normal(size=(5000, 2)) * 2
-        scores = model.logpdf(x, missing="marginalize")
-        answer = {"logpdf": scores, "outlier": scores < -6, "explain": model.explain(x)}
-        expected = (200, {key: values.tolist() for key, values in answer.items()})
-        with ThreadPoolExecutor(4) as pool:
-            assert list(pool.map(post, [json.dumps(x.tolist())] * 4)) == [expected] * 4
+    def test_workers_give_the_monitors_own_verdicts_in_any_order(self, service, monitor):
+        rows = rows_of(orders(1500, seed=1))
+        report = monitor.check(rows)
+        with ThreadPoolExecutor(2) as pool:
+            forth, back = pool.map(service, map(json.dumps, (rows, rows[::-1])))
+        assert forth == (200, back[1][::-1])
+        for key in ("p_value", "flagged", "column"):
+            assert [answer[key] for answer in forth[1]] == getattr(report, key).tolist()
+        assert [answer["reason"] for answer in forth[1] if answer["flagged"]] == report.reasons()
 
-    def test_missing_and_infinite_values_come_back_as_valid_json(self, service):
-        post, model = service
-        status, answer = post("[[null, 0], [1e999, 0], [NaN, 9]]")
-        assert status == 200
-        assert answer["logpdf"][:2] == [pytest.approx(model.marginal(1).logpdf(0)), None]
-        assert answer["outlier"] == [False, True, True]
-        assert [row[0] for row in answer["explain"]] == [0, None, 0]
+    def test_a_bad_cell_flags_only_its_row(self, service):
+        rows = [list((ORDER | {"minutes": m}).values()) for m in (145, "N/A", None, np.inf, {})]
+        status, (normal, *others) = service(json.dumps(rows))
+        assert (status, normal["flagged"], normal["reason"]) == (200, False, None)
+        assert all(answer["reason"].startswith("minutes is") for answer in others)
 
     @pytest.mark.parametrize(
         ("body", "message"),
         [
             ("[[1, 2, 3]]", "has 3 features"),
-            ('[["a", "b"]]', "text"),
             ("[1, 2]", "list of rows"),
-            ("[[[1, 2]]]", "flat list"),
             ("[[1,", "Expecting"),
-            ('[{"z": 1}]', "no column 'z'"),
+            ('[{"z": 1}]', "'z'"),
         ],
     )
     def test_a_bad_request_is_told_why(self, service, body, message):
-        status, answer = service[0](body)
+        status, answer = service(body)
         assert status == 400
         assert message in answer["error"]
 
     def test_only_post_is_allowed(self, service):
-        assert service[0](None, "GET")[0] == 405
-
-
-def test_the_example_service_serves_a_table_whatever_the_units_of_a_gap(tmp_path, monkeypatch, rng):
-    city = rng.integers(2, size=400)
-    table = {
-        "city": np.array(["Lima", "Oslo"])[city],
-        "heat": 8 * city + rng.normal(size=400),
-        "grams": 1e9 * rng.normal(size=400),
-    }
-    model = gakde.TableKDE(2, random_state=0).fit(table).mixture_
-    model._with_threshold(float(np.quantile(model.logpdf(table), 0.01))).save(tmp_path / "m.json")
-    monkeypatch.setenv("GAKDE_MODEL", str(tmp_path / "m.json"))
-    score = runpy.run_path(str(SERVICE))["score"]
-    rows = [{"city": "Oslo", "heat": 8, "grams": None}, {"heat": 15, "city": "Oslo"}]
-    answer = score(rows)
-    assert answer["logpdf"] == model.logpdf(rows).tolist()
-    assert answer["outlier"] == [False, True]
-    assert max(answer["explain"][1], key=answer["explain"][1].get) == "heat"
-    assert score([["Oslo", 8, None]])["logpdf"] == answer["logpdf"][:1]
-    assert score([]) == {"logpdf": [], "outlier": [], "explain": []}
+        assert service(None, "GET")[0] == 405

@@ -5,12 +5,10 @@ its kernels' peaks differ by tens of nats, so that a row's score tells which ker
 and hardly whether it lies far from it.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from gakde._data.distinct import Rows
-from gakde._model.density import Density
+from gakde._model.alarms.tail_curve import weighted_quantiles
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats
 
@@ -26,8 +24,6 @@ BROADEST = 0.02
 # Trimming cuts off the tails, and the kernels at the cut are narrow for that alone. For each share
 # that was trimmed, a kernel gains this many times its own covariance, and the average kernel's.
 OWN_TAILS, AVERAGE_TAILS = 8.0, 2.0
-# The share of its weight that a table's background keeps.
-THIN_TAILS = 1e-4
 
 
 def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0) -> KernelMixture:
@@ -42,20 +38,6 @@ def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0)
     weights = weights * np.exp(min(1, d / LEVEL_COLUMNS) * np.clip(log_volumes - broad, -300, 0))
     covariances += trim * (OWN_TAILS * covariances + AVERAGE_TAILS * average)
     return KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
-
-
-def thin_tails(density: Density, n_rows: float) -> Density:
-    """Weaken a table's background, under which a far row on points of mass outscores usual rows."""
-    kernels = density.kernels
-    weights = kernels.weights * np.where(kernels.is_background, THIN_TAILS, 1)
-    return replace(density, kernels=kernels._replace(weights=weights).normalized())
-
-
-def weighted_quantiles(values: Floats, weights: Floats, shares: list[float]) -> Floats:
-    """Return the lowest value at which each share of the weight is reached."""
-    order = np.argsort(values)
-    totals = np.cumsum(weights[order])
-    return np.asarray(values[order[np.searchsorted(totals, np.multiply(shares, totals[-1]))]])
 
 
 def _usual_covariance(mixture: KernelMixture) -> Floats:

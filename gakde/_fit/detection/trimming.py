@@ -11,7 +11,7 @@ import numpy as np
 
 from gakde._data.distinct import Rows
 from gakde._engine.scorer import Scorer
-from gakde._fit.detection.smoothing import weighted_quantiles
+from gakde._model.alarms.tail_curve import weighted_quantiles
 from gakde._model.density import Density
 from gakde._typing import Floats
 

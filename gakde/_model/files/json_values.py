@@ -1,4 +1,4 @@
-"""Writes and checks the entries that both kinds of model file have."""
+"""Writes and checks the entries that all kinds of model file have."""
 
 import json
 import math
@@ -33,8 +33,8 @@ def check_header(pairs: Pairs, name: str, newest: int, keys: Sequence[str]) -> d
     entries = dict(pairs)
     if entries.get("format") != name:
         raise ModelFileError(
-            'This is not a gakde model: it lacks "format": "gakde.KernelMixture" or '
-            '"gakde.TableMixture".'
+            'This is not a gakde model: it lacks "format": "gakde.KernelMixture", '
+            '"gakde.TableMixture" or "gakde.TableMonitor".'
         )
     version = entries.get("version")
     if not (type(version) is float and version.is_integer() and version >= 1):

@@ -8,14 +8,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeAlias, TypeVar
 
-from gakde._model.files import kernel_format, table_format
+from gakde._model.files import kernel_format, monitor_format, table_format
 from gakde._model.files.json_text import parse, to_text
 from gakde._model.files.kernel_format import Parts, decode
+from gakde._model.files.monitor_format import MonitorParts, decode_monitor, encode_monitor
 from gakde._model.files.table_format import TableParts, decode_table, encode_table
 from gakde.exceptions import ModelFileError
 
 FilePath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
-ModelParts: TypeAlias = Parts | TableParts
+ModelParts: TypeAlias = Parts | TableParts | MonitorParts
 
 # These bound the time and memory that a file can cost. They may rise, but must never fall.
 MAX_BYTES = 1 << 27
@@ -33,6 +34,8 @@ Result = TypeVar("Result")
 
 def encode(parts: ModelParts) -> str:
     """Return the text of a model's file."""
+    if isinstance(parts, MonitorParts):
+        return encode_monitor(parts)
     return kernel_format.encode(parts) if isinstance(parts, Parts) else encode_table(parts)
 
 
@@ -40,8 +43,9 @@ def write(path: FilePath, parts: ModelParts) -> None:
     """Replace the file in one step, so that a reader sees the old model or the new."""
     name = _name(path)
     with naming("save", name):
-        _check_shape(parts)
-        kernels = parts if isinstance(parts, Parts) else parts.density.kernels
+        mixture = _mixture_of(parts)
+        _check_shape(mixture)
+        kernels = mixture if isinstance(mixture, Parts) else mixture.density.kernels
         _check_limit(kernels.centers.size + kernels.covariances.size, MAX_VALUES, "values")
         data = encode(parts).encode("ascii")
         _check_size(data)
@@ -62,9 +66,12 @@ def read(path: FilePath) -> ModelParts:
         data = file.read(size)
     _check_size(data)
     pairs = parse(to_text(data))
-    is_table = dict(pairs).get("format") == table_format.FORMAT
-    parts = decode_table(pairs) if is_table else decode(pairs)
-    _check_shape(parts)
+    kind = dict(pairs).get("format")
+    if kind == monitor_format.FORMAT:
+        parts: ModelParts = decode_monitor(pairs)
+    else:
+        parts = decode_table(pairs) if kind == table_format.FORMAT else decode(pairs)
+    _check_shape(_mixture_of(parts))
     return parts
 
 
@@ -94,7 +101,11 @@ def _check_size(data: bytes) -> None:
     _check_limit(sum(map(data.count, b",:[{")), MAX_VALUES, "values")
 
 
-def _check_shape(parts: ModelParts) -> None:
+def _mixture_of(parts: ModelParts) -> Parts | TableParts:
+    return parts.mixture if isinstance(parts, MonitorParts) else parts
+
+
+def _check_shape(parts: Parts | TableParts) -> None:
     k, d = (parts if isinstance(parts, Parts) else parts.density.kernels).centers.shape
     n_features = d if isinstance(parts, Parts) else len(parts.density.encoder.fields)
     _check_limit(n_features, MAX_FEATURES, "features")

@@ -34,7 +34,6 @@ class CategoryColumn(SchemaColumn):
     kind: Category
     pool: tuple[int, ...] = ()  # the pooled levels' indices, rising
     shares: tuple[float, ...] = ()  # their shares of the pool
-    singletons: float = 0.0  # the share of training rows whose label occurred once; not in files
 
     @cached_property
     def vocabulary(self) -> Vocabulary:

@@ -1,13 +1,19 @@
 """Opens a model file."""
 
+from typing import Any
+
+from gakde._estimators.monitor import TableMonitor
 from gakde._model.files import storage
+from gakde._model.files.monitor_format import MonitorParts
 from gakde._model.files.table_format import TableParts
-from gakde._model.kernel_mixture import KernelMixture, from_parts
+from gakde._model.kernel_mixture import from_parts
 from gakde._model.table_mixture import TableMixture
 
 
-def load(path: storage.FilePath) -> KernelMixture | TableMixture:
-    """Read a file that a mixture's `save` wrote, and return that kind. No code in it is run.
+def load(path: storage.FilePath) -> Any:
+    """Return the `KernelMixture`, `TableMixture` or fitted `TableMonitor` that `save` wrote.
+
+    No code in the file is run.
 
     Raises
     ------
@@ -16,4 +22,6 @@ def load(path: storage.FilePath) -> KernelMixture | TableMixture:
     """
     with storage.naming("load", path):
         parts = storage.read(path)
+        if isinstance(parts, MonitorParts):
+            return TableMonitor(false_alarm_rate=parts.false_alarm_rate)._adopt(parts)
         return TableMixture(*parts) if isinstance(parts, TableParts) else from_parts(parts)

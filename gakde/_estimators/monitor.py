@@ -1,0 +1,196 @@
+"""The alarm for a table: a p-value and a reason for each row, and the drift of a batch."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gakde._data.dependence.observations import observe
+from gakde._data.evidence import RowArguments
+from gakde._data.table import Table
+from gakde._data.validation import check_random_state
+from gakde._engine.runtime import thread_count
+from gakde._estimators.calibration import (
+    calibrate_monitor,
+    check_share,
+    find_lone_levels,
+    warn_of_few_rows,
+)
+from gakde._estimators.cross_fitting import CrossFit
+from gakde._estimators.protocol import Estimator
+from gakde._estimators.table_kde import TableKDE
+from gakde._model.alarms.checking import Alarms
+from gakde._model.alarms.reports import DriftReport, RowReport
+from gakde._model.files import storage
+from gakde._model.files.json_text import parse
+from gakde._model.files.monitor_format import MonitorParts, decode_monitor
+from gakde._model.table_mixture import TableMixture
+from gakde._typing import RandomState
+
+# So many independent rows are held out at least, and enough for so many false alarms.
+FEWEST_HELD_OUT, FEWEST_ALARMS = 1_000, 10
+
+
+class TableMonitor(Estimator):
+    """Flags the odd rows of a table as it is, says why, and tells which columns have drifted.
+
+    Parameters
+    ----------
+    estimator : TableKDE, optional
+        The settings of the density. A copy of it is fitted.
+    false_alarm_rate : float
+        The share of normal rows to flag. In (0, 0.5]. It may be changed after the fit.
+    random_state : int, Generator or RandomState, optional
+        Chooses the held-out rows, and seeds the density unless `estimator` has its own seed.
+
+    Attributes
+    ----------
+    mixture_ : TableMixture
+        The density. Of a large table it has not seen the fifth that calibrates it.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if X had named columns.
+    """
+
+    mixture_: TableMixture
+    _kind = None
+    _mixture_class = TableMixture
+    _allows_nan = True
+
+    def __init__(
+        self,
+        estimator: TableKDE | None = None,
+        *,
+        false_alarm_rate: float = 0.01,
+        random_state: RandomState = None,
+    ) -> None:
+        self.estimator = estimator
+        self.false_alarm_rate = false_alarm_rate
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: Any,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> Self:
+        """Learn what normal rows are like. A fit that fails leaves the monitor as it was.
+
+        Parameters
+        ----------
+        X : a table, as `TableKDE` takes it
+        y : ignored
+        sample_weight, groups, counts : array_like of shape (N,), optional
+            As for `TableKDE`. With groups, the p-values hold for the rows of new groups.
+        """
+        rate, rng = self._rate(), check_random_state(self.random_state)
+        kde = self._settings()._seeded_copy(rng)
+        table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
+        fits = CrossFit(kde, table, observations, rng)
+        with np.errstate(over="ignore", under="ignore"):
+            folds = fits.choose_folds(max(FEWEST_HELD_OUT, FEWEST_ALARMS / rate))
+            # If one fold is enough, its density is the monitor's, and the p-values are exact.
+            mixture = fits.fit_main(folds[0] if len(folds) == 1 else None)
+            held_out = (
+                (mixture if len(folds) == 1 else fits.fit_fold(learnt), np.flatnonzero(~learnt))
+                for learnt in folds
+            )
+            novel = find_lone_levels(table, observations)
+            alarms = calibrate_monitor(
+                mixture, observations, novel, held_out, rate, self._threads()
+            )
+        warn_of_few_rows(observations, rate, "false_alarm_rate")
+        self.mixture_, self._alarms = mixture, alarms
+        return self
+
+    def p_value(self, x: Any) -> Any:
+        """Return for each row the probability that a normal row is at least as odd.
+
+        x is what ``mixture_.logpdf`` takes, and one row gives a float. A row with a cell that
+        cannot be read has the p-value 0. No row's p-value depends on the others.
+        """
+        return self._fitted_alarms().p_value(x, self._threads())
+
+    def check(self, x: Any) -> RowReport:
+        """Return a report with each row's `p_value`, whether it is `flagged`, and its `column`.
+
+        The report prints the worst rows with their reasons, and has `reasons()` and `to_frame()`.
+        """
+        return self._fitted_alarms().check(x, self._rate(), self._threads())
+
+    def drift(self, x: Any) -> DriftReport:
+        """Return a report whose `drifted` lists the columns that have changed, worst first.
+
+        Of batches like the normal rows, at most 5% have any. The report prints what has changed
+        and by how much, and has `to_frame()`.
+        """
+        return self._fitted_alarms().drift(x)
+
+    def recalibrate(self, x: Any) -> Self:
+        """Return a new monitor with the same density, for which these rows are the normal ones.
+
+        They set both the p-values and what `drift` compares with. The density must not have been
+        fitted to them.
+        """
+        alarms, rate = self._fitted_alarms(), self._rate()
+        cells, novel = alarms.read_normal(x)
+        observations = observe(Table(cells, None, None), self._settings().row_order)
+        novel = novel[observations.rows.numbers[observations.indices]]
+        held_out = [(self.mixture_, np.arange(len(novel)))]
+        monitor = type(self)(**self.get_params(deep=False))
+        with np.errstate(over="ignore", under="ignore"):
+            monitor._alarms = calibrate_monitor(
+                self.mixture_, observations, novel, held_out, rate, self._threads()
+            )
+        warn_of_few_rows(observations, rate, "false_alarm_rate")
+        monitor.mixture_ = self.mixture_
+        return monitor
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the JSON file from which `gakde.load` restores the fitted monitor, bit for bit.
+
+        The file is replaced in one step: a failed save leaves the old one whole.
+        """
+        storage.write(path, self._parts())
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if self.__sklearn_is_fitted__():  # as the file's text, which outlives upgrades
+            del state["attributes"]["mixture_"]
+            state["attributes"]["_alarms"] = storage.encode(self._parts())
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if text := state["attributes"].get("_alarms"):
+            self._adopt(decode_monitor(parse(text)))
+
+    def _parts(self) -> MonitorParts:
+        alarms = self._fitted_alarms()
+        return MonitorParts(self.mixture_._parts(), self._rate(), alarms.tests, alarms.reference)
+
+    def _adopt(self, parts: MonitorParts) -> Self:
+        self.mixture_ = TableMixture(*parts.mixture)
+        self._alarms = Alarms(self.mixture_, parts.tests, parts.reference)
+        return self
+
+    def _fitted_alarms(self) -> Alarms:
+        self._fitted_mixture()
+        return self._alarms
+
+    def _rate(self) -> float:
+        return check_share(self.false_alarm_rate, "false_alarm_rate")
+
+    def _threads(self) -> int:
+        return thread_count(getattr(self.estimator, "n_threads", None))
+
+    def _settings(self) -> TableKDE:
+        if not isinstance(self.estimator, TableKDE | None):
+            hint = " Give `false_alarm_rate` by name." if isinstance(self.estimator, float) else ""
+            raise ValueError(
+                f"estimator must be None or a TableKDE, not {self.estimator!r:.80}.{hint}"
+            )
+        return TableKDE() if self.estimator is None else self.estimator

@@ -1,0 +1,176 @@
+"""How odd a row is, by several tests together, and its p-value.
+
+Each test gives *evidence*: about -log of the probability that a normal row does as badly.
+
+- A cell's surprise, given the rest of its row.
+- The surprise that a cell is missing, or is not.
+- A *novel* cell, as a new level or a broken bound is. It is as rare as it was in training.
+- The row's log-density, which sees several cells that are wrong together.
+- The row's whole pattern of missing values.
+
+A density is not exact, so each surprise is divided by a scale that held-out rows set. A row's score
+is -log of the sum of exp(evidence), over its number of values: a smooth maximum, with Bonferroni's
+correction. Its p-value is the rank of that score among those of the held-out rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._model.alarms.baseline import cell_states, standard_scores
+from gakde._model.alarms.tail_curve import TailCurve, weighted_quantiles
+from gakde._model.density import Density
+from gakde._typing import Floats, Indices
+
+# A scale is set by the quantile above which this share of the held-out rows lie, or `TAIL_ROWS`.
+TAIL_SHARE, TAIL_ROWS = 0.02, 5
+LEAST_SCALE = 0.75
+# Real tails are heavier than a density's. Past this many nats, evidence grows as a logarithm.
+KNEE, SLOPE = 5.0, 3.0
+# What no training row showed counts as this part of a row.
+UNSEEN_ROWS = 1e-4
+# Where under this share of cells are novel, one is far more often a fault than another cell that is
+# as rare: by about this factor.
+SELDOM, NOVELTY = 0.002, 10.0
+
+
+class Surprises(NamedTuple):
+    """What a density says of n rows. All but `logs` have the shape (n, d)."""
+
+    cells: Floats  # with NaN for each new level, which tells nothing of the other cells
+    novel: NDArray[np.bool_]
+    missing: NDArray[np.bool_]
+    of_values: Floats
+    of_missing: Floats
+    logs: Floats
+
+    @classmethod
+    def of(
+        cls, density: Density, cells: Floats, novel: NDArray[np.bool_], n_threads: int
+    ) -> "Surprises":
+        """Ask the density about these cells."""
+        is_label = np.array([field.vocabulary is not None for field in density.fields])
+        known = np.where(novel & is_label, np.nan, cells)
+        surprises = density.explain(known), density.missing_surprise(cells)
+        return cls(known, novel, np.isnan(cells), *surprises, density.logpdf(known, n_threads))
+
+
+class Verdicts(NamedTuple):
+    """For each row: its p-value, its most suspect field, and the kind of evidence against it."""
+
+    p_values: Floats
+    fields: Indices
+    causes: NDArray[np.str_]  # "novel", "value", "pattern" or "row"
+
+
+class RowTests(NamedTuple):
+    """All that held-out rows have taught of the tests."""
+
+    baseline: Floats  # (2, 1 + 2d)
+    scales: Floats  # (2d + 2,): in the order of `_statistics`
+    rarities: Floats  # (2, d): the evidence in a novel cell, and in a missing one
+    curve: TailCurve
+
+    def judge(self, density: Density, surprises: Surprises) -> Verdicts:
+        """Return each row's verdict."""
+        statistics, d = _statistics(density, self.baseline, surprises), len(density.fields)
+        evidence = _evidence(statistics / self.scales, self.rarities[:, None], surprises)
+        strongest, rows = evidence.argmax(axis=1), np.arange(len(evidence))
+        by_pattern = (strongest >= d) & (strongest != 2 * d) | surprises.missing.all(axis=1)
+        by_novelty = ~by_pattern & (strongest < d) & surprises.novel[rows, strongest % d]
+        # A wrong value makes its neighbours surprising too, but most of all itself.
+        fields = np.where(surprises.missing, -1, surprises.of_values).argmax(axis=1)
+        by_row = ~by_pattern & (strongest == 2 * d) & (surprises.of_values[rows, fields] < KNEE)
+        fields[by_pattern] = evidence[by_pattern, d:-2].argmax(axis=1)
+        fields[by_novelty] = strongest[by_novelty]
+        if (odd := by_row & (evidence[:, -2] > KNEE)).any():
+            fields[odd] = self._least_likely(density, surprises.cells[odd])
+        causes = np.select([by_pattern, by_novelty, by_row], ["pattern", "novel", "row"], "value")
+        return Verdicts(self.curve.p_value(_scores(evidence, surprises)), fields, causes)
+
+    def _least_likely(self, density: Density, cells: Floats) -> Indices:
+        """Return the field without which each row's standard score is highest."""
+        scores = np.empty(cells.shape)
+        for j in range(cells.shape[1]):
+            rest = np.where(np.arange(cells.shape[1]) == j, np.nan, cells)
+            states = cell_states(density, rest)
+            scores[:, j] = standard_scores(self.baseline, states, density.logpdf(rest, 1))
+        return np.asarray(np.where(np.isnan(cells), -np.inf, scores).argmax(axis=1))
+
+
+def find_novel(density: Density, cells: Floats) -> NDArray[np.bool_]:
+    """Mark new levels, values out of bounds, and fractions where there were only whole numbers."""
+    novel = np.zeros(cells.shape, bool)
+    with np.errstate(invalid="ignore"):
+        for j, (field, column) in enumerate(zip(density.fields, cells.T, strict=True)):
+            novel[:, j] = ~field.possible(np.rint(column) if field.whole else field.wrap(column))
+            if field.whole:
+                novel[:, j] |= ~np.isclose(column, np.rint(column), rtol=0, atol=1e-6)
+    return novel & ~np.isnan(cells)
+
+
+def fit_tests(
+    density: Density,
+    baseline: Floats,
+    held_out: Surprises,
+    weights: Floats,
+    n_held_out: float,
+    counts: Floats,
+    n_rows: float,
+) -> RowTests:
+    """Calibrate the tests on held-out rows, which are worth `n_held_out` independent ones.
+
+    `counts` is (2, d): how many of all the `n_rows` had a novel cell, and a missing one. `weights`
+    says how many of those each held-out row stands for.
+    """
+    statistics, d = _statistics(density, baseline, held_out), len(density.fields)
+    applies = np.ones(statistics.shape, bool)
+    applies[:, :d] = ~np.isnan(held_out.cells)
+    scales = np.array(
+        [_scale(s[own], weights[own]) for s, own in zip(statistics.T, applies.T, strict=True)]
+    )
+    scales[d:] = np.maximum(scales[d:], 1)  # or a common pattern could become evidence
+    # A held-out row is judged as a new one would be, by counts that leave it out.
+    others = np.maximum(counts[:, None] - weights[:, None], 0)
+    scores = _scores(_evidence(statistics / scales, _rarities(others, n_rows), held_out), held_out)
+    curve = TailCurve.of(scores, weights, n_held_out, split_ties=False).thinned(256)
+    return RowTests(baseline, scales, _rarities(counts[:, None], n_rows)[:, 0], curve)
+
+
+def _statistics(density: Density, baseline: Floats, surprises: Surprises) -> Floats:
+    """Return (n, 2d + 2) nats: each value's, each cell's presence, the row's and its pattern's."""
+    states = cell_states(density, surprises.cells)
+    deficits = -standard_scores(baseline, states, surprises.logs)
+    patterns = np.ascontiguousarray(surprises.of_missing).sum(axis=1)
+    return np.column_stack([surprises.of_values, surprises.of_missing, deficits, patterns])
+
+
+def _scale(statistics: Floats, weights: Floats) -> float:
+    """Return the divisor that makes the statistic's upper tail that of an exponential."""
+    if len(statistics) < 4 * TAIL_ROWS:
+        return 1.0
+    share = max(TAIL_SHARE, TAIL_ROWS / len(statistics))
+    quantile = weighted_quantiles(statistics, weights, [1 - share])[0]
+    return float(np.clip(quantile / -np.log(share), LEAST_SCALE, 1e100))
+
+
+def _rarities(counts: Floats, n_rows: float) -> Floats:
+    shares = (counts + UNSEEN_ROWS) / (n_rows + UNSEEN_ROWS)
+    rarities = -np.log(shares)
+    rarities[0] += np.log(NOVELTY) * (shares[0] < SELDOM)
+    return rarities
+
+
+def _evidence(scaled: Floats, rarities: Floats, surprises: Surprises) -> Floats:
+    """Return the evidence of each test, from its scaled statistic and from the rare events."""
+    evidence = np.minimum(scaled, KNEE) + SLOPE * np.log(np.maximum(scaled / KNEE, 1))
+    events = np.hstack([rarities[0] * surprises.novel, rarities[1] * surprises.missing])
+    evidence[:, :-2] = np.maximum(evidence[:, :-2], events)
+    return np.asarray(evidence)
+
+
+def _scores(evidence: Floats, surprises: Surprises) -> Floats:
+    n_values = np.maximum((~surprises.missing).sum(axis=1), 1)
+    with np.errstate(under="ignore"):
+        return np.asarray(np.log(n_values) - np.logaddexp.reduce(evidence, axis=1))
