@@ -99,7 +99,11 @@ def calibrate_monitor(
         scored.append(entries)
     density, surprises = mixture._density, Surprises(*map(np.concatenate, zip(*parts, strict=True)))
     weights = observations.weights[np.concatenate(scored)]
-    reference = summarize(density, observations, novel, surprises, weights)
+    of_values = surprises.of_values
+    if len(parts) > 1:  # a fold's density may be sharper in some field than the mixture's own
+        of_values = np.maximum(of_values, density.explain(surprises.cells))
+    for_drift = np.where(np.isnan(surprises.cells), np.nan, of_values)
+    reference = summarize(density, observations, novel, for_drift, weights)
     # From here on, weights count rows.
     unit = reference.n_rows / observations.weights.sum()
     counts = unit * np.array([observations.weights @ marks for marks in (novel, np.isnan(cells))])

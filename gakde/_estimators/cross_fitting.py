@@ -69,11 +69,11 @@ class CrossFit:
         density.callback = callback
         return mixture
 
-    def choose_folds(self, n_rows: float) -> list[NDArray[np.bool_]]:
+    def choose_folds(self, n_rows: float, n_folds: int = N_FOLDS) -> list[NDArray[np.bool_]]:
         """Mark the entries to learn from, in folds that together hold out `n_rows`, or all."""
         everything = self._observations
-        folds = everything.assign_folds(N_FOLDS, self._rng)
-        needed = np.ceil(N_FOLDS * min(n_rows / everything.effective_rows, 1))
+        folds = everything.assign_folds(n_folds, self._rng)
+        needed = np.ceil(n_folds * min(n_rows / everything.effective_rows, 1))
         sizes = np.bincount(folds, everything.weights) / everything.weights.sum()
         chosen = [
             _with_two_values(everything, folds != fold, np.zeros(len(folds)))

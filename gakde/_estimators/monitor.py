@@ -16,7 +16,7 @@ from gakde._estimators.calibration import (
     find_lone_levels,
     warn_of_few_rows,
 )
-from gakde._estimators.cross_fitting import CrossFit
+from gakde._estimators.cross_fitting import N_FOLDS, CrossFit
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
 from gakde._model.alarms.checking import Alarms
@@ -27,8 +27,8 @@ from gakde._model.files.monitor_format import MonitorParts, decode_monitor
 from gakde._model.table_mixture import TableMixture
 from gakde._typing import RandomState
 
-# So many independent rows are held out at least, and enough for so many false alarms.
-FEWEST_HELD_OUT, FEWEST_ALARMS = 1_000, 10
+# Calibration wants so many independent rows, and enough for so many false alarms.
+WANTED_ROWS, WANTED_ALARMS = 1_000, 10
 
 
 class TableMonitor(Estimator):
@@ -46,7 +46,7 @@ class TableMonitor(Estimator):
     Attributes
     ----------
     mixture_ : TableMixture
-        The density. Of a large table it has not seen the fifth that calibrates it.
+        The density. Of a large table it has not seen the rows that calibrate it.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if X had named columns.
@@ -91,8 +91,11 @@ class TableMonitor(Estimator):
         table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
         fits = CrossFit(kde, table, observations, rng)
         with np.errstate(over="ignore", under="ignore"):
-            folds = fits.choose_folds(max(FEWEST_HELD_OUT, FEWEST_ALARMS / rate))
-            # If one fold is enough, its density is the monitor's, and the p-values are exact.
+            wanted, n_rows = max(WANTED_ROWS, WANTED_ALARMS / rate), observations.effective_rows
+            if n_rows >= 2 * wanted:  # one split, for which the p-values are exact
+                folds = fits.choose_folds(1, int(np.clip(n_rows // wanted, 3, N_FOLDS)))
+            else:
+                folds = fits.choose_folds(wanted)
             mixture = fits.fit_main(folds[0] if len(folds) == 1 else None)
             held_out = (
                 (mixture if len(folds) == 1 else fits.fit_fold(learnt), np.flatnonzero(~learnt))

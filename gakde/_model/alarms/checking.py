@@ -46,7 +46,7 @@ class Alarms:
                 cause = "unreadable"
             elif cause == "pattern" and not self.reference.fields[j].missing:
                 cause = "never missing" if np.isnan(batch.cells[row, j]) else "row"
-            value = quoted(batch.given(row, column))
+            value = quoted(batch.given(row, column), self.mixture._density.fields[j])
             findings.append(Finding(batch.cells[row].copy(), j, value, cause))
         keys = np.fromiter(schema.labels, object)
         describe = partial(explain_findings, self.mixture._density, schema)
@@ -67,7 +67,8 @@ class Alarms:
         new_values = {}
         for j in np.flatnonzero(novel.any(axis=0)).tolist():
             column, rows = int(schema.owners[j]), np.flatnonzero(novel[:, j])[:SEARCHED_ROWS]
-            values = dict.fromkeys(quoted(batch.given(row, column)) for row in rows.tolist())
+            given = (batch.given(row, column) for row in rows.tolist())
+            values = dict.fromkeys(quoted(value, density.fields[j]) for value in given)
             new_values[column] = list(values)[:SHOWN_VALUES]
         return DriftReport(schema, changes, new_values, len(batch.cells))
 

@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from gakde._data.dependence.observations import Observations
 from gakde._data.table import effective_rows
-from gakde._model.alarms.oddness import Surprises
 from gakde._model.alarms.tail_curve import weighted_quantiles
 from gakde._model.density import Density
 from gakde._typing import Floats, Indices
@@ -31,6 +30,8 @@ SURPRISE_CUTS = np.array([1.0, 2.0, 4.0, 8.0, 16.0])
 MARGIN = 0.25
 # Surprises are compared on this many rows at most, and this many times.
 MOST_ROWS, MOST_ROUNDS = 2_500, 6
+# Of several surprising fields, so many are tried as the cause, on so many rows.
+MOST_SUSPECTS, ODDEST_ROWS = 4, 100
 
 Event = Literal["missing", "novel", "level", "above", "surprising"]
 EVENTS_OF_A_FIELD = 4  # a field has levels or cuts, but not both
@@ -74,10 +75,14 @@ def summarize(
     density: Density,
     observations: Observations,
     novel: NDArray[np.bool_],
-    held_out: Surprises,
+    surprises: Floats,
     held_out_weights: Floats,
 ) -> Reference:
-    """Return the reference. `novel` has a row for each entry of the observations."""
+    """Return the reference.
+
+    `novel` has a row for each entry of the observations. The `surprises` are those of the held-out
+    rows, with NaN where a cell has none.
+    """
     weights, summaries = observations.weights, []
     n_rows = max(effective_rows(weights), observations.effective_rows)
     for j, field in enumerate(density.fields):
@@ -85,7 +90,7 @@ def summarize(
         present = ~np.isnan(column)
         values, own = column[present], weights[present]
         cuts = np.empty(0) if field.vocabulary else _cuts(values, own)
-        judged = ~np.isnan(held_out.cells[:, j])
+        judged = ~np.isnan(surprises[:, j])
         design_effect = n_rows / observations.effective_rows
         if observations.dependent and observations.units is not None and len(values):
             units, scaled = observations.units, weights * n_rows / weights.sum()
@@ -101,7 +106,7 @@ def summarize(
                 _share(novel[present, j], own),
                 cuts,
                 _value_shares(values, own, cuts, len(field.points) if field.vocabulary else 0),
-                _above(held_out.of_values[judged, j], held_out_weights[judged], SURPRISE_CUTS),
+                _above(surprises[judged, j], held_out_weights[judged], SURPRISE_CUTS),
                 design_effect,
             )
         )
@@ -118,7 +123,7 @@ def find_changes(
 ) -> list[Change]:
     """Return each field's greatest change.
 
-    A novel cell may be NaN. The values of the `calendar` fields move with time, and are not compared.
+    A novel cell may be NaN. The values of `calendar` fields move with time, and are not compared.
     """
     changes = [
         _own_change(density, reference, j, cells[:, j], novel[:, j], j not in calendar)
@@ -141,10 +146,18 @@ def find_changes(
         suspects = [j for j, change in others.items() if change.is_significant]
         if not suspects:
             break
-        # The changed field disagrees with all its neighbours, and each of those only with it.
-        latest = [max(suspects, key=lambda j: np.log1p(surprises[:, j]).mean())]
+        latest = [_culprit(density, cells, surprises, suspects)]
         found, changes[latest[0]] = found + latest, others[latest[0]]
     return [min(change, others.get(j, change)) for j, change in enumerate(changes)]
+
+
+def _culprit(density: Density, cells: Floats, surprises: Floats, suspects: list[int]) -> int:
+    """Return the suspect without which the oddest rows are least surprising."""
+    logs = np.log1p(surprises[:, suspects])
+    rows = np.argsort(-logs.max(axis=1), kind="stable")[:ODDEST_ROWS]
+    leading = np.take(suspects, np.argsort(-logs[rows].sum(axis=0), kind="stable")[:MOST_SUSPECTS])
+    rests = (np.where(np.arange(cells.shape[1]) == j, np.nan, cells[rows]) for j in leading)
+    return int(leading[np.argmin([np.log1p(density.explain(rest)).sum() for rest in rests])])
 
 
 def _own_change(

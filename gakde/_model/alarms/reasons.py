@@ -7,6 +7,7 @@ import numpy as np
 
 from gakde._data.arrays import BLOCK_VALUES
 from gakde._model.density import Density
+from gakde._schema.field import Field
 from gakde._schema.schema import Schema
 from gakde._typing import Floats
 from gakde.columns import Category, Duration, Timestamp
@@ -29,10 +30,12 @@ class Finding(NamedTuple):
     cause: str  # "unreadable", "never missing", "pattern", "novel", "value" or "row"
 
 
-def quoted(value: Any) -> str:
+def quoted(value: Any, field: Field) -> str:
     """Show a user's value on part of one line, with text in quotes."""
-    if isinstance(value, float | np.floating):
-        return f"{value:,.{7 if float(value) % 1 else 15}g}"
+    if type(value) in (int, float) and field.vocabulary is None:
+        return _clipped(
+            f"{value:,}" if type(value) is int else f"{value:,.{7 if value % 1 else 15}g}"
+        )
     text = json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value)
     return _clipped(text)
 
