@@ -100,15 +100,15 @@ class Batch:
 
     def complaint(self, row: int, column: int) -> str:
         """Say why a value is unreadable, and the cure, in words that follow the column's name."""
-        given, why = (
-            self.given(row, column),
-            "which its type cannot hold exactly. Use another type.",
-        )
+        return f"holds {self.given(row, column)!r:.60} at row {row}, {self.fault(row, column)}"
+
+    def fault(self, row: int, column: int) -> str:
+        """Say the same in words that follow the value."""
         try:
-            self._schema.columns[column].value_of(given)
+            self._schema.columns[column].value_of(self.given(row, column))
         except ValueError as error:
-            why = str(error)
-        return f"holds {given!r:.60} at row {row}, {why}"
+            return str(error)
+        return "which its type cannot hold exactly. Use another type."
 
     def filled(self, values: Floats) -> Any:
         """Return a copy of x, in its own type, with these values where it has none."""

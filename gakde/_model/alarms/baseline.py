@@ -17,8 +17,10 @@ from gakde._typing import Floats
 SAMPLE_ROWS, PRIOR_ROWS = 100, 20.0
 # A point, or a number, that fewer rows than this share have stays evidence against a row.
 COMMON = 0.05
-# The share of the scores at each end that is clipped, so that outliers do not steer the fit.
-CLIPPED = 0.01
+# Scores are clipped this many interquartile ranges out, so that outliers do not steer the fit.
+CLIPPED = 5.0
+# The spread is an expectile that about 5% of normal scores lie beyond, found in so many steps.
+TAIL_WEIGHT, N_STEPS = 0.01, 8
 # No row's spread is less than this share of the usual one.
 LEAST_SPREAD = 0.5
 
@@ -62,12 +64,10 @@ def fit_baseline(
     shares = weights @ states / weights.sum()
     terms = _cell_log_densities(density, cells, states, n_threads)
     residuals = np.nan_to_num(logs - states @ terms, neginf=-1e100)
-    residuals = residuals.clip(*weighted_quantiles(residuals, weights, [CLIPPED, 1 - CLIPPED]))
+    low, high = weighted_quantiles(residuals, weights, [0.25, 0.75])
+    residuals = residuals.clip(low - CLIPPED * (high - low), high + CLIPPED * (high - low))
     corrections = _ridge(states, residuals, weights)
-    # Only the lower side of the spread matters to an alarm.
-    deficits = np.maximum(states @ corrections - residuals, 0)
-    usual = np.average(deficits, weights=weights)
-    spreads = _ridge(states, deficits / usual if usual > 1e-9 else np.ones(len(logs)), weights)
+    spreads = _spreads(states, states @ corrections - residuals, weights)
     present = np.r_[1, np.tile(shares[1:].reshape(2, -1).sum(axis=0), 2)]
     rarities = np.log((COMMON * present * len(logs) + 1) / (shares * len(logs) + 1))
     return np.array([terms + corrections + np.maximum(rarities, 0), spreads])
@@ -91,6 +91,20 @@ def _cell_log_densities(
         if (finite := np.isfinite(logs)).any():
             terms[state] = np.median(logs[finite] - density.logpdf(own[finite], n_threads))
     return terms
+
+
+def _spreads(states: NDArray[np.bool_], deficits: Floats, weights: Floats) -> Floats:
+    """Return the terms of a high expectile of the deficits, as a multiple of the usual one.
+
+    Only the lower tail of the log-density matters to an alarm. An expectile is to least squares as
+    a quantile is to the median: errors on one side weigh more.
+    """
+    terms = np.zeros(states.shape[1])
+    for _ in range(N_STEPS):
+        own = weights * np.where(deficits > states @ terms, 1 - TAIL_WEIGHT, TAIL_WEIGHT)
+        terms = _ridge(states, deficits, own / own.mean())
+    usual = np.average(states @ terms, weights=weights)
+    return terms / usual if usual > 1e-9 else np.eye(1, len(terms))[0]
 
 
 def _ridge(states: NDArray[np.bool_], values: Floats, weights: Floats) -> Floats:

@@ -1,7 +1,6 @@
 """A calibrated mixture: from the user's rows to p-values and reports."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from gakde._data.arrays import BLOCK_VALUES, describe_column
 from gakde._data.table import LARGEST_VALUE
 from gakde._model.alarms.drift import Reference, find_changes
 from gakde._model.alarms.oddness import RowTests, Surprises, Verdicts, find_novel
-from gakde._model.alarms.reasons import Finding, explain_findings, quoted
+from gakde._model.alarms.reasons import Finding, quoted
 from gakde._model.alarms.reports import DriftReport, RowReport
 from gakde._model.table_mixture import TableMixture
 from gakde._schema.batch import Batch
@@ -42,16 +41,15 @@ class Alarms:
         columns = schema.owners[verdicts.fields]
         for row in np.flatnonzero(verdicts.p_values <= rate).tolist():
             j, column, cause = int(verdicts.fields[row]), int(columns[row]), verdicts.causes[row]
+            value = quoted(batch.given(row, column), self.mixture._density.fields[j])
             if batch.unreadable[row, column]:
-                cause = "unreadable"
+                cause, value = "unreadable", f"{value}, {batch.fault(row, column).split('. ')[0]}"
             elif cause == "pattern" and not self.reference.fields[j].missing:
                 cause = "never missing" if np.isnan(batch.cells[row, j]) else "row"
-            value = quoted(batch.given(row, column), self.mixture._density.fields[j])
             findings.append(Finding(batch.cells[row].copy(), j, value, cause))
         keys = np.fromiter(schema.labels, object)
-        describe = partial(explain_findings, self.mixture._density, schema)
         index = x.index if hasattr(type(x), "iloc") and x.ndim == 2 else None
-        return RowReport(verdicts.p_values, rate, keys[columns], findings, describe, index)
+        return RowReport(verdicts.p_values, rate, keys[columns], findings, self.mixture, index)
 
     def drift(self, x: Any) -> DriftReport:
         """Return the report on a batch."""

@@ -139,7 +139,7 @@ def find_changes(
             cells[:, latest] = density.impute(cells, rng, latest)[:, latest]
         surprises = density.explain(cells)
         others = {
-            j: _surprise_change(reference, j, surprises[~np.isnan(cells[:, j]), j])
+            j: _surprise_change(reference, j, surprises[~np.isnan(cells[:, j]), j], bool(found))
             for j in range(len(changes))
             if j not in found
         }
@@ -187,12 +187,14 @@ def _own_change(
     return min(changes)
 
 
-def _surprise_change(reference: Reference, j: int, surprises: Floats) -> Change:
+def _surprise_change(reference: Reference, j: int, surprises: Floats, with_draws: bool) -> Change:
     usual = reference.fields[j]
     shares = _above(surprises, np.ones(len(surprises)), SURPRISE_CUTS + MARGIN)
+    # Real rows may agree better than the density says, but draws are as surprising as it allows.
+    usual_shares = usual.surprising + with_draws * np.exp(-SURPRISE_CUTS)
     n_rows, n_usual = len(surprises), reference.n_held_out * (1 - usual.missing)
     return _compare(
-        reference, j, "surprising", SURPRISE_CUTS, shares, n_rows, usual.surprising, n_usual
+        reference, j, "surprising", SURPRISE_CUTS, shares, n_rows, usual_shares, n_usual
     )
 
 

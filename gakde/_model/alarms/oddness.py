@@ -9,8 +9,8 @@ Each test gives *evidence*: about -log of the probability that a normal row does
 - The row's whole pattern of missing values.
 
 A density is not exact, so each surprise is divided by a scale that held-out rows set. A row's score
-is -log of the sum of exp(evidence), over its number of values: a smooth maximum, with Bonferroni's
-correction. Its p-value is the rank of that score among those of the held-out rows.
+is -log of the sum of exp(evidence), a smooth maximum, plus an offset for its number of missing
+values. Its p-value is the rank of that score among those of the held-out rows.
 """
 
 from typing import NamedTuple
@@ -33,6 +33,10 @@ UNSEEN_ROWS = 1e-4
 # Where under this share of cells are novel, one is far more often a fault than another cell that is
 # as rare: by about this factor.
 SELDOM, NOVELTY = 0.002, 10.0
+# A number of missing values that this share of the rows have gets an offset of its own, which
+# levels this quantile of their scores. Bonferroni's counts as so many rows against it.
+COMMON_ROWS, LEVELLED_SHARE, PRIOR_ROWS = 0.01, 0.1, 50
+CURVE_POINTS = 256
 
 
 class Surprises(NamedTuple):
@@ -70,6 +74,7 @@ class RowTests(NamedTuple):
     baseline: Floats  # (2, 1 + 2d)
     scales: Floats  # (2d + 2,): in the order of `_statistics`
     rarities: Floats  # (2, d): the evidence in a novel cell, and in a missing one
+    offsets: Floats  # (d + 1,): for each number of missing values
     curve: TailCurve
 
     def judge(self, density: Density, surprises: Surprises) -> Verdicts:
@@ -87,7 +92,8 @@ class RowTests(NamedTuple):
         if (odd := by_row & (evidence[:, -2] > KNEE)).any():
             fields[odd] = self._least_likely(density, surprises.cells[odd])
         causes = np.select([by_pattern, by_novelty, by_row], ["pattern", "novel", "row"], "value")
-        return Verdicts(self.curve.p_value(_scores(evidence, surprises)), fields, causes)
+        scores = _scores(evidence) + self.offsets[surprises.missing.sum(axis=1)]
+        return Verdicts(self.curve.p_value(scores), fields, causes)
 
     def _least_likely(self, density: Density, cells: Floats) -> Indices:
         """Return the field without which each row's standard score is highest."""
@@ -133,9 +139,12 @@ def fit_tests(
     scales[d:] = np.maximum(scales[d:], 1)  # or a common pattern could become evidence
     # A held-out row is judged as a new one would be, by counts that leave it out.
     others = np.maximum(counts[:, None] - weights[:, None], 0)
-    scores = _scores(_evidence(statistics / scales, _rarities(others, n_rows), held_out), held_out)
-    curve = TailCurve.of(scores, weights, n_held_out, split_ties=False).thinned(256)
-    return RowTests(baseline, scales, _rarities(counts[:, None], n_rows)[:, 0], curve)
+    scores = _scores(_evidence(statistics / scales, _rarities(others, n_rows), held_out))
+    n_missing = held_out.missing.sum(axis=1)
+    offsets = _offsets(scores, n_missing, weights, d)
+    curve = TailCurve.of(scores + offsets[n_missing], weights, n_held_out, split_ties=False)
+    rarities = _rarities(counts[:, None], n_rows)[:, 0]
+    return RowTests(baseline, scales, rarities, offsets, curve.thinned(CURVE_POINTS))
 
 
 def _statistics(density: Density, baseline: Floats, surprises: Surprises) -> Floats:
@@ -170,7 +179,19 @@ def _evidence(scaled: Floats, rarities: Floats, surprises: Surprises) -> Floats:
     return np.asarray(evidence)
 
 
-def _scores(evidence: Floats, surprises: Surprises) -> Floats:
-    n_values = np.maximum((~surprises.missing).sum(axis=1), 1)
+def _scores(evidence: Floats) -> Floats:
     with np.errstate(under="ignore"):
-        return np.asarray(np.log(n_values) - np.logaddexp.reduce(evidence, axis=1))
+        return np.asarray(-np.logaddexp.reduce(evidence, axis=1))
+
+
+def _offsets(scores: Floats, n_missing: Indices, weights: Floats, d: int) -> Floats:
+    """Return the offsets that give rows with each common number of missing values equal alarms."""
+    # Bonferroni's correction comes first: a row with more values has more chances of an odd one.
+    offsets = np.log(np.maximum(d - np.arange(d + 1), 1))
+    scores = np.maximum(scores + offsets[n_missing], -1e100)
+    overall = weighted_quantiles(scores, weights, LEVELLED_SHARE)
+    for count in np.flatnonzero(np.bincount(n_missing, weights) >= COMMON_ROWS * weights.sum()):
+        own = n_missing == count
+        difference = overall - weighted_quantiles(scores[own], weights[own], LEVELLED_SHARE)
+        offsets[count] += difference * own.sum() / (own.sum() + PRIOR_ROWS)
+    return np.asarray(offsets)

@@ -10,7 +10,6 @@ from gakde._model.density import Density
 from gakde._schema.field import Field
 from gakde._schema.schema import Schema
 from gakde._typing import Floats
-from gakde.columns import Category, Duration, Timestamp
 
 # The usual values are the central 95% of a number, or up to three levels that cover as much.
 USUAL, MOST_LEVELS = 0.95, 3
@@ -26,7 +25,7 @@ class Finding(NamedTuple):
 
     cells: Floats  # the whole row
     field: int
-    value: str  # as the user gave it
+    value: str  # as the user gave it, and why it is unreadable if it is
     cause: str  # "unreadable", "never missing", "pattern", "novel", "value" or "row"
 
 
@@ -71,7 +70,7 @@ def explain_findings(density: Density, schema: Schema, findings: list[Finding]) 
     for i, finding in enumerate(findings):
         name, value = column_name(schema, schema.owners[finding.field]), finding.value
         if finding.cause == "unreadable":
-            sentences[i] = f"{name} is {value}, which cannot be read as {_wanted(schema, finding)}"
+            sentences[i] = f"{name} is {value}"
         elif finding.cause == "never missing":
             sentences[i] = f"{name} is missing, but it never was in the normal rows"
         elif finding.cause == "pattern":
@@ -88,23 +87,20 @@ def explain_findings(density: Density, schema: Schema, findings: list[Finding]) 
     return [sentences[i] for i in range(len(findings))]
 
 
-def _wanted(schema: Schema, finding: Finding) -> str:
-    kinds = {Category: "one level", Timestamp: "a timestamp", Duration: "a duration"}
-    return kinds.get(type(schema.columns[schema.owners[finding.field]].kind), "a number")
-
-
 def _value_sentences(density: Density, schema: Schema, findings: list[Finding]) -> list[str]:
     """Describe findings in one field, each beside what the rest of its row leads one to expect."""
     j, cells = findings[0].field, np.array([finding.cells for finding in findings])
     field, found = density.fields[j], cells[:, j].copy()
     cells[np.isinf(cells)] = cells[:, j] = np.nan
     cells[~np.isfinite(density.logpdf(cells, 1))] = np.nan  # an impossible row predicts nothing
-    predictive, usual = density.predictive(cells, j, [j]), []
+    predictive, inside = density.predictive(cells, j, [j]), np.zeros(len(cells), bool)
     if field.warp is None:
         probabilities = predictive.probabilities(field.points)
         cells[:, j] = field.points[probabilities.argmax(axis=1)]
         usual = [_usual_levels(schema, j, field.points, row) for row in probabilities]
-        inside = np.zeros(len(cells), bool)
+    elif field.period:  # a range could wrap around
+        cells[:, j] = predictive.mean()
+        usual = [f"about {mean:.3g}" for mean in cells[:, j]]
     else:
         low, cells[:, j], high = predictive.ppf(np.array([[1 - USUAL, 1, 1 + USUAL]]) / 2).T
         usual = [_usual_range(schema, j, *ends) for ends in zip(low, high, strict=True)]

@@ -1,6 +1,6 @@
 """What a monitor answers: a report on each row, and one on a batch."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from gakde._data.frames import build_frame
 from gakde._model.alarms.drift import Change
-from gakde._model.alarms.reasons import Finding, column_name, shown, subject
+from gakde._model.alarms.reasons import Finding, column_name, explain_findings, shown, subject
+from gakde._model.table_mixture import TableMixture
 from gakde._schema.schema import Schema
 from gakde._typing import Floats
 
@@ -58,11 +59,11 @@ class RowReport(Report):
         rate: float,
         column: NDArray[Any],
         findings: list[Finding],
-        describe: Callable[[list[Finding]], list[str]],
+        mixture: TableMixture,
         index: Any = None,
     ) -> None:
         self.p_value, self.flagged, self.column = p_value, p_value <= rate, column
-        self._rate, self._describe, self._index = rate, describe, index
+        self._rate, self._mixture, self._index = rate, mixture, index
         self._rows, self._findings = np.flatnonzero(self.flagged), findings
 
     def reasons(self) -> list[str]:
@@ -80,6 +81,9 @@ class RowReport(Report):
         frame = build_frame({**columns, "reason": reasons}, backend)
         keeps_index = backend == "pandas" and self._index is not None
         return frame.set_axis(self._index) if keeps_index else frame
+
+    def _describe(self, findings: list[Finding]) -> list[str]:
+        return explain_findings(self._mixture._density, self._mixture._schema, findings)
 
     def _contents(self) -> tuple[str, list[tuple[str, str]]]:
         worst = np.argsort(self.p_value[self._rows], kind="stable")[:MOST_LINES]

@@ -1,7 +1,7 @@
 """The versioned JSON that holds a `TableMonitor`: a `TableMixture`'s file, and its calibration.
 
-Files of version 1 must load for ever, and give the same p-values. A reader refuses keys that it does
-not know, so anything added here needs a new version.
+Files of version 1 must load for ever, and give the same p-values. A reader refuses keys that it
+does not know, so anything added here needs a new version.
 """
 
 import json
@@ -26,7 +26,7 @@ from gakde._typing import Floats
 FORMAT = "gakde.TableMonitor"
 VERSION = 1
 KEYS = (
-    *("format", "version", "false_alarm_rate", "baseline", "scales", "rarities"),
+    *("format", "version", "false_alarm_rate", "baseline", "scales", "rarities", "offsets"),
     *("scores", "p_values", "n_rows", "n_held_out", "fields", "mixture"),
 )
 # No count, scale or term is larger, so that no sum or product of them overflows.
@@ -45,7 +45,7 @@ class MonitorParts(NamedTuple):
 def encode_monitor(parts: MonitorParts) -> str:
     """Write ASCII, with an entry or a field to a line."""
     tests, reference = parts.tests, parts.reference
-    values = FORMAT, VERSION, parts.false_alarm_rate, *tests[:3], *tests.curve, *reference[1:]
+    values = FORMAT, VERSION, parts.false_alarm_rate, *tests[:-1], *tests.curve, *reference[1:]
     entries = list(map(_dumps, values))
     summaries = (_dumps(summary._asdict()) for summary in reference.fields)
     entries.append("[\n    " + ",\n    ".join(summaries) + "\n  ]")
@@ -74,6 +74,7 @@ def decode_monitor(pairs: Pairs) -> MonitorParts:
         _read(entries, "baseline", (2, 1 + 2 * d), -LARGEST, LARGEST),
         _read(entries, "scales", (2 * d + 2,), 1 / LARGEST, LARGEST),
         _read(entries, "rarities", (2, d), -1, LARGEST),
+        _read(entries, "offsets", (d + 1,), -LARGEST, LARGEST),
         curve,
     )
     summaries = entries["fields"]

@@ -106,6 +106,8 @@ def styles_of(example: Any) -> list[TimeStyle]:
     """Return every style in which one value is a time."""
     if isinstance(example, datetime.date) and not isinstance(example, datetime.datetime):
         return [TimeStyle("date")]
+    if isinstance(example, int) and abs(example) > 1e300:  # no float holds it
+        return []
     if isinstance(example, Real):
         digits = DIGITS.get(len(f"{example:.0f}"))
         styles = [TimeStyle("digits", digits)] if digits else []

@@ -1,5 +1,6 @@
 """What the monitor says of a faulty cell, and how its report shows that."""
 
+import pickle
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from orders import ORDER, orders
 
 from gakde import TableKDE, TableMonitor
+from gakde.columns import Periodic
 
 
 @pytest.mark.parametrize(
@@ -21,8 +23,8 @@ from gakde import TableKDE, TableMonitor
         ("dest", "TAP", r'is "TAP", a new level, but "TPA" is usual where'),
         ("coast", "west", r'is "west", but "east" is usual where'),
         ("minutes", None, "is missing, but it never was"),
-        ("minutes", "N/A", r'is "N/A", which cannot be read'),
-        ("minutes", [1, 2], r"is \[1, 2\], which cannot be read"),
+        ("minutes", "N/A", r'is "N/A", which is no plain number$'),
+        ("minutes", [1, 2], r"is \[1, 2\], which is no plain number$"),
         ("minutes", np.inf, r"is inf, but 13\d to 15\d is usual"),
         ("paid", 0.37, r"is 0.37, .*but (0 to 1|1 or 0) is usual$"),
         ("bags", 2.5, r"is 2.5, not a whole number"),
@@ -51,6 +53,13 @@ def test_a_value_between_two_clusters_is_not_called_usual(rng):
     report = TableMonitor(TableKDE(2), random_state=0).fit(X).check([1.0, 15.0, -1.0])
     assert report.column.tolist() == [1]
     assert re.match("column 1 is 15, (a rare value|the oddest cell)", *report.reasons())
+
+
+def test_a_periodic_value_is_set_beside_its_mean_direction(rng):
+    kde = TableKDE(2, columns={"hour": Periodic(0, 24)})
+    monitor = TableMonitor(kde, random_state=0).fit({"hour": rng.normal(23, 1.5, 2000) % 24})
+    (reason,) = monitor.check({"hour": 11.0}).reasons()
+    assert re.match(r"hour is 11, but about (23|22\.9)", reason)
 
 
 def test_a_printed_report_has_the_worst_rows_first(monitor):
@@ -86,4 +95,4 @@ def test_a_report_keeps_the_index_and_outlives_changes_to_the_rows(monitor):
     frame.loc[8, "dest"] = "TAP"
     report = monitor.check(frame)
     frame.loc[8, "dest"] = "TPA"
-    assert '"TAP"' in report.to_frame().loc[8, "reason"]
+    assert '"TAP"' in pickle.loads(pickle.dumps(report)).to_frame().loc[8, "reason"]
