@@ -4,8 +4,8 @@
     curl --data '[{"city": "Lima", "spent": 0}]' http://127.0.0.1:8000/
 
 The request is a JSON list of rows: all objects, or all lists in the model's order. A missing value
-is null, or a key that is left out. The answer has an object for each row, with its "p_value", whether
-it is "flagged", its most suspect "column", and a "reason" if it is flagged.
+is null, or a key that is left out. The answer has an object for each row, with its "p_value",
+whether it is "flagged", its most suspect "column", and a "reason" if it is flagged.
 """
 
 import json
