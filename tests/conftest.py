@@ -44,5 +44,5 @@ def rng():
 
 @pytest.fixture(scope="session")
 def monitor():
-    """A monitor of `orders`. No test may change it."""
+    """Fit a monitor to `orders`. No test may change it."""
     return gakde.TableMonitor(gakde.TableKDE(8), random_state=0).fit(orders(6000))

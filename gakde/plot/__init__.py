@@ -1,4 +1,4 @@
-"""Pictures of a density, of odd rows and drift, and of the search that found it. They need matplotlib.
+"""Pictures of a density, of odd rows and drift, and of the search. They need matplotlib.
 
 Each function returns the axes or the figure that it drew, and none calls `show`.
 """
