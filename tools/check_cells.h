@@ -1,5 +1,5 @@
-/* The part of check_kernels.c that checks the kernels for missing values, categories, EM and
- * queries. */
+/* The part of check_kernels.c that checks EM with missing values and categories, mixtures on a
+ * line, and the linear algebra. */
 
 enum { N_CATEGORIES = 2, N_LEVELS = 5, MAX_SUMS = MAX_MONOMIALS + N_LEVELS + 1 };
 
@@ -111,92 +111,6 @@ static evaluation evaluate(const gk_mixture *mixture, int k, const double *tile,
         v.exponent += kernel[gk_gaussian_length(mixture) + v.levels[j]];
     }
     return v;
-}
-
-static void check_marginals(void)
-{
-    enum { N = GK_TILE - 5 };
-    FOR(with_codes, 2) {
-        const gk_mixture mixture = mixed_mixture(1, with_codes * N_CATEGORIES);
-        const int room = (int)gk_em_scratch(&mixture);
-        const double *tile = mixed_tile(&mixture);
-        const gk_rows rows = {(const char *)tile, sizeof(double), GK_TILE * sizeof(double), 0};
-        double *scores = scratch(N), *logs = scratch(N * N_KERNELS);
-        double *means = scratch(N * N_KERNELS * d), *variances = scratch(N * N_KERNELS * d);
-
-        table->marginal_logpdf(&mixture, &rows, N, scores, scratch(room));
-        table->posterior(&mixture, &rows, N, logs, means, variances, scratch(room));
-        FOR(row, N) {
-            double total = 0;
-            int seen = 0;
-            FOR(j, d + mixture.n_categories) seen |= !isnan(tile[j * GK_TILE + row]);
-            FOR(k, N_KERNELS) {
-                const evaluation v = evaluate(&mixture, k, tile, row);
-                const int at = row * N_KERNELS + k;
-                total += exp2(v.exponent);
-                check("posterior's logs", logs[at], M_LN2 * v.exponent);
-                FOR(j, d) check("posterior's means", means[at * d + j], v.means[j]);
-                FOR(j, d) check("posterior's variances", variances[at * d + j], v.covariance[j][j]);
-            }
-            check("marginal_logpdf", scores[row], seen ? log(total) : 0);
-        }
-    }
-}
-
-/* Two groups, with the kernels in turn. The rows have one more number, which is absent. */
-static void check_pattern_logpdf(void)
-{
-    enum { N = GK_TILE - 5, N_LANES = 2 * GK_MAX_LANES, FAR_ROW = GK_TILE - 2 };
-    FOR(with_codes, 2) {
-        const gk_mixture mixture = mixed_mixture(0, with_codes * N_CATEGORIES);
-        const int n_codes = (int)mixture.n_categories, own = kernel_length();
-        const int n_probabilities = (int)first_levels[n_codes] + 1;
-        double *packed = scratch(N_LANES * own), *probabilities = filled(N_LANES * n_probabilities, 0, 0);
-        double *tile = mixed_tile(&mixture), *wider = scratch((d + n_codes + 1) * GK_TILE);
-        double *out = scratch(GK_TILE);
-        ptrdiff_t present[MAX_D], indices[N];
-
-        FOR(k, N_LANES) FOR(m, (int)gk_kernel_length(&mixture)) {
-            const int lane = k % GK_MAX_LANES, first = k - lane;
-            *(m < own ? packed + first * own + m * GK_MAX_LANES + lane
-                      : probabilities + first * n_probabilities + (m - own) * GK_MAX_LANES + lane) =
-                mixture.packed[k % N_KERNELS * gk_kernel_length(&mixture) + m];
-        }
-        tile[FAR_ROW] = 1e3;
-        if (with_codes) tile[d * GK_TILE + 20] = NAN;
-        FOR(i, (d + n_codes) * GK_TILE) wider[GK_TILE + i] = tile[i];
-        FOR(j, d) present[j] = j + 1;
-        FOR(i, N) indices[i] = GK_TILE - 1 - i;
-        const gk_pattern pattern = {2, d + 1, d, n_codes, present, first_levels, packed, probabilities, 3};
-        const gk_rows rows = {(const char *)wider, sizeof(double), GK_TILE * sizeof(double), 0};
-        table->pattern_logpdf(&pattern, &rows, indices, N, out,
-                              scratch((int)gk_pattern_scratch(&pattern)));
-        FOR(row, GK_TILE) {
-            double total = 0;
-            FOR(k, N_LANES) total += exp2(evaluate(&mixture, k % N_KERNELS, tile, row).exponent);
-            check("pattern_logpdf", out[row], row < GK_TILE - N || row == FAR_ROW ? NAN : log(total) + 3);
-        }
-    }
-}
-
-static void check_conditionals(void)
-{
-    enum { N = GK_TILE - 5 };
-    const gk_mixture mixture = mixed_mixture(1, N_CATEGORIES);
-    const int slot = d / 2, room = (int)gk_em_scratch(&mixture) + GK_MAX_LANES * GK_TILE;
-    double *tile = mixed_tile(&mixture), *logs = scratch(N * N_KERNELS);
-    double *means = scratch(N * N_KERNELS), *deviations = scratch(N * N_KERNELS);
-    const gk_rows rows = {(const char *)tile, sizeof(double), GK_TILE * sizeof(double), 0};
-
-    FOR(row, N) tile[slot * GK_TILE + row] = NAN;
-    table->conditionals(&mixture, &rows, N, slot, logs, means, deviations, scratch(room));
-    FOR(row, N) FOR(k, N_KERNELS) {
-        const evaluation v = evaluate(&mixture, k, tile, row);
-        const int at = row * N_KERNELS + k;
-        check("conditionals' logs", logs[at], M_LN2 * v.exponent);
-        check("conditionals' means", means[at], v.means[slot]);
-        check("conditionals' deviations", deviations[at], sqrt(v.covariance[slot][slot]));
-    }
 }
 
 static void check_univariate(void)

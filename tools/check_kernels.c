@@ -163,47 +163,35 @@ static void check_logpdf(void)
     }
 }
 
-/* Kernels with their own W, with a shared one, and split in part, each with and without codes. */
+/* Kernels with their own W, with a shared one, and split in part. */
 static void check_single_logpdf(void)
 {
-    enum { N = GK_TILE + 45, FAR_ROW = 3, NAN_ROW = 70, FEW = 3, MANY = 20 };
-    static const ptrdiff_t n_levels[2] = {FEW, MANY};
+    enum { N = GK_TILE + 45, FAR_ROW = 3, NAN_ROW = 70 };
 
-    FOR(form, 3) FOR(with_codes, 2) {
+    FOR(form, 3) {
         const gk_mixture exact = random_mixture(form == 1);
-        const int own = form == 1 ? 1 + d : kernel_length(), width = d + 2 * with_codes;
-        const int length = own + (form == 2) * d + with_codes * (FEW + MANY + 2);
-        float *packed = (float *)scratch((N_KERNELS * length + GK_SINGLE_PADDING + 1) / 2);
+        const int own = form == 1 ? 1 + d : kernel_length(), length = own + (form == 2) * d;
+        float *packed = (float *)scratch((N_KERNELS * length + 1) / 2);
         float shared[MAX_MONOMIALS];
         double *origin = filled(d, -1e6, 1e6), *scale = filled(d, 10, 20), *out = scratch(N);
-        double *x = filled(N * width, -2, 2), *given = scratch(N * width), terms[N_KERNELS];
+        double *x = filled(N * d, -2, 2), *given = scratch(N * d), terms[N_KERNELS];
 
         FOR(k, N_KERNELS) {
             const double *from = exact.packed + k * own;
             float *kernel = packed + k * length;
-            FOR(m, length) kernel[m] = (float)(m < own ? from[m] : uniform(-3, 0));
+            FOR(m, own) kernel[m] = (float)from[m];
             if (form == 2) FOR(j, d) kernel[own + j] = (float)(from[1 + j] - kernel[1 + j]);
         }
         if (form == 1) FOR(m, kernel_length() - 1) shared[m] = (float)exact.shared[m];
-        x[FAR_ROW * width] = -3000, x[NAN_ROW * width] = NAN;
+        x[FAR_ROW * d] = -3000, x[NAN_ROW * d] = NAN;
         if (form == 2) FOR(j, d) x[j] = exact.packed[2 * own + 1 + j] + 0.1; /* needs the split */
-        FOR(i, N) FOR(j, width) {
-            double *cell = x + i * width + j;
-            if (j >= d) *cell = floor(uniform(0, n_levels[j - d] + 1));
-            given[i * width + j] = j < d ? origin[j] + *cell / scale[j]
-                                         : *cell < n_levels[j - d] ? *cell : NAN;
-        }
+        FOR(i, N) FOR(j, d) given[i * d + j] = origin[j] + x[i * d + j] / scale[j];
         const gk_single mixture = {N_KERNELS, d, packed, form == 1 ? shared : NULL, exact.log_scale,
-                                   form == 2 ? 3 : 0, origin, scale, length, width - d, n_levels};
-        const gk_rows rows = {(const char *)given, width * sizeof(double), sizeof(double), 0};
-        table->single_logpdf(&mixture, &rows, N, 0, out, scratch(3 * width * GK_TILE));
+                                   form == 2 ? 3 : 0, origin, scale, length};
+        const gk_rows rows = {(const char *)given, d * sizeof(double), sizeof(double), 0};
+        table->single_logpdf(&mixture, &rows, N, 0, out, scratch(3 * d * GK_TILE));
         FOR(i, N) {
-            const double *row = x + i * width;
-            FOR(k, N_KERNELS) {
-                const float *logs = packed + (k + 1) * length - (FEW + MANY + 2) * with_codes;
-                terms[k] = exponent(&exact, k, row);
-                if (with_codes) terms[k] += logs[(int)row[d]] + logs[FEW + 1 + (int)row[d + 1]];
-            }
+            FOR(k, N_KERNELS) terms[k] = exponent(&exact, k, x + i * d);
             const double wanted = to_responsibilities(INFINITY, terms) * log(2) + exact.log_scale;
             check_to(2e-5, "single_logpdf", out[i], i == NAN_ROW ? NAN : wanted);
         }
@@ -306,6 +294,7 @@ static void check_moments(void)
 }
 
 #include "check_cells.h"
+#include "check_table.h"
 
 static void check_exponents(void)
 {
@@ -332,9 +321,9 @@ int main(void)
 {
     void (*const checks[])(void) = {
         check_logpdf, check_single_logpdf, check_exp2_sum, check_profiles, check_binned_sums,
-        check_pair_sums, check_moments, check_marginals, check_expect_and_assign, check_exponents,
-        check_conditionals, check_univariate, check_whitener_and_gram, check_tridiagonal,
-        check_pattern_logpdf, check_subnormals};
+        check_pair_sums, check_moments, check_expect_and_assign, check_exponents, check_univariate,
+        check_whitener_and_gram, check_tridiagonal, check_table_logpdf, check_table_conditionals,
+        check_draw_codes, check_draw_numbers, check_subnormals};
 
     for (int index = 0; (table = gk_supported(index)); index++) {
         for (d = 1; d <= MAX_D; d++)
