@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # A trial has at most this many rows and kernels. Folds are held out until they have so many rows.
 TRIAL_ROWS, TRIAL_KERNELS, VALIDATION_ROWS, N_FOLDS = 4_000, 16, 500, 5
 # A number may become points if a code predicts its very value in this share of the rows.
-PREDICTED_SHARE = 0.9
+PREDICTED_SHARE = 0.3
 
 
 class Trial(NamedTuple):
@@ -80,7 +80,7 @@ def shifts(design: Design, *_: Floats) -> Iterator[Design]:
 
 
 def lookups(design: Design, cells: Floats, weights: Floats) -> Iterator[Design]:
-    """Offer points for each number that a category determines, as an item does its price."""
+    """Offer points for each number that a category predicts, as an item does its price."""
     choices = list(design.choices)
     categories = [j for j, one in enumerate(choices) if one.rest is None and one.field.n_codes > 1]
     for j, choice in enumerate(design.choices):

@@ -27,6 +27,9 @@ PEAK_SHARE, PEAK_RATIO = 0.15, 3.0
 COARSE_SPREAD = 20
 # A heap has at least this many rows. Heaps may be points if they have this share of all rows.
 HEAP_ROWS, LEAST_HEAPED, MOST_HEAPS = 4, 0.15, 250
+# A field is sparse if less than this share of its rows lie off its points. A trial has too few of
+# those to judge their heaps, which are therefore points from the start, if they have most of them.
+SPARSE_SHARE, MOSTLY_HEAPED = 0.25, 0.75
 # Beyond this many steps from zero, float64 cannot count them reliably.
 MOST_STEPS = 1e13
 
@@ -97,14 +100,14 @@ class FieldChoice:
         choice = FieldChoice(Field(kind, np.empty(0), Warp.identity(), field.declared), profile)
         return choice.warped(choice.warps.best)
 
-    def with_heaps_as_points(self) -> "FieldChoice":
-        """Return the choice in which the popular values of whole numbers are points."""
+    def with_heaps_as_points(self, least_share: float = LEAST_HEAPED) -> "FieldChoice":
+        """Return the choice in which popular whole numbers are points, if they have this share."""
         field, rest = self.unwarped, self.rest
         if rest is None or not field.whole or len(rest) < FEWEST_HEAPS:
             return self
         is_heap = rest.repeats >= np.maximum(HEAP_ROWS, np.sort(rest.repeats)[-MOST_HEAPS:][0])
         is_heap &= rest.repeats > HEAP_HEIGHT * _local_mean(rest)
-        if is_heap.sum() < FEWEST_HEAPS or rest.counts[is_heap].sum() < LEAST_HEAPED * rest.total:
+        if is_heap.sum() < FEWEST_HEAPS or rest.counts[is_heap].sum() < least_share * rest.total:
             return self
         if (~is_heap).sum() < 2:
             return self.as_points()
@@ -152,7 +155,14 @@ def describe_fields(table: Table, observations: Observations) -> list[FieldChoic
             "cannot fill it. Drop what is empty.",
             DegenerateDataWarning,
         )
-    return [choice.warped(choice.warps.best) for choice in choices]
+    return [_first_choice(choice) for choice in choices]
+
+
+def _first_choice(choice: FieldChoice) -> FieldChoice:
+    choice, rest, profile = choice.warped(choice.warps.best), choice.rest, choice.profile
+    if rest is not None and profile is not None and rest.total < SPARSE_SHARE * profile.total:
+        return choice.with_heaps_as_points(MOSTLY_HEAPED)
+    return choice
 
 
 def _describe_field(
