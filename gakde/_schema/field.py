@@ -150,6 +150,13 @@ class Field:
         has_number = (cells >= lower) & (cells <= upper) & (self.warp is not None)
         return np.asarray(has_number | np.isin(cells, self.points))
 
+    def is_off_step(self, cells: Floats) -> NDArray[np.bool_]:
+        """Say which whole numbers lie between the steps, and on no point."""
+        if not self.whole:
+            return np.zeros(cells.shape, bool)
+        nearest = np.rint(cells)
+        return np.asarray((nearest % self.step > 0) & ~np.isin(nearest, self.points))
+
     def values(self, cells: Floats) -> NDArray[Any]:
         """Return cells as the user knows them: a category's levels, and whole numbers as such."""
         if self.vocabulary is not None:

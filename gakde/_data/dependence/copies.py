@@ -33,7 +33,8 @@ def find_copied(distinct: Floats, counts: Floats) -> NDArray[np.bool_]:
         return none
     distinct = np.where(np.isnan(distinct), np.inf, distinct)
     n_levels = np.array([len(np.unique(column)) for column in distinct.T])
-    if typical > 1 and len(counts) >= MANY_UNROUNDED and (n_levels == len(counts)).sum() >= 2:
+    is_unrounded = (n_levels == len(counts)) & (distinct != np.rint(distinct)).any(axis=0)
+    if typical > 1 and len(counts) >= MANY_UNROUNDED and is_unrounded.sum() >= 2:
         return np.asarray((counts > 1) & (counts <= MOST_COPIES / 2 * np.quantile(counts, 0.95)))
     if (counts > MOST_COPIES * typical).sum() >= MANY_POINTS:
         return none

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 TRIAL_ROWS, TRIAL_KERNELS, VALIDATION_ROWS, N_FOLDS = 4_000, 16, 500, 5
 # A number may become points if a code predicts its very value in this share of the rows.
 PREDICTED_SHARE = 0.3
+# A logarithm may make a field's lower tail at most this many times as long as its upper.
+MOST_SKEW = 3.0
 
 
 class Trial(NamedTuple):
@@ -40,7 +42,10 @@ def warps(design: Design, cells: Floats, _: Floats) -> Iterator[Design]:
     tied = _tied(choices, cells)
     for plan in (
         [one.warps.plain if j in tied else one.candidate for j, one in enumerate(choices)],
-        [one.warps.log if j in tied else one.candidate for j, one in enumerate(choices)],
+        [
+            one.warps.log if j in tied and _suits_log(one) else one.candidate
+            for j, one in enumerate(choices)
+        ],
         [one.warps.plain for one in choices],
     ):
         if all(plan != [one.candidate for one in other] for other in offered):
@@ -195,6 +200,13 @@ def _tied(choices: Sequence[FieldChoice], cells: Floats) -> set[int]:
             numbers[np.isin(cells[:, j], choice.field.points), j] = np.nan
             log_warps[j] = warp
     return find_tied(log_warps, numbers) if log_warps else set()
+
+
+def _suits_log(choice: FieldChoice) -> bool:
+    """Say whether the logarithm leaves the field fairly symmetric. If not, draws overshoot."""
+    assert choice.rest is not None
+    low, middle, high = choice.warps.log.warp.forward(choice.rest.quantile([0.05, 0.5, 0.95]))
+    return bool(middle - low <= MOST_SKEW * (high - middle))
 
 
 def _trial_rows(observations: Observations, rng: "Generator") -> Observations:

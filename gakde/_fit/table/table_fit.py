@@ -13,7 +13,6 @@ from gakde._fit.table.field_choice import FieldChoice, describe_fields
 from gakde._fit.table.recalibration import recalibrate
 from gakde._fit.table.relation_search import find_relations
 from gakde._fit.table.training import Design, Trainer, resolve
-from gakde._mixture.splitting import grow
 from gakde._model.density import Density
 from gakde._progress import Progress, ProgressReporter
 from gakde._schema.field import Field
@@ -23,13 +22,16 @@ from gakde.columns import Real
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# Where a kernel has fewer rows than this for each field, its mixture is noisy. It is then averaged
-# with others, up to this many in all, each this many times its size.
+# Where a kernel has fewer rows than this for each number and each level, its mixture is noisy. It
+# is then averaged with others, up to this many in all, each this many times its size.
 NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 100, 6, 1.5
 # In such a member, a kernel tries only this many ways to split, which makes the members differ.
 N_TRIES = 2
 # Every kernel slows scoring, so an average is reduced to this many, or this many times the size.
 MOST_AVERAGED, MOST_GROWTH = 64, 3
+# Steps of EM on the average. Each kernel is its own prior there, worth this many rows for its
+# covariance and this many for its tables.
+JOINT_STEPS, OWN_ROWS, OWN_COUNTS = 6, 60.0, 12.0
 # Rounds of stochastic EM at the chosen size.
 N_ROUNDS = 2
 BLANK = FieldChoice(Field(Real(), np.empty(0), None, True), None)
@@ -92,23 +94,27 @@ def _fit_kernels(
         trainer.run_round(0, forest=False)
     members[0] = trainer.kernels.body
 
-    trainer.complete()
-    data = trainer.standardized()
-    members = [data.in_standard_units(member) for member in members]
-    size, rows = ensemble.size, data.everything
-    is_noisy = size > 2 and data.n_rows <= NOISY_ROWS * len(trainer.design.choices) * size
+    size, width = ensemble.size, len(trainer.encoder.numbers) + sum(trainer.structure.n_levels)
+    is_noisy = size > 2 and data.n_rows <= NOISY_ROWS * width * size
     while is_noisy and len(members) < MOST_MEMBERS and not reporter.stopped:
         room = ensemble.budget - sum(member.size for member in members)
         if room < size:
             break
-        start = rows.improve(
-            data.background._replace(is_background=np.zeros(1, bool)).normalized(), 1
-        )
-        members.append(grow(rows, start, min(round(OVERSIZE * size), room), rng, N_TRIES))
+        members.append(trainer.grow_anew(min(round(OVERSIZE * size), room), N_TRIES))
         best = max(ensemble.size_scores.values()) + offset
         reporter.report(Progress("averaging", len(members) - 1, size, best), MOST_MEMBERS)
+
+    trainer.complete()
+    data = trainer.standardized()
+    members = [data.in_standard_units(member) for member in members]
     most = budget or max(MOST_AVERAGED, MOST_GROWTH * size)
     kernels = average(ensemble._replace(members=members), data, most, 0, rng)
+    if is_noisy:
+        # Members that were fitted apart now divide the rows among themselves.
+        held, background = kernels.with_priors(OWN_ROWS, OWN_COUNTS), data.background
+        kernels = data.everything.improve(
+            held, JOINT_STEPS, fixed_centers=True, background=background
+        )
     trainer.take_kernels(kernels, data, ensemble.has_background)
     return {size: score + offset for size, score in ensemble.size_scores.items()}
 

@@ -170,6 +170,7 @@ class Trainer:
     def take_kernels(self, kernels: Kernels, data: StandardTable, background: bool = True) -> None:
         """Adopt kernels in the standard units of `data`."""
         kernels = data.in_table_units(join([kernels, data.background if background else None]))
+        kernels = _within_range(kernels, self._residuals())
         # The background is broad in every number, however closely others or the shifts predict it.
         spreads = measure_columns(self._numbers, None, self._n_threads, warn=False).scale
         kernels.covariances[kernels.is_background] += np.diag(spreads**2)
@@ -190,6 +191,14 @@ class Trainer:
             kernels = grow(rows, rows.improve(kernels, 2, retune=True), size, self._rng)
         kernels = rows.improve(kernels, ROUND_STEPS, retune=True, background=data.background)
         self.take_kernels(kernels, data)
+
+    def grow_anew(self, size: int, n_tries: int) -> Kernels:
+        """Return other kernels for the same structure, split from one on a new completion."""
+        self.complete()
+        data = self.standardized()
+        start = data.background._replace(is_background=np.zeros(1, bool)).normalized()
+        rows = data.everything
+        return data.in_table_units(grow(rows, rows.improve(start, 1), size, self._rng, n_tries))
 
     def _residuals(self) -> Floats:
         shifts = self.structure.total_shifts(self.codes, self._numbers.shape[1])
@@ -249,6 +258,22 @@ def resolve(density: Density, rng: "Generator", only: Collection[int] | None = N
         widest = float(WIDEST_EXACT * deviations[:, index].min())
         fields[j] = replace(field, widest_exact=widest, reach=reach)
     return replace(density, encoder=replace(encoder, fields=tuple(fields)))
+
+
+def _within_range(kernels: Kernels, numbers: Floats) -> Kernels:
+    """Where a kernel has strayed from a number's range, give it the number's own mean and variance.
+
+    A kernel on a few outliers that all lack a number has only an extrapolation for it.
+    """
+    missing = np.isnan(numbers)
+    for j in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
+        seen = numbers[~missing[:, j], j]
+        distances = np.abs(kernels.centers[:, j] - seen.mean())
+        strayed = np.maximum(distances, np.sqrt(kernels.covariances[:, j, j])) > np.ptp(seen)
+        strayed &= ~kernels.is_background & (seen.var() > 0)
+        kernels.covariances[strayed, j] = kernels.covariances[strayed, :, j] = 0
+        kernels.centers[strayed, j], kernels.covariances[strayed, j, j] = seen.mean(), seen.var()
+    return kernels
 
 
 def _reach(overshoots: Floats) -> float:

@@ -106,13 +106,14 @@ class RowTests(NamedTuple):
 
 
 def find_novel(density: Density, cells: Floats) -> NDArray[np.bool_]:
-    """Mark new levels, values out of bounds, and fractions where there were only whole numbers."""
+    """Mark new levels, values out of bounds, and what lies between a whole number's steps."""
     novel = np.zeros(cells.shape, bool)
     with np.errstate(invalid="ignore"):
         for j, (field, column) in enumerate(zip(density.fields, cells.T, strict=True)):
             novel[:, j] = ~field.possible(np.rint(column) if field.whole else field.wrap(column))
             if field.whole:
                 novel[:, j] |= ~np.isclose(column, np.rint(column), rtol=0, atol=1e-6)
+                novel[:, j] |= field.is_off_step(column)
     return novel & ~np.isnan(cells)
 
 

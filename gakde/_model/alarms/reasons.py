@@ -114,6 +114,8 @@ def _value_sentences(density: Density, schema: Schema, findings: list[Finding]) 
             start += ", a new level"
         elif findings[i].cause == "novel" and field.whole and found[i] != np.rint(found[i]):
             start += ", not a whole number"
+        elif findings[i].cause == "novel" and field.is_off_step(found[i]):
+            start += f", not a multiple of {field.step:g}"
         elif inside[i]:
             start += ", a rare value"
         where = _where(schema, informant, cells[i])

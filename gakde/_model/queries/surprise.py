@@ -96,6 +96,7 @@ def _surprise(density: "Density", rows: Floats, index: int, cells: Floats) -> Fl
         # Without the Jacobian, what is left is the rare probability of a value out of bounds.
         is_outside = ~field.possible(field.wrap(np.rint(cells) if field.whole else cells))
         heights = logs[:, -1] + np.where(is_outside, np.log(encoder.rare), 0)
+        heights += field.is_off_step(cells) * np.log(encoder.rare)
         heights[is_outside & field.declared] = -np.inf
         lacking = as_number(density, rows[others], index)
         for some, normals in density.scorer.conditionals(lacking, encoder.numbers[index]):

@@ -16,7 +16,6 @@ from gakde._typing import Floats
 from gakde.columns import Kind, _is_missing
 
 DAY = 86_400
-SECOND = np.timedelta64(1, "s")
 FORMS = ("timedelta", "time", "seconds", "minutes text", "seconds text")
 
 # As pandas and Python print a duration, and as ISO 8601 has it.

@@ -1,0 +1,78 @@
+"""TableKDE on six business tables, and what it loses without each stage of its fit."""
+
+import sys
+import time
+from unittest.mock import patch
+
+import numpy as np
+
+from bench import common
+from bench.raw_tables import BUSINESS_TABLES, fit, load
+from gakde._fit.table import design_stages, table_fit
+
+MOST_LEVELS = 200
+
+
+def split(name):
+    """Return the training and test rows, in the numbers and in the labels of up to 200 levels."""
+    frame = load(name)
+    n_test = min(len(frame) // 4, 3000)
+    test, train = frame[:n_test], frame[n_test : n_test + 20_000]
+    plain = [
+        name
+        for name, column in train.items()
+        if column.dtype.kind in "iuf" or 2 <= column.nunique() <= MOST_LEVELS
+    ]
+    return train[plain], test[plain]
+
+
+def removals():
+    """Return, for each stage, a context in which the fit lacks it."""
+    contexts = {
+        name: patch.dict(design_stages.STAGES, {name: lambda *_: iter(())})
+        for name in design_stages.STAGES
+    }
+    contexts["averaging"] = patch.object(table_fit, "NOISY_ROWS", 0)
+    contexts["recalibration"] = patch.object(table_fit, "recalibrate", lambda density, *_: density)
+    contexts["relations"] = patch.object(table_fit, "find_relations", lambda *_: ())
+    return contexts
+
+
+def main(names=()):
+    tables = {
+        name.split("/")[1]: split(name)
+        for name in BUSINESS_TABLES
+        if not names or name.split("/")[1] in names
+    }
+    scores = {}
+
+    def whole_fits():
+        for name, (train, test) in tables.items():
+            start = time.perf_counter()
+            kde = fit(train)
+            seconds = time.perf_counter() - start
+            scores[name] = kde.score_samples(test).mean()
+            yield (
+                name,
+                *train.shape,
+                f"{scores[name]:.2f}",
+                kde.mixture_.n_kernels,
+                f"{seconds:.1f}",
+            )
+
+    def losses():
+        for stage, without in removals().items():
+            with without:
+                lesser = [fit(train).score_samples(test).mean() for train, test in tables.values()]
+            yield stage, *(f"{loss:.2f}" for loss in np.subtract(list(scores.values()), lesser))
+
+    common.heading("Business tables, in their plain columns")
+    common.table(
+        ["Table", "Rows", "Columns", "Held-out log-density", "Kernels", "Fit, s"], whole_fits()
+    )
+    common.heading("Held-out log-density lost without a stage")
+    common.table(["Without", *tables], losses())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
