@@ -273,7 +273,6 @@ def table_rows():
             f"{batch * 1e3:.1f}",
             f"{theirs / batch:.1f}",
             f"{threaded / batch:.1f}",
-            f"{batch / seconds(single_scorer(model), rows):.2f}",
             f"{one * 1e6:.1f}",
             f"{their_one / one:.0f}",
         )

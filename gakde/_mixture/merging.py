@@ -43,7 +43,7 @@ def draw_rows(kernels: Kernels, n_rows: int, rng: "Generator", n_threads: int) -
         parts.append((numbers + kernels.centers[alike, None]).reshape(-1, d))
         weights.append((n_rows * masses[alike] / (2 * count)).repeat(2 * count))
     values = np.vstack(parts)
-    order = _core.neighbours_together(values, d, n_threads)
+    order = _core.neighbours_together(values, d, threads_for(10 * values.size, n_threads))
     floor = np.full(d, SMALLEST_VARIANCE)  # a kernel that gets no draws must still have a variance
     draws = TrainingRows(values[order], np.concatenate(weights)[order], floor, (), n_threads)
     draws.prior_weight = 1e-6  # the draws tell each kernel's weight exactly

@@ -7,7 +7,7 @@ import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.kernel_sums import to_tiles
-from gakde._engine.runtime import CALL_WORK, kernel_work
+from gakde._engine.runtime import CALL_WORK, kernel_work, threads_for
 from gakde._mixture.em import CUTOFF, Reach, TrainingRows
 from gakde._mixture.kernels import Kernels, join
 from gakde._mixture.merging import merge_closest
@@ -130,9 +130,10 @@ def _fit_pairs(
         max(16 * training.n_threads, int(4 * CALL_WORK / work)),
         _core.Parameters(training.layout, pairs),
     )
+    n_threads = threads_for(work * min(size, len(spans)), training.n_threads)
     return np.concatenate(
         [
-            parameters.fit_pairs(tiles, spans[i : i + size], i, CUTOFF, n_steps, training.n_threads)
+            parameters.fit_pairs(tiles, spans[i : i + size], i, CUTOFF, n_steps, n_threads)
             for i in range(0, len(spans), size)
         ]
     )

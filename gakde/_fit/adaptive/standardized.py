@@ -12,6 +12,7 @@ from gakde._data.far_values import far_rows
 from gakde._data.measures import ColumnMeasures, even_sample, read_rounding
 from gakde._data.table import effective_rows
 from gakde._engine import _core
+from gakde._engine.runtime import threads_for
 from gakde._fit.adaptive.size_search import Fold
 from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
 from gakde._mixture.kernels import Kernels, Shapes
@@ -57,7 +58,7 @@ class StandardTable:
         if shapes:
             values = np.hstack([values, rows.values[:, d:]])
         remote, wild = far_rows(values[:, :d], rows.weights)
-        order = _core.neighbours_together(values, d, n_threads)
+        order = _core.neighbours_together(values, d, threads_for(10 * values.size, n_threads))
         order = _group_by_pattern(order[~wild[order]], np.isnan(values[:, :d]))
         self.rows = Rows(
             values.take(order, axis=0), unit * rows.weights[order], rows.numbers[order]
