@@ -319,7 +319,7 @@ def skipping():
 
 def frames():
     heading("Scoring a pandas frame of mixed columns, beside IsolationForest")
-    batch = [f"{N_ROWS:,} rows, ms", "Forest, ratio", "On threads", "Single's gain"]
+    batch = [f"{N_ROWS:,} rows, ms", "Forest, ratio", "On threads"]
     table(["Table", "Kernels", *batch, "One dict, µs", "Forest, ratio"], table_rows())
 
 

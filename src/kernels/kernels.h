@@ -4,7 +4,7 @@
  * table. No kernel allocates, starts a thread or keeps state. Scratch is aligned to 64 bytes.
  *
  * A *tile* is GK_TILE rows stored by column: d columns of numbers, a column of codes for each
- * category, then one of row weights. Where a mixture has gaps, NaN is a gap.
+ * category, then one of row weights. NaN is a missing value, where a layout allows any.
  * Exponents and logarithms are in base 2 unless a comment says otherwise.
  */
 #ifndef GAKDE_KERNELS_H
@@ -35,7 +35,7 @@ typedef struct {
  * With `has_missing`, a kernel goes on with W'W scaled to a unit diagonal, and then four rows of d: the
  * roots of that diagonal, their inverses, the log of the volume that integrating a column out
  * gives, and the rounding variances. With categories it ends with the log of each level's probability,
- * and a zero for gaps. Category j has the levels from first_levels[j] up to first_levels[j + 1].
+ * and a zero for missing values. Category j has the levels from first_levels[j] up to first_levels[j + 1].
  */
 typedef struct {
     ptrdiff_t n_kernels, n_features;
@@ -76,7 +76,7 @@ static inline ptrdiff_t gk_em_scratch(const gk_mixture *mixture)
     return columns * GK_TILE + (mixture->has_missing ? 2 * d * GK_TILE + vectors * GK_MAX_LANES : 0);
 }
 
-/* Kernels in floats, for rows of the numbers (x - origin) scale, without gaps. Peaks are at most
+/* Kernels in floats, for rows of the numbers (x - origin) scale, none missing. Peaks are at most
  * 100. The first n_split kernels are too narrow for a float to hold their place. If there are any,
  * every kernel ends with what rounding took from its centre, and rows are kept in two parts too.
  */

@@ -185,6 +185,13 @@ class TestRealTables:
             model = fit(real_table("wooldridge", "barium")[["t", "chnimp", "gas", "rtwex"]])
         assert draw(model)["t"].isna().all()
 
+    def test_a_declared_time_index_is_drawn_near_its_range(self):
+        table = real_table("wooldridge", "barium")
+        kde = TableKDE(columns={"t": Integer()}, random_state=0).fit(table)
+        drawn = kde.sample(3000, 0)["t"]
+        assert drawn.between(1, 131).mean() > 0.95
+        assert drawn.max() < 3 * 131
+
     def test_a_record_in_a_rare_amount_costs_tens_of_nats(self):
         table = real_table("modeldata", "ames").sample(400, random_state=0).select_dtypes("number")
         model, rows = fit(table[100:], 4), table[:100]

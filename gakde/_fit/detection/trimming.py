@@ -52,10 +52,10 @@ def typicality(
         centers, floor = kept[:N_KERNELS], priorities[kept[N_KERNELS:]].max(initial=0)
         masses = np.maximum(weights[centers], floor)
         wide = Scorer(filled[centers], masses / masses.sum(), WIDTH * covariance[None])
-        filled = _fill_gaps(sample, gaussian, n_threads)
+        filled = _fill_missing(sample, gaussian, n_threads)
         scores = wide.logpdf(filled, n_threads)
         kept = np.flatnonzero(scores >= weighted_quantiles(scores, weights, [trim]))
-    return wide.logpdf(_fill_gaps(points, gaussian, n_threads), n_threads)
+    return wide.logpdf(_fill_missing(points, gaussian, n_threads), n_threads)
 
 
 def _log_shares(codes: Floats, weights: Floats) -> Floats:
@@ -75,8 +75,8 @@ def _standardize(column: Floats, weights: Floats) -> Floats:
     return np.asarray(np.clip((column - median) / spread, -REACH, REACH))
 
 
-def _fill_gaps(points: Floats, gaussian: Density, n_threads: int) -> Floats:
-    """Fill each gap with its likeliest value, so that no row is trimmed for having one."""
+def _fill_missing(points: Floats, gaussian: Density, n_threads: int) -> Floats:
+    """Give each missing cell its likeliest value, so that no row is trimmed for having one."""
     if not np.isnan(points).any():
         return points
     return gaussian.impute(points, None)

@@ -1,4 +1,4 @@
-"""The mathematics behind the mixtures' queries, on plain arrays.
+"""The mathematics behind the mixtures' queries.
 
 Tails underflow and missing rows turn into NaN by design, so each entry point silences NumPy's
 floating-point errors for its own duration.

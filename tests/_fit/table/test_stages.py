@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gakde import TableKDE
-from gakde._fit.table import design_stages, table_fit
+from gakde._fit.table import design_stages, table_fit, training
+from gakde._mixture.kernels import Kernels
 from gakde.columns import Real
 
 N_HELD_OUT = 2000
@@ -112,3 +113,22 @@ def test_recalibration_gains_where_neighbouring_values_differ_in_popularity(monk
     score = mean_score(mostly_even_counts, 4, 1000)
     monkeypatch.setattr(table_fit, "recalibrate", lambda density, *_: density)
     assert score - mean_score(mostly_even_counts, 4, 1000) > 0.02
+
+
+def test_a_table_of_only_items_and_prices_keeps_each_price(rng):
+    item, prices = rng.integers(100, size=4000), rng.lognormal(3, 1, 100).round(2)
+    kde = TableKDE(random_state=0).fit({"item": as_levels(item), "price": prices[item]})
+    drawn = kde.sample(1000, 0)
+    items = np.char.replace(np.array(drawn["item"], str), "level", "").astype(int)
+    assert np.mean(prices[items] == drawn["price"]) > 0.95
+
+
+def test_a_kernel_that_strays_from_a_number_with_missing_values_is_brought_back(rng):
+    numbers = rng.normal(size=(200, 2))
+    numbers[:3, 1] = np.nan
+    covariances = np.tile([[1.0, 0.5], [0.5, 1.0]], (2, 1, 1))
+    kernels = Kernels.finished(np.full(2, 0.5), np.array([[0.0, 1], [90, 300]]), covariances)
+    kept = training._within_range(kernels, numbers)
+    mean, variance = np.nanmean(numbers[:, 1]), np.nanvar(numbers[:, 1])
+    np.testing.assert_allclose(kept.centers, [[0, 1], [90, mean]])
+    np.testing.assert_allclose(kept.covariances, [[[1, 0.5], [0.5, 1]], [[1, 0], [0, variance]]])

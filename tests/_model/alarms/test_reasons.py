@@ -96,3 +96,15 @@ def test_a_report_keeps_the_index_and_outlives_changes_to_the_rows(monitor):
     report = monitor.check(frame)
     frame.loc[8, "dest"] = "TPA"
     assert '"TAP"' in pickle.loads(pickle.dumps(report)).to_frame().loc[8, "reason"]
+
+
+def test_a_whole_number_between_the_steps_is_flagged_and_surprising(rng):
+    wind = 5 * rng.poisson(12, 1500)
+    table = {"wind": wind, "pressure": 1000 - wind + 5 * rng.normal(size=1500)}
+    monitor = TableMonitor(TableKDE(4), random_state=0).fit(table)
+    rows = [{"wind": 60, "pressure": 940.0}, {"wind": 62, "pressure": 940.0}]
+    report = monitor.check(rows)
+    assert report.flagged.tolist() == [False, True]
+    assert "not a multiple of 5" in str(report.reasons())
+    on_step, off_step = monitor.mixture_.explain(rows)[:, 0]
+    assert off_step > on_step + 5
