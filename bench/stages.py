@@ -32,7 +32,7 @@ def removals():
         name: patch.dict(design_stages.STAGES, {name: lambda *_: iter(())})
         for name in design_stages.STAGES
     }
-    contexts["averaging"] = patch.object(table_fit, "NOISY_ROWS", 0)
+    contexts["averaging"] = patch.object(table_fit, "_enough_rows", lambda _: 0)
     contexts["recalibration"] = patch.object(table_fit, "recalibrate", lambda density, *_: density)
     contexts["relations"] = patch.object(table_fit, "find_relations", lambda *_: ())
     return contexts

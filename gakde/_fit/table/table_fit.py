@@ -1,5 +1,6 @@
 """From a table's cells to its density."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ from gakde.columns import Real
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# Where a kernel has fewer rows than this for each number and each level, its mixture is noisy. It
-# is then averaged with others, up to this many in all, each this many times its size.
-NOISY_ROWS, MOST_MEMBERS, OVERSIZE = 100, 6, 1.5
+# A mixture is noisy if a kernel has fewer rows than this, and so many more for each level.
+NOISY_ROWS, ROWS_PER_LEVEL = 400, 100
+# It is then averaged with others, up to this many in all, each this many times its size.
+MOST_MEMBERS, OVERSIZE = 6, 1.5
 # In such a member, a kernel tries only this many ways to split, which makes the members differ.
 N_TRIES = 2
 # Every kernel slows scoring, so an average is reduced to this many, or this many times the size.
@@ -94,8 +96,8 @@ def _fit_kernels(
         trainer.run_round(0, forest=False)
     members[0] = trainer.kernels.body
 
-    size, width = ensemble.size, len(trainer.encoder.numbers) + sum(trainer.structure.n_levels)
-    is_noisy = size > 2 and data.n_rows <= NOISY_ROWS * width * size
+    size = ensemble.size
+    is_noisy = size > 2 and data.n_rows <= size * _enough_rows(trainer.structure.n_levels)
     while is_noisy and len(members) < MOST_MEMBERS and not reporter.stopped:
         room = ensemble.budget - sum(member.size for member in members)
         if room < size:
@@ -117,6 +119,10 @@ def _fit_kernels(
         )
     trainer.take_kernels(kernels, data, ensemble.has_background)
     return {size: score + offset for size, score in ensemble.size_scores.items()}
+
+
+def _enough_rows(n_levels: Sequence[int]) -> int:
+    return NOISY_ROWS + ROWS_PER_LEVEL * sum(n_levels)
 
 
 def _as_derived(choice: FieldChoice) -> Field:

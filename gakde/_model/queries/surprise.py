@@ -12,6 +12,7 @@ probability is that of its own code, times the mass that it leaves of the number
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._data.arrays import BLOCK_VALUES
 from gakde._engine.normal_mixtures import NormalMixtures
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
 
 # A number this many deviations out counts as infinite, before its square can overflow.
 FARTHEST = 1e100
+# Each level of a cell is tried with each combination of the row's missing codes that shift numbers.
+# Beyond this many pairs, those codes take their likeliest levels instead.
+MOST_PAIRS = 512
 
 
 def explain(density: "Density", whole: Floats) -> Floats:
@@ -56,9 +60,15 @@ def _block(density: "Density", whole: Floats) -> Floats:
     for rows, equation, _ in checks:
         free[rows, equation.fields[-1]] = np.nan
     encoded = density.encoder.encode(free)[0]
+    sizes = np.array([field.n_codes for field in density.encoder.fields])
+    n_terms = _count_terms(density, encoded)
+    is_costly = (n_terms > 1)[:, None] & (n_terms[:, None] * sizes > MOST_PAIRS) & ~np.isnan(free)
+    is_costly &= sizes > 1
+    completed = _with_likeliest_codes(density, encoded, is_costly.any(axis=1))
     for field in density.shown:
         if len(rows := np.flatnonzero(~np.isnan(free[:, field]))):
-            surprises[rows, field] = _surprise(density, encoded[rows], field, free[rows, field])
+            chosen = np.where(is_costly[rows, field, None], completed[rows], encoded[rows])
+            surprises[rows, field] = _surprise(density, chosen, field, free[rows, field])
     # Where a relation fails, a member is as surprising as the row would gain if it were mended.
     for rows, equation, misses in checks:
         rows = rows[misses > 0]
@@ -70,6 +80,25 @@ def _block(density: "Density", whole: Floats) -> Floats:
             gains -= 0 if own.whole else np.log(own.step)
             surprises[rows, member] = np.fmax(surprises[rows, member], gains)
     return surprises
+
+
+def _count_terms(density: "Density", rows: Floats) -> Floats:
+    """Return how many combinations of levels each row's missing, shifting codes have."""
+    shifting = np.array(density.structure.shifting, np.intp)
+    is_missing = np.isnan(rows[:, density.encoder.first_code + shifting])
+    n_levels = np.array(density.structure.n_levels, float)[shifting]
+    return np.asarray(np.where(is_missing, n_levels, 1).prod(axis=1))
+
+
+def _with_likeliest_codes(density: "Density", rows: Floats, chosen: NDArray[np.bool_]) -> Floats:
+    """Return a copy whose chosen rows have their missing, shifting codes filled one by one."""
+    rows, encoder = rows.copy(), density.encoder
+    for field, code in encoder.codes.items():
+        column = encoder.first_code + code
+        lacking = chosen & np.isnan(rows[:, column])
+        if code in density.structure.shifting and lacking.any():
+            rows[lacking, column] = log_codes(density, rows[lacking], field).argmax(axis=1)
+    return rows
 
 
 def _without_infinite(density: "Density", whole: Floats) -> Floats:
