@@ -38,7 +38,7 @@ class Density:
     """The distribution of the `visible` fields, where the others are `given` or summed out.
 
     So a marginal or a conditional is a view of the whole model, and cannot disagree with it. The
-    public methods take and give the visible fields' cells. The queries work on `whole` rows.
+    public methods take and give the visible fields' cells. The queries work on `full_rows`.
     """
 
     encoder: Encoder
@@ -46,7 +46,7 @@ class Density:
     structure: Structure
     relations: tuple[Relation, ...] = ()
     visible: tuple[int, ...] | None = None  # all fields by default
-    given: Floats | None = None  # a whole row, with NaN where a field is not given
+    given: Floats | None = None  # a full row, with NaN where a field is not given
     # Only in a model from a file of version 1, whose kernels were cut off at the bounds: each
     # kernel's mass within them, for each number.
     masses: Floats | None = None
@@ -100,7 +100,7 @@ class Density:
         scores, size = np.empty(len(cells)), max(2048, BLOCK_VALUES // (4 * cells.shape[1]))
         for start in range(0, len(cells), size):
             block = slice(start, start + size)
-            scores[block] = self.log_joint(self.whole(cells[block]), None, n_threads)
+            scores[block] = self.log_joint(self.full_rows(cells[block]), None, n_threads)
         return scores - self._log_given
 
     def logpdf_one(self, cells: Sequence[float]) -> float:
@@ -123,11 +123,11 @@ class Density:
         """
         filled, rows = cells.copy(), np.flatnonzero(np.isnan(cells).any(axis=1))
         rows = rows[np.isfinite(self.logpdf(cells[rows], 1))]
-        whole, pattern = self.whole(cells[rows]), self.pattern(cells[rows], absent)
+        full, pattern = self.full_rows(cells[rows]), self.pattern(cells[rows], absent)
         if rng is None:
-            filled[rows] = imputation.fill_missing(self, whole, pattern)[:, self.shown]
+            filled[rows] = imputation.fill_missing(self, full, pattern)[:, self.shown]
         else:
-            filled[rows] = draws.draw_missing(self, whole, pattern, rng)[:, self.shown]
+            filled[rows] = draws.draw_missing(self, full, pattern, rng)[:, self.shown]
         return filled
 
     def predictive(
@@ -135,18 +135,20 @@ class Density:
     ) -> FieldPredictive:
         """Return one field's distribution in each row. That field's own cells must be missing."""
         pattern = self.pattern(cells, absent)
-        return FieldPredictive(self, self.shown[field], self.whole(cells), pattern)
+        return FieldPredictive(self, self.shown[field], self.full_rows(cells), pattern)
 
     def explain(self, cells: Floats) -> Floats:
         """Return the surprise of every cell, and 0 for a missing one."""
-        return surprise.explain(self, self.whole(cells))[:, self.shown]
+        return surprise.explain(self, self.full_rows(cells))[:, self.shown]
 
     def missing_surprise(self, cells: Floats) -> Floats:
         """Return -log P(a cell is missing, or present, as it is | the rest of its row).
 
         It is 0 in a field that the fit never saw missing.
         """
-        return surprise.explain_pattern(self, self.whole(cells), self.pattern(cells))[:, self.shown]
+        return surprise.explain_pattern(self, self.full_rows(cells), self.pattern(cells))[
+            :, self.shown
+        ]
 
     def kl(self, other: "Density", labels: divergence.Labels) -> tuple[float, float]:
         """Return KL(self ‖ other) and its standard error. The fields must be in the same order."""
@@ -161,7 +163,7 @@ class Density:
         if all(field is PLAIN_FIELD for field in self.encoder.fields):
             return self._in_closed_form(cells, list(others))
         visible = tuple(self.shown[j] for j in others)
-        view = replace(self, visible=visible, given=self.whole(cells[None])[0].copy())
+        view = replace(self, visible=visible, given=self.full_rows(cells[None])[0].copy())
         vars(view).update(scorer=self.scorer)
         if not np.isfinite(view._log_given):
             raise ValueError(
@@ -170,13 +172,13 @@ class Density:
             )
         return view
 
-    def whole(self, cells: Floats) -> Floats:
+    def full_rows(self, cells: Floats) -> Floats:
         """Return rows of all fields, with the given cells beside these visible ones."""
         if self.visible is None:
             return cells
-        whole = np.tile(self._given_row, (len(cells), 1))
-        whole[:, self.shown] = cells
-        return whole
+        full = np.tile(self._given_row, (len(cells), 1))
+        full[:, self.shown] = cells
+        return full
 
     def pattern(self, cells: Floats, absent: Collection[int] = ()) -> Floats:
         """Return the rows' indicators, with NaN for each field that is hidden or `absent`."""
@@ -186,28 +188,28 @@ class Density:
         return pattern[:, self.encoder.indicated]
 
     def encode(
-        self, whole: Floats, pattern: Floats | None, n_threads: int = 1
+        self, full: Floats, pattern: Floats | None, n_threads: int = 1
     ) -> tuple[Floats, Floats]:
         """Return the engine's rows, and what must be added to their log-densities."""
         redundant: Floats | float = 0.0
         if self.relations:
             with np.errstate(invalid="ignore", over="ignore"):
-                whole, redundant = self.equations.reduce(whole)
-        rows, logs = self.encoder.encode(whole, n_threads)
+                full, redundant = self.equations.reduce(full)
+        rows, logs = self.encoder.encode(full, n_threads)
         if pattern is not None:
             rows[:, rows.shape[1] - pattern.shape[1] :] = pattern
         return rows, logs + redundant
 
-    def log_joint(self, whole: Floats, pattern: Floats | None, n_threads: int) -> Floats:
-        """Return the log-density of whole rows, and of their pattern if there is one."""
+    def log_joint(self, full: Floats, pattern: Floats | None, n_threads: int) -> Floats:
+        """Return the log-density of full rows, and of their pattern if there is one."""
         with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-            completed, sources = self.equations.complete(whole)
+            completed, sources = self.equations.complete(full)
             pattern = None if pattern is None else pattern[sources]
             rows, logs = self.encode(completed, pattern, n_threads)
             logs += self.scorer.logpdf(rows, n_threads)
-            if len(logs) == len(whole):
+            if len(logs) == len(full):
                 return logs
-            return np.logaddexp.reduceat(logs, np.searchsorted(sources, np.arange(len(whole))))
+            return np.logaddexp.reduceat(logs, np.searchsorted(sources, np.arange(len(full))))
 
     @cached_property
     def _given_row(self) -> Floats:
@@ -223,6 +225,6 @@ class Density:
         if not known:
             covariances = submatrix(kernels.covariances, others)
             return Density.plain(kernels.centers[:, others], kernels.weights, covariances)
-        whole = Gaussians(kernels.centers, kernels.weights, kernels.covariances)
-        left = conditioning.condition(whole, known, others, cells[known])
+        full = Gaussians(kernels.centers, kernels.weights, kernels.covariances)
+        left = conditioning.condition(full, known, others, cells[known])
         return Density.plain(left.centers, left.weights, left.covariances)

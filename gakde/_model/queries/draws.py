@@ -17,15 +17,15 @@ ATTEMPTS = 100
 
 
 def draw_missing(
-    density: "Density", whole: Floats, pattern: Floats | None, rng: "Generator", gaps: bool = False
+    density: "Density", full: Floats, pattern: Floats | None, rng: "Generator", gaps: bool = False
 ) -> Floats:
-    """Return whole rows with every cell filled. With `gaps`, the drawn indicators empty some."""
-    encoder, filled = density.encoder, np.empty(whole.shape)
-    size = max(256, BLOCK_VALUES // (4 * whole.shape[1]))
+    """Return full rows with every cell filled. With `gaps`, the drawn indicators empty some."""
+    encoder, filled = density.encoder, np.empty(full.shape)
+    size = max(256, BLOCK_VALUES // (4 * full.shape[1]))
     with np.errstate(all="ignore"):
-        for start in range(0, len(whole), size):
-            rows = np.arange(start, min(start + size, len(whole)))
-            cells = _draw_completions(density, whole[rows], rng)
+        for start in range(0, len(full), size):
+            rows = np.arange(start, min(start + size, len(full)))
+            cells = _draw_completions(density, full[rows], rng)
             for _ in range(ATTEMPTS):
                 engine_rows = density.encode(cells, None if pattern is None else pattern[rows])[0]
                 _, codes, numbers = density.scorer.draw(engine_rows, rng)
@@ -39,12 +39,12 @@ def draw_missing(
     return filled
 
 
-def _draw_completions(density: "Density", whole: Floats, rng: "Generator") -> Floats:
+def _draw_completions(density: "Density", full: Floats, rng: "Generator") -> Floats:
     """Draw the relations' members that are summed over, and solve for those that follow."""
     if not density.relations:
-        return whole
-    completed, sources = density.equations.complete(whole)
-    if len(completed) > len(whole):
+        return full
+    completed, sources = density.equations.complete(full)
+    if len(completed) > len(full):
         rows, logs = density.encode(completed, None)
         completed = completed[_draw_within(logs + density.scorer.logpdf(rows), sources, rng)]
     return density.equations.solve(completed)

@@ -83,13 +83,13 @@ class Distributions(NamedTuple):
 
 
 class FieldPredictive:
-    """The answers for whole rows that lack the field. Values broadcast to (n, m).
+    """The answers for full rows that lack the field. Values broadcast to (n, m).
 
     The field's own indicator is no guide to it, as the fit never saw what a missing cell hides.
     """
 
-    def __init__(self, density: "Density", field: int, whole: Floats, pattern: Floats) -> None:
-        self._density, self._index, self._whole = density, field, whole
+    def __init__(self, density: "Density", field: int, full: Floats, pattern: Floats) -> None:
+        self._density, self._index, self._full = density, field, full
         self._pattern = np.where(np.equal(density.encoder.indicated, field), np.nan, pattern)
         self.field = density.encoder.fields[field]
 
@@ -108,11 +108,11 @@ class FieldPredictive:
     def probabilities(self, cells: Floats) -> Floats:
         """Return each row's probability of each of the `cells`, all that the field can have."""
         with np.errstate(all="ignore"):
-            return softmax(self._log_joint(np.arange(len(self._whole)), cells[None]))
+            return softmax(self._log_joint(np.arange(len(self._full)), cells[None]))
 
     def logpdf(self, cells: Floats) -> Floats:
         """Return the log of each cell's density or probability: the row's with it, over without."""
-        rows = np.arange(len(self._whole))
+        rows = np.arange(len(self._full))
         with np.errstate(all="ignore"):
             without = self._log_joint(rows, np.array([[np.nan]]))
             logs = self._log_joint(rows, cells) - without
@@ -121,10 +121,10 @@ class FieldPredictive:
     def _log_joint(self, rows: Indices, cells: Floats) -> Floats:
         """Return the log-density of these rows with each of their cells in the field."""
         cells = np.broadcast_to(cells, (len(rows), cells.shape[1]))
-        logs, size = np.empty(cells.size), max(1024, BLOCK_VALUES // (4 * self._whole.shape[1]))
+        logs, size = np.empty(cells.size), max(1024, BLOCK_VALUES // (4 * self._full.shape[1]))
         for start in range(0, cells.size, size):
             row, column = np.divmod(np.arange(start, min(start + size, cells.size)), cells.shape[1])
-            trials = self._whole[rows[row]]
+            trials = self._full[rows[row]]
             trials[:, self._index] = cells[row, column]
             pattern, n_threads = self._pattern[rows[row]], thread_count(None)
             logs[start : start + size] = self._density.log_joint(trials, pattern, n_threads)
@@ -132,9 +132,9 @@ class FieldPredictive:
 
     def _answer(self, ask: Callable[[Distributions, Floats], Floats], values: Floats) -> Floats:
         """Answer for a block of rows at a time. A row that has no density gives NaN."""
-        values = np.broadcast_to(values, (len(self._whole), values.shape[1]))
+        values = np.broadcast_to(values, (len(self._full), values.shape[1]))
         answers = np.full(values.shape, np.nan)
-        width = 4 * self._whole.shape[1] + 16 * values.shape[1] + self.field.n_codes
+        width = 4 * self._full.shape[1] + 16 * values.shape[1] + self.field.n_codes
         size = max(1, BLOCK_VALUES // width)
         with np.errstate(all="ignore"):
             for start in range(0, len(values) if values.size else 0, size):
@@ -145,7 +145,7 @@ class FieldPredictive:
 
     def _distributions(self, rows: Indices) -> Iterator[tuple[Indices, Distributions]]:
         density, index, field = self._density, self._index, self.field
-        engine_rows, logs = density.encode(self._whole[rows], self._pattern[rows])
+        engine_rows, logs = density.encode(self._full[rows], self._pattern[rows])
         is_open = logs > -np.inf
         if index in density.equations.members:
             for some, atoms in self._feasible_values(rows[is_open]):
@@ -165,7 +165,7 @@ class FieldPredictive:
     def _feasible_values(self, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
         """Yield rows in which the relations leave the field equally few values, and those."""
         equations = self._density.equations
-        solved = equations.solve(self._whole[rows])
+        solved = equations.solve(self._full[rows])
         low, counts = equations.feasible(solved, self._index)
         is_solved = ~np.isnan(solved[:, self._index])
         low[is_solved], counts[is_solved] = self.field.to_steps(solved[is_solved, self._index]), 1

@@ -30,20 +30,20 @@ FARTHEST = 1e100
 MOST_PAIRS = 512
 
 
-def explain(density: "Density", whole: Floats) -> Floats:
+def explain(density: "Density", full: Floats) -> Floats:
     """Return the surprise of every visible cell, and 0 for a missing one."""
-    surprises, size = np.empty(whole.shape), max(1, BLOCK_VALUES // (4 * whole.shape[1]))
+    surprises, size = np.empty(full.shape), max(1, BLOCK_VALUES // (4 * full.shape[1]))
     with np.errstate(all="ignore"):
-        for start in range(0, len(whole), size):
-            surprises[start : start + size] = _block(density, whole[start : start + size])
+        for start in range(0, len(full), size):
+            surprises[start : start + size] = _block(density, full[start : start + size])
     return surprises
 
 
-def explain_pattern(density: "Density", whole: Floats, pattern: Floats) -> Floats:
+def explain_pattern(density: "Density", full: Floats, pattern: Floats) -> Floats:
     """Return -log P(each indicator | the row's cells and its other indicators)."""
-    surprises, encoder = np.zeros(whole.shape), density.encoder
+    surprises, encoder = np.zeros(full.shape), density.encoder
     with np.errstate(all="ignore"):
-        rows = density.encode(_without_infinite(density, whole), pattern)[0]
+        rows = density.encode(_without_infinite(density, full), pattern)[0]
         scores = density.scorer.logpdf(rows if encoder.indicated else rows[:0])
         for field, code in encoder.indicators.items():
             flipped = rows.copy()
@@ -52,9 +52,9 @@ def explain_pattern(density: "Density", whole: Floats, pattern: Floats) -> Float
     return surprises
 
 
-def _block(density: "Density", whole: Floats) -> Floats:
-    cells, equations = _without_infinite(density, whole), density.equations
-    surprises = np.where(np.isnan(cells) & ~np.isnan(whole), np.inf, 0.0)
+def _block(density: "Density", full: Floats) -> Floats:
+    cells, equations = _without_infinite(density, full), density.equations
+    surprises = np.where(np.isnan(cells) & ~np.isnan(full), np.inf, 0.0)
     # A derived field that its members determine tells no more than they do.
     checks, free = list(equations.checks(cells)) if density.relations else [], cells.copy()
     for rows, equation, _ in checks:
@@ -101,9 +101,9 @@ def _with_likeliest_codes(density: "Density", rows: Floats, chosen: NDArray[np.b
     return rows
 
 
-def _without_infinite(density: "Density", whole: Floats) -> Floats:
+def _without_infinite(density: "Density", full: Floats) -> Floats:
     """Return a copy in which infinite cells, and numbers as good as infinite, are missing."""
-    cells, kernels = np.where(np.isinf(whole), np.nan, whole), density.kernels
+    cells, kernels = np.where(np.isinf(full), np.nan, full), density.kernels
     for field, index in density.encoder.numbers.items():
         warp = density.encoder.fields[field].warp
         assert warp is not None
