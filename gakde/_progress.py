@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -34,47 +35,68 @@ class Progress(NamedTuple):
     bandwidth: float = math.nan
 
 
-class ProgressReporter:
-    """Passes each generation to the callback and to the progress bar, which `with` closes."""
+class ProgressBar:
+    """The one bar of a call to `fit`, of which each of `n_fits` densities fills an equal part.
 
-    def __init__(self, callback: Callable[[Progress], object] | None, verbose: bool) -> None:
-        if callback is not None and not callable(callback):
-            raise ValueError(f"callback must be None or a function, not {callback!r}.")
+    It only moves forward, and is full only when its `with` block has ended without an error.
+    """
+
+    def __init__(self, verbose: bool) -> None:
         if not isinstance(verbose, int | np.integer | np.bool_):
             raise ValueError(f"verbose must be True or False, not {verbose!r}.")
-        self.stopped = False
-        self._callback = callback
+        self.n_fits, self._done, self._lock = 1, 0.0, threading.Lock()
         self._bar: Any = None
         if verbose:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(desc="genetic", unit=" generations")
+            layout = "{l_bar}{bar}| [{elapsed}{postfix}]"
+            self._bar = tqdm(desc="reading", total=100, miniters=0, bar_format=layout)
 
-    def report(self, progress: Progress, total: int) -> None:
-        """Show one generation, of at most `total` in its stage."""
-        if self._bar is not None:
-            best = f"size {progress.n_genes}, best fitness {progress.fitness:.5g}"
+    def advance(self, share: float, progress: Progress) -> None:
+        """Add this share of one density's fit. Fits may run on several threads."""
+        if self._bar is None:
+            return
+        best = f"size {progress.n_genes}, best fitness {progress.fitness:.5g}"
+        with self._lock:
+            self._done += share
             self._bar.set_description(progress.stage, refresh=False)
             self._bar.set_postfix_str(best, refresh=False)
-            if progress.generation == 1:
-                self._bar.reset(total)
-            self._bar.update()
-        if self._callback is not None and not self.stopped:
-            self.stopped = bool(self._callback(progress))
+            self._bar.update(min(99, int(100 * self._done / self.n_fits)) - self._bar.n)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error_type: object, *_: object) -> None:
         if self._bar is not None:
-            if error_type is None and not self.stopped:
-                # A search may end early. Only `reset` tells a notebook's widget of a new total.
-                bar = self._bar
-                done, started = bar.n, getattr(bar, "start_t", None)  # a disabled bar has none
-                bar.reset(done or None)
-                bar.start_t = bar.last_print_t = started
-                bar.update(done)
+            if error_type is None:
+                self._bar.update(100 - self._bar.n)
             self._bar.close()
+
+
+class ProgressReporter:
+    """Passes each generation of one density's fit to the callback and to the bar.
+
+    The fit sets `n_stages`: how often, at most, its generations start from 1.
+    """
+
+    def __init__(
+        self, callback: Callable[[Progress], object] | None, bar: ProgressBar | None = None
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise ValueError(f"callback must be None or a function, not {callback!r}.")
+        self.stopped, self.n_stages, self.n_reports = False, 1, 0
+        self._callback, self._bar = callback, bar or ProgressBar(False)
+        self._stage, self._done = -1, 0.0
+
+    def report(self, progress: Progress, total: int) -> None:
+        """Show one generation, of about `total` in its stage."""
+        self.n_reports += 1
+        self._stage += progress.generation == 1
+        done = (self._stage + min(progress.generation / total, 1)) / self.n_stages
+        before, self._done = self._done, min(max(self._done, done), 1)
+        self._bar.advance(self._done - before, progress)
+        if self._callback is not None and not self.stopped:
+            self.stopped = bool(self._callback(progress))
 
 
 def warn_caller(message: str, category: type[Warning]) -> None:

@@ -15,7 +15,7 @@ from gakde._data.table import Table
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator
 from gakde._fit.detection.trimming import typicality
-from gakde._progress import Progress
+from gakde._progress import ProgressBar, ProgressReporter
 from gakde._typing import Floats, Indices
 from gakde.columns import Category
 from gakde.exceptions import DegenerateDataWarning, GakdeWarning
@@ -45,28 +45,23 @@ class CrossFit:
         table: Table,
         observations: Observations,
         rng: "Generator",
+        bar: ProgressBar,
         trim: float | None = None,
     ) -> None:
         self._density, self._table, self._observations = density, table, observations
-        self._trim, self._rng, self._most_reports = trim, rng, math.inf
+        self._trim, self._rng, self._bar, self._most_reports = trim, rng, bar, math.inf
         kinds = () if table.schema is None else table.schema.kinds
         self._categories = [j for j, kind in enumerate(kinds) if isinstance(kind, Category)]
 
     def fit_main(self, learnt: NDArray[np.bool_] | None = None) -> Any:
         """Return the mixture for these entries, or all. The user hears of this fit alone."""
-        density, callback, reports = self._density, self._density.callback, count(1)
-
-        def listen(progress: Progress) -> bool:
-            n_reports, stop = next(reports), bool(callback and callback(progress))
-            self._most_reports = n_reports if stop else math.inf
-            return stop
-
-        density.callback = listen if callable(callback) else callback
+        reporter = ProgressReporter(self._density.callback, self._bar)
         with warnings.catch_warnings() if self._trim else nullcontext():
             if self._trim:  # it would be the trimming that made X flat
                 warnings.simplefilter("ignore", DegenerateDataWarning)
-            mixture, self._kept = self._fit(density, learnt)
-        density.callback = callback
+            mixture, self._kept = self._fit(self._density, learnt, reporter)
+        if reporter.stopped:
+            self._most_reports = reporter.n_reports
         return mixture
 
     def choose_folds(self, n_rows: float, n_folds: int = N_FOLDS) -> list[NDArray[np.bool_]]:
@@ -88,20 +83,20 @@ class CrossFit:
 
     def fit_fold(self, learnt: NDArray[np.bool_]) -> Any:
         """Return the mixture for these entries. The fit stops where a callback stopped the main."""
-        silent, reports = copy(self._density), count(1)
-        silent.verbose, silent.callback = False, lambda _: next(reports) >= self._most_reports
+        reports = count(1)
+        reporter = ProgressReporter(lambda _: next(reports) >= self._most_reports, self._bar)
         with warnings.catch_warnings():  # the main fit has said what there is to say
             warnings.simplefilter("ignore", GakdeWarning)
-            return self._fit(silent, learnt)[0]
+            return self._fit(copy(self._density), learnt, reporter)[0]
 
-    def score_folds(self, whole: Any, n_rows: float) -> HeldOut:
-        """Return the log-densities of `n_rows` held-out rows, or of all.
+    def score_folds(self, whole: Any, folds: list[NDArray[np.bool_]]) -> HeldOut:
+        """Return the log-densities of the rows that these folds hold out.
 
         `whole` is the mixture for all rows. It scores the independent rows that were trimmed from
         it, since the tails of trimmed fits differ.
         """
         everything, parts = self._observations, []
-        for learnt in self.choose_folds(n_rows):
+        for learnt in folds:
             entries = np.flatnonzero(~learnt)
             rows = everything.rows.numbers[everything.indices[entries]]
             scores = self._density._score_rows(self.fit_fold(learnt), self._table, rows)
@@ -111,7 +106,10 @@ class CrossFit:
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _fit(
-        self, density: DensityEstimator, learnt: NDArray[np.bool_] | None
+        self,
+        density: DensityEstimator,
+        learnt: NDArray[np.bool_] | None,
+        reporter: ProgressReporter,
     ) -> tuple[Any, NDArray[np.bool_]]:
         """Return the mixture for some entries, and which of those the trimming has kept."""
         observations = self._observations if learnt is None else self._observations.subset(learnt)
@@ -124,7 +122,7 @@ class CrossFit:
         table = self._table
         if observations is not self._observations:
             table = table.restricted(np.flatnonzero(observations.row_indices >= 0))
-        mixture = density._fit_observed(table, observations).mixture_
+        mixture = density._fit_observed(table, observations, reporter).mixture_
         return mixture if self._trim is None else density._smoothed(observations, self._trim), kept
 
 

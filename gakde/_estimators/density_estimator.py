@@ -13,7 +13,7 @@ from gakde._data.evidence import RowArguments, check_counts
 from gakde._data.table import Table
 from gakde._data.validation import check_weights
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
-from gakde._progress import Progress
+from gakde._progress import Progress, ProgressBar, ProgressReporter
 from gakde._typing import Floats, Indices, RandomState
 
 if TYPE_CHECKING:
@@ -45,7 +45,9 @@ class DensityEstimator(Estimator):
         """Convert and check X, with ``given.check(n_rows)``. This sets no attribute."""
         raise NotImplementedError
 
-    def _fit_table(self, table: Table, observations: Observations) -> None:
+    def _fit_table(
+        self, table: Table, observations: Observations, reporter: ProgressReporter
+    ) -> None:
         """Set `mixture_` and the subclass's other attributes, but only once nothing can fail.
 
         The table may be `restricted` to some of the rows that were read.
@@ -102,7 +104,9 @@ class DensityEstimator(Estimator):
         counts : array_like of shape (N,), optional
             How often each row occurred. The result is that of the repeated rows.
         """
-        return self._fit_observed(*self._observe(X, RowArguments(sample_weight, counts, groups)))
+        with ProgressBar(self.verbose) as bar:
+            table, observations = self._observe(X, RowArguments(sample_weight, counts, groups))
+            return self._fit_observed(table, observations, ProgressReporter(self.callback, bar))
 
     def _seeded_copy(self, rng: "Generator") -> Self:
         """Copy the settings shallowly, so that the user's own callback is the one called."""
@@ -120,8 +124,10 @@ class DensityEstimator(Estimator):
             warn_of_groups(observations)
         return table, observations
 
-    def _fit_observed(self, table: Table, observations: Observations) -> Self:
-        self._fit_table(table, observations)
+    def _fit_observed(
+        self, table: Table, observations: Observations, reporter: ProgressReporter
+    ) -> Self:
+        self._fit_table(table, observations, reporter)
         self.effective_rows_ = observations.effective_rows
         return self
 

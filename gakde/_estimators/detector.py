@@ -21,6 +21,7 @@ from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.mixture import Mixture
+from gakde._progress import ProgressBar
 from gakde._typing import Floats, RandomState
 
 
@@ -98,11 +99,13 @@ class DensityOutlierDetector(Estimator):
         share = check_share(self.contamination, "contamination")
         trim, rng = check_real(self.trim, "trim", 0, 0.5), check_random_state(self.random_state)
         kde = _settings(self.estimator)._seeded_copy(rng)
-        table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
-        with np.errstate(over="ignore", under="ignore"):
-            fits = CrossFit(kde, table, observations, rng, trim)
+        with ProgressBar(kde.verbose) as bar, np.errstate(over="ignore", under="ignore"):
+            table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
+            fits = CrossFit(kde, table, observations, rng, bar, trim)
+            folds = fits.choose_folds(ENOUGH_OUTLIERS / share)
+            bar.n_fits = 1 + len(folds)
             mixture = fits.fit_main()
-            entries, logs = fits.score_folds(mixture, ENOUGH_OUTLIERS / share)
+            entries, logs = fits.score_folds(mixture, folds)
             cells = observations.rows.values[observations.indices[entries]]
             weights = observations.weights[entries]
             baseline, scores, logs = kde._standardized(mixture, cells, logs, weights)

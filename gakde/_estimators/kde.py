@@ -157,7 +157,9 @@ class GAKDE(DensityEstimator):
                 )
         return table, observations
 
-    def _fit_table(self, table: Table, observations: Observations) -> None:
+    def _fit_table(
+        self, table: Table, observations: Observations, reporter: ProgressReporter
+    ) -> None:
         kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
         free = check_option(self.centers, "centers", ("rows", "free")) == "free"
         if free and kind != "adaptive":
@@ -168,8 +170,7 @@ class GAKDE(DensityEstimator):
         settings = check_settings(self.get_params(deep=False))
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
         # With many features a density can leave float64's range, so searches compare its log.
-        quiet = np.errstate(over="ignore", under="ignore")
-        with ProgressReporter(self.callback, self.verbose) as reporter, quiet:
+        with np.errstate(over="ignore", under="ignore"):
             if kind == "adaptive":
                 fit = fit_adaptive(table, observations, free, settings, rng, reporter, n_threads)
             else:

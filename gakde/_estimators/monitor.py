@@ -25,6 +25,7 @@ from gakde._model.files import storage
 from gakde._model.files.json_text import parse
 from gakde._model.files.monitor_format import MonitorParts, decode_monitor
 from gakde._model.table_mixture import TableMixture
+from gakde._progress import ProgressBar
 from gakde._typing import RandomState
 
 # Calibration wants so many independent rows, and enough for so many false alarms.
@@ -88,14 +89,15 @@ class TableMonitor(Estimator):
         """
         rate, rng = self._rate(), check_random_state(self.random_state)
         kde = self._settings()._seeded_copy(rng)
-        table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
-        fits = CrossFit(kde, table, observations, rng)
-        with np.errstate(over="ignore", under="ignore"):
+        with ProgressBar(kde.verbose) as bar, np.errstate(over="ignore", under="ignore"):
+            table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
+            fits = CrossFit(kde, table, observations, rng, bar)
             wanted, n_rows = max(WANTED_ROWS, WANTED_ALARMS / rate), observations.effective_rows
             if n_rows >= 2 * wanted:  # one split, for which the p-values are exact
                 folds = fits.choose_folds(1, int(np.clip(n_rows // wanted, 3, N_FOLDS)))
             else:
                 folds = fits.choose_folds(wanted)
+            bar.n_fits = 1 if len(folds) == 1 else 1 + len(folds)
             mixture = fits.fit_main(folds[0] if len(folds) == 1 else None)
             held_out = (
                 (mixture if len(folds) == 1 else fits.fit_fold(learnt), np.flatnonzero(~learnt))

@@ -108,13 +108,14 @@ class TableKDE(DensityEstimator):
     def _read(self, X: Any, given: RowArguments) -> Table:
         return read_table(X, partial(_check_columns, self.columns), given)
 
-    def _fit_table(self, table: Table, observations: Observations) -> None:
+    def _fit_table(
+        self, table: Table, observations: Observations, reporter: ProgressReporter
+    ) -> None:
         budget = None
         if not (isinstance(self.n_kernels, str) and self.n_kernels == "auto"):
             budget = check_integer(self.n_kernels, "n_kernels", 1, MAX_KERNELS, '"auto"')
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
-        quiet = np.errstate(over="ignore", under="ignore")
-        with ProgressReporter(self.callback, self.verbose) as reporter, quiet:
+        with np.errstate(over="ignore", under="ignore"):
             fit = fit_table(table, observations, budget, rng, reporter, n_threads)
             self.mixture_ = TableMixture._of(fit.density, table.schema)
         self.size_scores_, self._backend = fit.size_scores, table.schema.backend

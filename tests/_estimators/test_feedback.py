@@ -9,8 +9,8 @@ import pytest
 import tqdm.auto
 from numpy.testing import assert_array_equal
 
-from gakde import GAKDE, DensityOutlierDetector, Progress, exceptions
-from gakde._progress import ProgressReporter
+from gakde import GAKDE, DensityOutlierDetector, Progress, TableKDE, TableMonitor, exceptions
+from gakde._progress import ProgressBar, ProgressReporter
 
 X = np.random.default_rng(0).normal(size=(120, 2))
 X[::2] += 6
@@ -28,7 +28,7 @@ def bars(monkeypatch):
     class Bar(tqdm.std.tqdm):
         def __init__(self, **options):
             self.screen = io.StringIO()
-            super().__init__(file=self.screen, mininterval=0, miniters=1, **options)
+            super().__init__(file=self.screen, mininterval=0, **options)
             made.append(self)
 
     monkeypatch.setattr(tqdm.auto, "tqdm", Bar)
@@ -44,7 +44,7 @@ class TestTheBar:
         loud = quick(bandwidth_type="scalar", verbose=True).fit(X)
         out, err = capfd.readouterr()
         assert out == ""
-        assert re.search(r"genetic: +100%.* 5/5 .*best fitness 0\.\d+\]\s*\n$", err)
+        assert re.search(r"genetic: +100%.*best fitness 0\.\d+\]\s*\n$", err)
         assert loud.score(X) == quick(bandwidth_type="scalar").fit(X).score(X)
 
     def test_one_bar_of_tqdms_choosing_shows_every_generation(self, bars):
@@ -53,18 +53,46 @@ class TestTheBar:
         (bar,) = bars
         for progress in seen:
             fitness = re.escape(f"{progress.fitness:.5g}")
-            line = rf"{progress.stage}: [^\r]* {progress.generation}/[^\r]*best fitness {fitness}"
+            line = rf"{progress.stage}: [^\r]*size {progress.n_genes}, best fitness {fitness}"
             assert re.search(line, bar.screen.getvalue())
         assert bar.n == bar.total  # or a notebook would paint it red
+
+    @pytest.mark.parametrize(
+        "estimator",
+        [
+            quick("auto", verbose=True),
+            quick("auto", bandwidth_type="scalar", verbose=True),
+            TableKDE(2, verbose=True),
+            DensityOutlierDetector(quick(verbose=True), contamination=0.1),
+            TableMonitor(TableKDE(2, verbose=True), false_alarm_rate=0.1),
+        ],
+    )
+    def test_one_bar_runs_once_from_empty_to_full(self, bars, estimator):
+        estimator.fit(X)
+        (bar,) = bars
+        shown = [int(percent) for percent in re.findall(r"(\d+)%", bar.screen.getvalue())]
+        assert shown == sorted(shown)
+        assert (shown[0], shown[-1]) == (0, 100)
+        assert len(set(shown)) > 5
+
+    @pytest.mark.parametrize("wrapper", [DensityOutlierDetector, TableMonitor])
+    def test_the_main_fit_leaves_room_for_the_folds(self, bars, wrapper):
+        shown = []
+        kde = TableKDE(2, verbose=True, callback=lambda _: shown.append(bars[0].n))
+        wrapper(kde, random_state=0).fit(X)
+        during_folds = re.findall(r"\b[5-8]\d%", bars[0].screen.getvalue())
+        assert 0 < max(shown) <= 50
+        assert during_folds
 
     def test_a_notebooks_widget_ends_full_when_the_search_ends_early(self, monkeypatch):
         pytest.importorskip("ipywidgets")
         monkeypatch.setattr(tqdm.auto, "tqdm", import_module("tqdm.notebook").tqdm)
-        with ProgressReporter(None, True) as reporter:
+        with ProgressBar(True) as bar:
+            reporter = ProgressReporter(None, bar)
             for generation in (1, 2, 3):
                 reporter.report(Progress("adaptive", generation, 4, 0.0), 100)
-        widget = reporter._bar.container.children[1]
-        assert (widget.value, widget.max, widget.bar_style) == (3, 3, "success")
+        widget = bar._bar.container.children[1]
+        assert (widget.value, widget.max, widget.bar_style) == (100, 100, "success")
 
     @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
     def test_a_fit_that_fails_closes_it_unfinished(self, bars, error):
@@ -72,10 +100,10 @@ class TestTheBar:
             if progress.generation == 2:
                 raise error
 
-        kde = quick(verbose=True, callback=fail)
+        kde = quick(bandwidth_type="scalar", verbose=True, callback=fail)
         with pytest.raises(error):
             kde.fit(X)
-        assert (bars[0].disable, bars[0].n, bars[0].total) == (True, 2, 5)
+        assert (bars[0].disable, bars[0].n, bars[0].total) == (True, 40, 100)
         assert not hasattr(kde, "mixture_")
 
 

@@ -49,6 +49,7 @@ def fit_adaptive(
     n_threads: int,
 ) -> Fit:
     """Go on from the paper's estimator to kernels with their own weights and covariances."""
+    reporter.n_stages = 2
     columns = measure_columns(observations.rows.values, table.names, n_threads)
     data = StandardTable(observations, columns, (), rng, n_threads)
     _warn_of_points(data, table.names)

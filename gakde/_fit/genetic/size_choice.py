@@ -35,6 +35,7 @@ def choose_size(
         return bool(log_fitness - OPTIMISM * len(np.unique(genes)) / n_rows > log_score)
 
     winners, log_scores = {}, {}
+    reporter.n_stages = len(SIZES)
     for size in SIZES:
         winner = winners[size] = evolve(landscape, size, settings, rng, reporter)
         log_scores[size] = winner.log_fitness - OPTIMISM * len(winner.support) / n_rows

@@ -55,6 +55,7 @@ def fit_table(
     n_threads: int,
 ) -> TableFit:
     """Set the derived fields aside, choose a design, fit its kernels, and bring those back."""
+    reporter.n_stages = 3
     choices, rows = describe_fields(table, observations), observations.rows
     fields, rare = [choice.field for choice in choices], 0.5 / (observations.effective_rows + 10)
     relations = find_relations(
