@@ -4,11 +4,13 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from numbers import Integral
 from pathlib import Path
-from typing import TypedDict, TypeVar
+from typing import TYPE_CHECKING, TypedDict, TypeVar
 
 import numpy as np
 
@@ -16,6 +18,9 @@ from gakde._engine import _core
 from gakde._engine.affinity import bound_processors
 from gakde._engine.waiting import contention
 from gakde._version import __version__
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
 
 # Waking threads costs about as much as this many kernel evaluations.
 SMALL_WORK = 20_000
@@ -28,6 +33,19 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _PID_AT_IMPORT = os.getpid()
 _N_BOUND = len(bound_processors())
+
+
+@dataclass
+class _Team:
+    """The threads and jobs of one call to `in_parallel`."""
+
+    n_workers: int
+    unfinished: set[int]
+    is_over: bool = False
+
+
+# The calls to `in_parallel` that the running code is inside.
+_TEAMS: ContextVar[tuple[_Team, ...]] = ContextVar("teams", default=())
 
 
 class BuildInfo(TypedDict):
@@ -88,7 +106,9 @@ def threads_for(work: float, n_threads: int) -> int:
     """Choose the threads for a loop of `work` kernel evaluations.
 
     A tiny loop runs on one thread, and so does a short one while other processes want the cores.
+    Within `in_parallel`, the jobs that are still running divide the threads among them.
     """
+    n_threads = _own_threads(n_threads)
     if n_threads == 1 or work <= SMALL_WORK:
         return 1
     return 1 if work < LARGE_WORK and contention.is_high() else n_threads
@@ -97,24 +117,47 @@ def threads_for(work: float, n_threads: int) -> int:
 def in_parallel(
     function: Callable[[_Item], _Result], items: Iterable[_Item], n_threads: int
 ) -> list[_Result]:
-    """Map short, independent pieces of NumPy work over threads, and keep their order."""
-    pieces = list(items)
-    if n_threads == 1 or len(pieces) < 2:
-        return [function(piece) for piece in pieces]
+    """Map independent jobs over threads, and keep their order. Jobs may call this in turn.
+
+    Give each job that draws its own generator, from `spawn`. After an error or Ctrl-C, the other
+    jobs end at their next compiled loop.
+    """
+    jobs = list(items)
+    n_workers = min(_own_threads(n_threads), len(jobs))
+    if n_workers < 2:
+        return [function(job) for job in jobs]
     from concurrent.futures import ThreadPoolExecutor
 
+    team, outer = _Team(n_workers, set(range(len(jobs)))), _TEAMS.get()
     errors = np.geterr()  # a new thread would have NumPy's defaults
 
-    def run(piece: _Item) -> _Result:
+    def run(number: int) -> _Result:
+        _TEAMS.set((*outer, team))
         with np.errstate(**errors):
-            return function(piece)
+            result = function(jobs[number])
+        team.unfinished.discard(number)
+        return result
 
-    pool = ThreadPoolExecutor(min(n_threads, len(pieces)))
+    pool = ThreadPoolExecutor(n_workers)
     try:
-        futures = [pool.submit(run, piece) for piece in pieces]
+        futures = [pool.submit(copy_context().run, run, number) for number in range(len(jobs))]
         return [future.result() for future in futures]
     finally:
+        team.is_over = True
         pool.shutdown(cancel_futures=True)
+
+
+def spawn(rng: "Generator", count: int) -> list["Generator"]:
+    """Return a generator for each job. `Generator.spawn` fails on one made from a `RandomState`."""
+    return [np.random.default_rng(seed) for seed in rng.integers(2**63, size=count)]
+
+
+def _own_threads(n_threads: int) -> int:
+    for team in _TEAMS.get():
+        if team.is_over:
+            raise InterruptedError("another job of this fit has failed")
+        n_threads = max(1, n_threads // min(team.n_workers, len(team.unfinished)))
+    return n_threads
 
 
 @cache

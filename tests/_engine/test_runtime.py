@@ -171,3 +171,30 @@ def test_pieces_keep_the_callers_error_state_and_leave_no_thread(n_threads):
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
         runtime.in_parallel(np.log, [1.0, 0.0, 2.0], n_threads)
     assert threading.active_count() == before
+
+
+def test_running_jobs_divide_the_threads_and_the_last_gets_them_all():
+    both_started = threading.Barrier(2)
+
+    def job(is_last):
+        both_started.wait()
+        shared = runtime.threads_for(1e9, 4)
+        both_started.wait()
+        while is_last and runtime.threads_for(1e9, 4) != 4:
+            pass
+        return shared
+
+    assert runtime.in_parallel(job, [False, True], 4) == [2, 2]
+
+
+def test_a_failed_job_ends_the_others_at_their_next_loop():
+    both_started = threading.Barrier(2)
+
+    def job(fails):
+        both_started.wait()
+        while not fails:
+            runtime.threads_for(1, 2)
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        runtime.in_parallel(job, [True, False], 2)
