@@ -22,7 +22,7 @@ def compress(kernels: Kernels, size: int, n_threads: int) -> Kernels:
 
     Greedy mergers give a start, which EM and mutations improve. Other draws validate each result.
     """
-    rng, moments = np.random.default_rng(0), kernels.moments()
+    rng, moments = np.random.default_rng(0), _moments(kernels)
     best = _merge(kernels, size, n_threads)
     if size == 1:
         return best
@@ -52,9 +52,14 @@ def _merge(kernels: Kernels, size: int, n_threads: int) -> Kernels:
     return merge_closest(kernels, size, (), n_threads)
 
 
+def _moments(kernels: Kernels) -> tuple[Floats, Floats]:
+    normalized = kernels.normalized()
+    return normalized.mean(), normalized.covariance()
+
+
 def _with_moments(kernels: Kernels, mean: Floats, covariance: Floats) -> Kernels | None:
     """Undo, by one linear map, what the priors did to the moments. None if they are too flat."""
-    own_mean, own_covariance = kernels.moments()
+    own_mean, own_covariance = _moments(kernels)
     try:
         wanted, own = np.linalg.cholesky(np.stack([covariance, own_covariance]))
         change = np.linalg.solve(own.T, wanted.T).T

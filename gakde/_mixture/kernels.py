@@ -63,6 +63,26 @@ class Kernels(NamedTuple):
         return len(self.weights)
 
     @property
+    def n_features(self) -> int:
+        """The number of columns on which the kernels are Gaussian."""
+        return int(self.centers.shape[1])
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether one covariance serves all kernels."""
+        return len(self.covariances) == 1
+
+    @property
+    def deviations(self) -> Floats:
+        """The standard deviation of each covariance in each column."""
+        return np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
+
+    @property
+    def origin(self) -> Floats:
+        """A point in the body. Subtracting it first saves the digits that an offset would take."""
+        return np.asarray(self.centers[self.weights.argmax()])
+
+    @property
     def body(self) -> "Kernels":
         """The kernels other than the background."""
         return self.take(np.flatnonzero(~self.is_background))
@@ -96,11 +116,23 @@ class Kernels(NamedTuple):
         gaussians = location + scale * self.centers, self.covariances * outer(scale)
         return Kernels.finished(self.weights, *gaussians, self.probabilities, self.is_background)
 
-    def moments(self) -> tuple[Floats, Floats]:
-        """Return the mean and the covariance of the whole mixture."""
-        weights, origin = self.weights / self.weights.sum(), self.centers[self.weights.argmax()]
-        mean = origin + np.einsum("k,kj->j", weights, self.centers - origin)
-        return mean, np.einsum("k,kij->ij", weights, self.covariances + outer(self.centers - mean))
+    def centered(self) -> "Kernels":
+        """Return the kernels as seen from `origin`."""
+        return self._replace(centers=self.centers - self.origin)
+
+    def mean(self) -> Floats:
+        """Return the mixture's mean. The weights must sum to 1."""
+        with np.errstate(under="ignore"):
+            return self.origin + self.weights @ (self.centers - self.origin)
+
+    def covariance(self) -> Floats:
+        """Return the covariance within the kernels plus that between them, for such weights."""
+        with np.errstate(under="ignore"):
+            offsets = self.centers - self.origin
+            offsets -= self.weights @ offsets
+            weights = np.ones(1) if self.is_shared else self.weights
+            total = np.tensordot(weights, self.covariances, 1) + self.weights * offsets.T @ offsets
+            return np.asarray(total / 2 + total.T / 2)
 
 
 def join(parts: Sequence[Kernels | None]) -> Kernels:

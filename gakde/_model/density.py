@@ -17,8 +17,7 @@ from gakde._engine.scorer import Precision, check_precision
 from gakde._engine.table_scorer import TableScorer
 from gakde._mixture.kernels import Kernels
 from gakde._mixture.structure import Structure
-from gakde._model.gaussians import Gaussians, submatrix
-from gakde._model.queries import conditioning, divergence, draws, imputation, surprise
+from gakde._model.queries import divergence, draws, imputation, surprise
 from gakde._model.queries.field_predictive import FieldPredictive
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
@@ -160,8 +159,6 @@ class Density:
 
     def condition(self, cells: Floats, others: Sequence[int]) -> "Density":
         """Return the distribution of the other fields, given one row's cells."""
-        if all(field is PLAIN_FIELD for field in self.encoder.fields):
-            return self._in_closed_form(cells, list(others))
         visible = tuple(self.shown[j] for j in others)
         view = replace(self, visible=visible, given=self.full_rows(cells[None])[0].copy())
         vars(view).update(scorer=self.scorer)
@@ -218,13 +215,3 @@ class Density:
     @cached_property
     def _log_given(self) -> float:
         return float(self.log_joint(self._given_row[None], None, 1)[0])
-
-    def _in_closed_form(self, cells: Floats, others: list[int]) -> "Density":
-        """Return a view of plain Gaussians as new ones, whose parameters a user can see."""
-        kernels, known = self.kernels, np.flatnonzero(~np.isnan(cells)).tolist()
-        if not known:
-            covariances = submatrix(kernels.covariances, others)
-            return Density.plain(kernels.centers[:, others], kernels.weights, covariances)
-        full = Gaussians(kernels.centers, kernels.weights, kernels.covariances)
-        left = conditioning.condition(full, known, others, cells[known])
-        return Density.plain(left.centers, left.weights, left.covariances)

@@ -13,10 +13,10 @@ from gakde._data.validation import (
     check_weights,
 )
 from gakde._engine.scorer import Precision, Scorer
+from gakde._mixture.kernels import Kernels
 from gakde._model.density import Density
 from gakde._model.files import onnx_export
 from gakde._model.files.kernel_format import Parts, decode, inconsistent
-from gakde._model.gaussians import Gaussians
 from gakde._model.mixture import Mixture
 from gakde._model.parameters import check_centers, check_covariances, check_names, frozen, normalize
 from gakde._model.queries import (
@@ -29,6 +29,7 @@ from gakde._model.queries import (
     shrinking,
     squared_error,
 )
+from gakde._model.queries.factors import Factors, with_weight
 from gakde._model.queries.selection import (
     Columns,
     find_columns,
@@ -37,7 +38,7 @@ from gakde._model.queries.selection import (
     other_columns,
 )
 from gakde._schema.schema import Schema
-from gakde._typing import Floats, RandomState
+from gakde._typing import Floats, Names, RandomState
 
 if TYPE_CHECKING:
     import onnx
@@ -68,7 +69,7 @@ class KernelMixture(Mixture):
         The log-density below which a row is an outlier, as `DensityOutlierDetector` sets it.
     """
 
-    __slots__ = ("_centers", "_covariances", "_kernels", "_scorer", "_weights")
+    __slots__ = ("_factors", "_scorer")
     _restore = staticmethod(_restore_mixture)
 
     def __init__(
@@ -80,33 +81,34 @@ class KernelMixture(Mixture):
         *,
         threshold: float | None = None,
     ) -> None:
-        self._centers = frozen(check_centers(centers))
-        n_kernels, n_features = self._centers.shape
-        self._weights = frozen(normalize(check_weights(weights, n_kernels, "weights", "kernel")))
-        self._covariances = frozen(check_covariances(covariances, n_kernels, n_features))
+        centers = frozen(check_centers(centers))
+        n_kernels, n_features = centers.shape
+        weights = frozen(normalize(check_weights(weights, n_kernels, "weights", "kernel")))
+        covariances = frozen(check_covariances(covariances, n_kernels, n_features))
         names = None if feature_names is None else check_names(feature_names, n_features)
         self._schema = Schema.plain(n_features, names)
         if threshold is not None:
             threshold = check_real(threshold, "threshold", -np.inf, np.inf, closed=False)
         self._threshold = threshold
-        self._scorer = Scorer(self._centers, self._weights, self._covariances)
-        self._kernels = Gaussians(self._centers, self._weights, self._covariances)
-        self._density = Density.plain(self._centers, self._weights, self._covariances)
+        self._density = Density.plain(centers, weights, covariances)
+        self._scorer = Scorer(centers, weights, covariances)
+        self._factors = Factors(with_weight(self._density.kernels))
 
     @property
     def centers(self) -> Floats:
         """The kernels' centres, of shape (k, d)."""
-        return self._centers.view()
+        return self._density.kernels.centers.view()
 
     @property
     def weights(self) -> Floats:
         """The kernels' weights, of shape (k,)."""
-        return self._weights.view()
+        return self._density.kernels.weights.view()
 
     @property
     def covariances(self) -> Floats:
         """The kernels' covariances, of shape (k, d, d) even if they share one."""
-        return np.broadcast_to(self._covariances, (*self._centers.shape, self.n_features))
+        shape = self.n_kernels, self.n_features, self.n_features
+        return np.broadcast_to(self._density.kernels.covariances, shape)
 
     @property
     def mean(self) -> Floats:
@@ -170,7 +172,7 @@ class KernelMixture(Mixture):
 
         Its columns are in the model's order. A row with a missing or infinite value gives NaN.
         """
-        return responsibilities.gradient(self._kernels, self._schema.read(x, partial=False))
+        return responsibilities.gradient(self._factors, self._schema.read(x, partial=False))
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability that every column is at most x.
@@ -263,9 +265,7 @@ class KernelMixture(Mixture):
         longer rows, and it has no `threshold`, which held only for this density.
         """
         small = shrinking.shrink(self._kernels, check_integer(n_kernels, "n_kernels", 1))
-        return self._of(
-            Density.plain(small.centers, small.weights, small.covariances), self._schema
-        )
+        return _from_kernels(small, self._names)
 
     def ise(self, other: "KernelMixture") -> float:
         """Return the integral of the squared difference from another mixture, in closed form."""
@@ -288,17 +288,24 @@ class KernelMixture(Mixture):
         """
         return onnx_export.to_onnx(self._parts())
 
+    @property
+    def _kernels(self) -> Kernels:
+        """The kernels that have weight."""
+        return self._factors.kernels
+
     def _parts(self) -> Parts:
-        return Parts(self._centers, self._weights, self._covariances, self._names, self._threshold)
+        covariances = self._density.kernels.covariances
+        return Parts(self.centers, self.weights, covariances, self._names, self._threshold)
 
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
-        kernels = density.kernels
-        covariances = _as_given(kernels.covariances)
-        mixture = KernelMixture(
-            kernels.centers, kernels.weights, covariances, schema.names, threshold=threshold
-        )
-        return cast(Self, mixture)  # a subclass may have another constructor
+        # A subclass may have another constructor.
+        return cast(Self, _from_kernels(density.kernels, schema.names, threshold))
+
+    def _condition(self, cells: Floats, others: list[int]) -> Density:
+        """Return new kernels in place of a view, because a user can read their parameters."""
+        kernels = conditioning.condition(self._density.kernels, cells, others)
+        return Density.plain(kernels.centers, kernels.weights, kernels.covariances)
 
     def _read_values(self, values: Any) -> tuple[list[int], Floats]:
         given, numbers = find_values(values, self.n_features, self._names)
@@ -307,15 +314,17 @@ class KernelMixture(Mixture):
         return given, cells
 
 
-def _as_given(covariances: Floats) -> Floats:
-    """Return a covariance that all kernels share as one matrix, as the constructor takes it."""
-    return covariances[0] if len(covariances) == 1 else covariances
+def _from_kernels(
+    kernels: Kernels, names: Names | None, threshold: float | None = None
+) -> KernelMixture:
+    covariances = kernels.covariances[0] if kernels.is_shared else kernels.covariances
+    return KernelMixture(kernels.centers, kernels.weights, covariances, names, threshold=threshold)
 
 
 def from_parts(parts: Parts) -> KernelMixture:
     """Build the mixture that a file or a pickle describes."""
-    centers, weights, covariances, names, threshold = parts
+    kernels = Kernels.finished(parts.weights, parts.centers, parts.covariances)
     try:
-        return KernelMixture(centers, weights, _as_given(covariances), names, threshold=threshold)
+        return _from_kernels(kernels, parts.feature_names, parts.threshold)
     except ValueError as error:
         raise inconsistent(str(error)) from None

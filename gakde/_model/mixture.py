@@ -62,7 +62,7 @@ class Mixture:
         """
         kept = find_columns(columns, self.n_features, self._names, "columns")
         fields = self._schema.fields_in(kept, "The marginal")
-        return self._of(self._density.select(fields), self._schema.select(kept))
+        return self._of(self._select(fields), self._schema.select(kept))
 
     def condition(self, values: Mapping[Any, Any]) -> Self:
         """Return the distribution of the other columns, given ``{column: value}``.
@@ -81,7 +81,7 @@ class Mixture:
                     f"{schema.describe(column.anchor)}. Give that too, or use `impute`."
                 )
         fields = schema.fields_in(others, "The other columns' model")
-        density = self._density.condition(schema.encode(row[None])[0], fields)
+        density = self._condition(schema.encode(row[None])[0], fields)
         return self._of(density, schema.select(others, row))
 
     def impute(self, x: Any, *, draw: bool = False, random_state: RandomState = None) -> Any:
@@ -174,6 +174,15 @@ class Mixture:
         """Return the columns of `condition`'s mapping, and a row that has only their values."""
         raise NotImplementedError
 
+    def _condition(self, cells: Floats, others: list[int]) -> Density:
+        """Return the density of the other fields, given a row's cells. NaN is not given."""
+        return self._density.condition(cells, others)
+
+    def _select(self, fields: list[int]) -> Density:
+        if fields == list(range(len(self._density.fields))):
+            return self._density
+        return self._condition(np.full(len(self._density.fields), np.nan), fields)
+
     def _with_threshold(self, threshold: float) -> Self:
         return self._of(self._density, self._schema, threshold)
 
@@ -244,10 +253,5 @@ class Mixture:
             pairs += [(i, parts[part]) for i in fields if (part := self._schema.parts[i]) in parts]
         if not pairs:
             raise ValueError("The two models have nothing in common. Fit both on a longer period.")
-        first, second = (
-            density if fields == tuple(range(len(density.fields))) else density.select(list(fields))
-            for density, fields in zip(
-                (self._density, other._density), zip(*pairs, strict=True), strict=True
-            )
-        )
-        return first, second, labels
+        own_fields, other_fields = map(list, zip(*pairs, strict=True))
+        return self._select(own_fields), other._select(other_fields), labels

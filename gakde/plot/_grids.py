@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gakde._model.gaussians import cholesky
 from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.queries.factors import cholesky
 from gakde._typing import Floats
 
 Limits = tuple[float, float]

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gakde._data.arrays import as_floats, describe_column
-from gakde._model.gaussians import BLOCK_VALUES, Gaussians
+from gakde._mixture.kernels import Kernels
+from gakde._model.queries.factors import BLOCK_VALUES, marginal
 from gakde._model.queries.normal_mass import box_mass, interval_mass
 from gakde._model.queries.normal_mass_qmc import sampled_box_mass
 from gakde._model.queries.selection import find_columns
@@ -21,7 +22,7 @@ Corner: TypeAlias = ArrayLike | Mapping[Any, float | None] | Sequence[float | No
 BLOCK_ROWS = 1 << 14
 
 
-def cdf(kernels: Gaussians, batch: Batch) -> Floats:
+def cdf(kernels: Kernels, batch: Batch) -> Floats:
     """Return the mass at or below each row in every column."""
     mass = np.empty(batch.n_rows)
     for block, rows in batch.blocks(BLOCK_ROWS):
@@ -29,7 +30,7 @@ def cdf(kernels: Gaussians, batch: Batch) -> Floats:
     return mass.reshape(batch.shape)
 
 
-def probability(kernels: Gaussians, lower: Any, upper: Any, names: Names | None) -> Floats:
+def probability(kernels: Kernels, lower: Any, upper: Any, names: Names | None) -> Floats:
     """Return the mass between two corners, which broadcast against each other."""
     n_features = kernels.n_features
     lower = _corners(lower, n_features, names, "lower")
@@ -75,7 +76,7 @@ def _corners(bound: Any, n_features: int, names: Names | None, name: str) -> Flo
     return corners.reshape(*batch.shape, n_features)
 
 
-def _mass(kernels: Gaussians, lower: Floats, upper: Floats) -> Floats:
+def _mass(kernels: Kernels, lower: Floats, upper: Floats) -> Floats:
     """Integrate out the columns that a box leaves unbounded: with fewer, the mass is more exact."""
     mass = np.full(len(lower), np.nan)
     known = np.flatnonzero(~(np.isnan(lower) | np.isnan(upper)).any(axis=1))
@@ -87,13 +88,13 @@ def _mass(kernels: Gaussians, lower: Floats, upper: Floats) -> Floats:
             known, bounded = known[~alike], bounded[~alike]
             if columns:
                 box = np.ix_(columns, rows)
-                mass[rows] = _bounded_mass(kernels.select(columns), lower.T[box], upper.T[box])
+                mass[rows] = _bounded_mass(marginal(kernels, columns), lower.T[box], upper.T[box])
             else:
                 mass[rows] = 1
     return np.asarray(np.minimum(mass, 1))
 
 
-def _bounded_mass(kernels: Gaussians, lower: Floats, upper: Floats) -> Floats:
+def _bounded_mass(kernels: Kernels, lower: Floats, upper: Floats) -> Floats:
     """Sum over the kernels, for bounds of shape (d, n)."""
     n_features, n_rows = lower.shape
     deviations = np.broadcast_to(kernels.deviations, kernels.centers.shape)
@@ -107,7 +108,7 @@ def _bounded_mass(kernels: Gaussians, lower: Floats, upper: Floats) -> Floats:
             mass = interval_mass(low, high).prod(axis=0)
         else:
             scale = deviations[group.start]
-            correlation = kernels.covariances[0 if kernels.shared else group.start] / scale
+            correlation = kernels.covariances[0 if kernels.is_shared else group.start] / scale
             correlation /= scale[:, None]
             if n_features <= 3:
                 mass = box_mass(
@@ -119,14 +120,14 @@ def _bounded_mass(kernels: Gaussians, lower: Floats, upper: Floats) -> Floats:
     return total
 
 
-def _groups(kernels: Gaussians, n_rows: int, independent: bool) -> Iterator[slice]:
+def _groups(kernels: Kernels, n_rows: int, independent: bool) -> Iterator[slice]:
     """Yield runs of kernels that have one correlation matrix, and so can be integrated at once."""
-    if not (independent or kernels.shared):
+    if not (independent or kernels.is_shared):
         size = 1
     elif independent or kernels.n_features <= 3:
         size = max(1, BLOCK_VALUES // (n_rows * kernels.n_features))
     else:
         # The sampled points depend on the group, so its size must not depend on the batch.
         size = max(1, 32 // kernels.n_features)
-    for start in range(0, kernels.n_kernels, size):
+    for start in range(0, kernels.size, size):
         yield slice(start, start + size)

@@ -7,14 +7,19 @@ difference of matrices cannot turn negative.
 
 import numpy as np
 
-from gakde._model.gaussians import Gaussians, definite
+from gakde._mixture.kernels import Kernels
+from gakde._model.queries.factors import Factors, definite, marginal, with_weight
 from gakde._model.queries.responsibilities import average_affine, responsibilities_at, whiten
 from gakde._schema.batch import Batch
 from gakde._typing import Floats
 
 
-def condition(kernels: Gaussians, given: list[int], others: list[int], row: Floats) -> Gaussians:
-    """Return the kernels of the other columns, where the given ones equal `row`."""
+def condition(kernels: Kernels, cells: Floats, others: list[int]) -> Kernels:
+    """Return the kernels of the other columns, given a row's cells. NaN is not given."""
+    given = np.flatnonzero(~np.isnan(cells)).tolist()
+    if not given:
+        return marginal(kernels, others)
+    kernels, row = with_weight(kernels), cells[given]
     with np.errstate(all="ignore"):
         known, slopes, residuals = _split(kernels, given, others)
         weights = responsibilities_at(known, row[None])[:, 0]
@@ -24,26 +29,23 @@ def condition(kernels: Gaussians, given: list[int], others: list[int], row: Floa
                 f"The values {row.tolist()} are too far from every kernel to condition on: "
                 "their squared distances overflow."
             )
-        return Gaussians(centers, weights, definite(residuals @ residuals.transpose(0, 2, 1)))
+        covariances = definite(residuals @ residuals.transpose(0, 2, 1))
+        return with_weight(Kernels.finished(weights, centers, covariances))
 
 
-def conditional_mean(
-    kernels: Gaussians, given: list[int], others: list[int], batch: Batch
-) -> Floats:
+def conditional_mean(kernels: Kernels, given: list[int], others: list[int], batch: Batch) -> Floats:
     """Return the mean of the other columns at each row of the given ones."""
     with np.errstate(all="ignore"):
         known, slopes, _ = _split(kernels, given, others)
         return average_affine(known, kernels.centers[:, others], slopes, batch)
 
 
-def _split(
-    kernels: Gaussians, given: list[int], others: list[int]
-) -> tuple[Gaussians, Floats, Floats]:
+def _split(kernels: Kernels, given: list[int], others: list[int]) -> tuple[Factors, Floats, Floats]:
     """Return the marginal of the given columns, B and R."""
     n_given = len(given)
-    ordered = kernels.select(given + others)
-    known = ordered.select(range(n_given))
+    ordered = Factors(marginal(kernels, given + others))
+    known = Factors(marginal(ordered.kernels, range(n_given)))
     # B must meet the very L that it was computed with: near singularity, another would not cancel.
-    known.factors = ordered.factors[:, :n_given, :n_given]
-    lower_rows = ordered.factors[:, n_given:]
+    known.lower = ordered.lower[:, :n_given, :n_given]
+    lower_rows = ordered.lower[:, n_given:]
     return known, lower_rows[:, :, :n_given], lower_rows[:, :, n_given:]

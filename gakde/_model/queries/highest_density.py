@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from gakde._data.arrays import as_floats
-from gakde._model.gaussians import Gaussians
+from gakde._mixture.kernels import Kernels
+from gakde._model.queries.factors import cholesky, scorer_of
 from gakde._model.queries.sobol import sobol_blocks
 from gakde._typing import Floats
 
@@ -15,7 +16,7 @@ BLOCK_ROWS = 1 << 12
 EQUAL_PART = 0.2
 
 
-def hdr_level(kernels: Gaussians, mass: Any, log: bool) -> Floats:
+def hdr_level(kernels: Kernels, mass: Any, log: bool) -> Floats:
     """Return a quantile of the density of the mixture's own draws, as in Hyndman (1996)."""
     masses = as_floats(mass, "mass")
     if len(outside := masses[~((masses > 0) & (masses < 1))]):
@@ -42,15 +43,16 @@ def hdr_level(kernels: Gaussians, mass: Any, log: bool) -> Floats:
     return np.asarray(np.exp(levels))
 
 
-def _weighted_scores(kernels: Gaussians) -> tuple[Floats, Floats]:
+def _weighted_scores(kernels: Kernels) -> tuple[Floats, Floats]:
     """Return the log-density at quasi-random draws, and the mass that each stands for."""
     from scipy.special import ndtri
 
-    n_features, scorer = kernels.n_features, kernels.scorer()
-    parts = (1 - EQUAL_PART) * kernels.weights + EQUAL_PART / kernels.n_kernels
+    n_features, scorer = kernels.n_features, scorer_of(kernels)
+    factors = cholesky(kernels.covariances)
+    parts = (1 - EQUAL_PART) * kernels.weights + EQUAL_PART / kernels.size
     owners = np.searchsorted(np.cumsum(parts)[:-1], (np.arange(POINTS) + 0.5) / POINTS)
     # With more kernels than points, a kernel that gets one stands for its neighbours too.
-    counts = np.bincount(owners, minlength=kernels.n_kernels)
+    counts = np.bincount(owners, minlength=kernels.size)
     weights = kernels.weights[owners] / np.where(counts.all(), counts, parts * POINTS)[owners]
     scores = np.empty(POINTS)
     knots, radii = _radii(n_features)
@@ -60,9 +62,9 @@ def _weighted_scores(kernels: Gaussians) -> tuple[Floats, Floats]:
         t, rows = points[:, 0], ndtri(points[:, 1:])
         rows *= (np.interp(t, knots, radii) / np.linalg.norm(rows, axis=1))[:, None]
         weights[block] *= (t * (1 - t)) ** 3
-        factors, firsts = np.unique(owners[block] % len(kernels.factors), return_index=True)
-        for factor, run in zip(factors, np.split(rows, firsts[1:]), strict=True):
-            run[:] = np.einsum("ij,nj->ni", kernels.factors[factor], run)
+        indices, firsts = np.unique(owners[block] % len(factors), return_index=True)
+        for index, run in zip(indices, np.split(rows, firsts[1:]), strict=True):
+            run[:] = np.einsum("ij,nj->ni", factors[index], run)
         rows += kernels.centers[owners[block]]
         scores[block] = scorer.logpdf(rows)
     return scores, weights

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from gakde._model.gaussians import BLOCK_VALUES, cholesky
+from gakde._model.queries.factors import BLOCK_VALUES, cholesky
 from gakde._typing import Floats
 
 # Beyond this many standard deviations, a corner of a box adds under 1e-16.

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._model.gaussians import BLOCK_VALUES, cholesky
+from gakde._model.queries.factors import BLOCK_VALUES, cholesky
 from gakde._model.queries.normal_mass import interval_mass
 from gakde._model.queries.sobol import BITS, sobol_blocks
 from gakde._typing import Floats

@@ -6,11 +6,11 @@ import numpy as np
 
 from gakde._data.arrays import as_floats
 from gakde._engine.normal_mixtures import NormalMixtures
-from gakde._model.gaussians import Gaussians
+from gakde._mixture.kernels import Kernels
 from gakde._typing import Floats
 
 
-def ppf(kernels: Gaussians, q: Any) -> Floats:
+def ppf(kernels: Kernels, q: Any) -> Floats:
     """Return the value that has the mass q below it."""
     if kernels.n_features != 1:
         raise ValueError(

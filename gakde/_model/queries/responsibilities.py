@@ -7,46 +7,46 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gakde._model.gaussians import BLOCK_VALUES, Gaussians
+from gakde._model.queries.factors import BLOCK_VALUES, Factors
 from gakde._schema.batch import Batch
 from gakde._typing import Floats
 
 
-def whiten(kernels: Gaussians, rows: Floats) -> Floats:
+def whiten(factors: Factors, rows: Floats) -> Floats:
     """Return z = L⁻¹(x - c) for each kernel and row, as (k, d, n)."""
-    offsets = np.ascontiguousarray(rows.T) - kernels.centers[:, :, None]
-    if kernels.n_features == 1:
-        offsets *= kernels.whiteners
+    offsets = np.ascontiguousarray(rows.T) - factors.kernels.centers[:, :, None]
+    if factors.kernels.n_features == 1:
+        offsets *= factors.whiteners
         return offsets
-    return kernels.whiteners @ offsets
+    return factors.whiteners @ offsets
 
 
-def responsibilities_of(kernels: Gaussians, whitened: Floats) -> Floats:
+def responsibilities_of(factors: Factors, whitened: Floats) -> Floats:
     """Return the responsibilities as (k, n), from the result of `whiten`."""
     logs: Floats = np.einsum("kdn,kdn->kn", whitened, whitened)
     # Subtract the least square first, or far out the log-weights would be lost to rounding.
     logs -= logs.min(axis=0)
     logs *= -0.5
-    logs += kernels.log_peaks[:, None]
+    logs += factors.log_peaks[:, None]
     return _softmax(logs)
 
 
-def responsibilities_at(kernels: Gaussians, rows: Floats) -> Floats:
+def responsibilities_at(factors: Factors, rows: Floats) -> Floats:
     """Return the responsibilities at the rows, as (k, n)."""
-    if (centers := kernels.compact_centers) is None:
-        return responsibilities_of(kernels, whiten(kernels, rows))
-    return _shared_responsibilities(kernels, centers, rows)[0]
+    if (centers := factors.compact_centers) is None:
+        return responsibilities_of(factors, whiten(factors, rows))
+    return _shared_responsibilities(factors, centers, rows)[0]
 
 
-def average_affine(kernels: Gaussians, intercepts: Floats, slopes: Floats, batch: Batch) -> Floats:
+def average_affine(factors: Factors, intercepts: Floats, slopes: Floats, batch: Batch) -> Floats:
     """Return Σ r_i (intercept_i + slope_i z_i) at each row, with z as in `whiten`.
 
     r are the responsibilities. `intercepts` are (k, m), and `slopes` (m, d) for each covariance.
     """
     n_outputs = intercepts.shape[1]
-    average = _averager(kernels, intercepts, slopes)
+    average = _averager(factors, intercepts, slopes)
     result = np.empty((batch.n_rows, n_outputs))
-    block_rows = max(16, BLOCK_VALUES // max(kernels.centers.size, n_outputs))
+    block_rows = max(16, BLOCK_VALUES // max(factors.kernels.centers.size, n_outputs))
     # A data frame is slow to slice, so it is converted in larger blocks than are computed.
     for span, block in batch.blocks(BLOCK_VALUES):
         for start in range(0, len(block), block_rows):
@@ -56,30 +56,30 @@ def average_affine(kernels: Gaussians, intercepts: Floats, slopes: Floats, batch
     return result.reshape(*batch.shape, n_outputs)
 
 
-def gradient(kernels: Gaussians, batch: Batch) -> Floats:
+def gradient(factors: Factors, batch: Batch) -> Floats:
     """Return the gradient of the log-density: the average of each kernel's own, -L⁻ᵀz."""
     with np.errstate(all="ignore"):
-        slopes = -kernels.whiteners.transpose(0, 2, 1)
-        return average_affine(kernels, np.zeros_like(kernels.centers), slopes, batch)
+        slopes = -factors.whiteners.transpose(0, 2, 1)
+        return average_affine(factors, np.zeros_like(factors.kernels.centers), slopes, batch)
 
 
-def _averager(kernels: Gaussians, intercepts: Floats, slopes: Floats) -> Callable[[Floats], Floats]:
+def _averager(factors: Factors, intercepts: Floats, slopes: Floats) -> Callable[[Floats], Floats]:
     """Return the function that takes (n, d) rows to their (m, n) averages."""
-    if (centers := kernels.compact_centers) is not None:
+    if (centers := factors.compact_centers) is not None:
         at_origin = intercepts.T - slopes[0] @ centers.T
 
         def average_shared(rows: Floats) -> Floats:
-            responsibilities, whitened = _shared_responsibilities(kernels, centers, rows)
+            responsibilities, whitened = _shared_responsibilities(factors, centers, rows)
             return np.asarray(at_origin @ responsibilities + slopes[0] @ whitened)
 
         return average_shared
 
-    every_slope = np.broadcast_to(slopes, (kernels.n_kernels, *slopes.shape[1:]))
+    every_slope = np.broadcast_to(slopes, (factors.kernels.size, *slopes.shape[1:]))
     side_by_side = every_slope.transpose(1, 0, 2).reshape(intercepts.shape[1], -1)
 
     def average(rows: Floats) -> Floats:
-        whitened = whiten(kernels, rows)
-        responsibilities = responsibilities_of(kernels, whitened)
+        whitened = whiten(factors, rows)
+        responsibilities = responsibilities_of(factors, whitened)
         whitened *= responsibilities[:, None]
         return intercepts.T @ responsibilities + side_by_side @ whitened.reshape(-1, len(rows))
 
@@ -87,17 +87,17 @@ def _averager(kernels: Gaussians, intercepts: Floats, slopes: Floats) -> Callabl
 
 
 def _shared_responsibilities(
-    kernels: Gaussians, centers: Floats, rows: Floats
+    factors: Factors, centers: Floats, rows: Floats
 ) -> tuple[Floats, Floats]:
     """Return the responsibilities and the whitened rows, for kernels with one covariance.
 
     The row's own square is the same for every kernel. Leaving it out is quicker, and tells the
     kernels apart however far out the row lies.
     """
-    whitened = kernels.whiteners[0] @ (rows - kernels.origin).T
+    whitened = factors.whiteners[0] @ (rows - factors.kernels.origin).T
     logs = np.dot(centers, whitened)
     logs -= logs.max(axis=0)
-    logs += (kernels.log_peaks - np.einsum("kd,kd->k", centers, centers) / 2)[:, None]
+    logs += (factors.log_peaks - np.einsum("kd,kd->k", centers, centers) / 2)[:, None]
     return _softmax(logs), whitened
 
 

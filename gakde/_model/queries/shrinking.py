@@ -5,12 +5,12 @@ import numpy as np
 from gakde._engine.runtime import thread_count
 from gakde._mixture.compression import compress
 from gakde._mixture.kernels import Kernels
-from gakde._model.gaussians import Gaussians, definite
+from gakde._model.queries.factors import definite, with_weight
 
 
-def shrink(kernels: Gaussians, size: int) -> Gaussians:
+def shrink(kernels: Kernels, size: int) -> Kernels:
     """Return at most `size` kernels with the same mean and covariance."""
-    if size >= kernels.n_kernels:
+    if size >= kernels.size:
         return kernels
     with np.errstate(under="ignore", over="ignore"):
         # A typical kernel's width is the unit, so that no far kernel squeezes the others.
@@ -30,4 +30,5 @@ def shrink(kernels: Gaussians, size: int) -> Gaussians:
             Kernels.plain(kernels.weights, centers, covariances), size, thread_count(None)
         )
         centers = kernels.origin + scale * small.centers
-        return Gaussians(centers, small.weights, definite(small.covariances * units))
+        covariances = definite(small.covariances * units)
+        return with_weight(Kernels.finished(small.weights, centers, covariances))

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gakde._model.gaussians import Gaussians
+from gakde._mixture.kernels import Kernels
+from gakde._model.queries.factors import scorer_of
 
 
-def ise(first: Gaussians, second: Gaussians) -> float:
+def ise(first: Kernels, second: Kernels) -> float:
     """Return the integral of the squared difference."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         total = _overlap(first, first) - 2 * _overlap(first, second) + _overlap(second, second)
@@ -14,7 +15,7 @@ def ise(first: Gaussians, second: Gaussians) -> float:
     return max(0.0, total)
 
 
-def _overlap(first: Gaussians, second: Gaussians) -> float:
+def _overlap(first: Kernels, second: Kernels) -> float:
     """Integrate the product: each pair of kernels gives N(c_i - c_j; H_i + H_j)."""
     if len(second.covariances) > len(first.covariances):
         return _overlap(second, first)
@@ -23,7 +24,7 @@ def _overlap(first: Gaussians, second: Gaussians) -> float:
     weights = second.weights.reshape(n_groups, -1)
     total = 0.0
     for group, covariance in enumerate(second.covariances):
-        widened = Gaussians(first.centers, first.weights, first.covariances + covariance)
-        scores = widened.scorer().logpdf(centers[group])
+        widened = first._replace(covariances=first.covariances + covariance)
+        scores = scorer_of(widened).logpdf(centers[group])
         total += float((weights[group] * np.exp(scores)).sum())
     return total
