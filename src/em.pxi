@@ -6,7 +6,7 @@
 from cython.parallel cimport prange, threadid
 from libc.string cimport memset
 
-from kernels cimport TILE, Mixture, em_scratch
+from kernels cimport TILE, Mixture, em_scratch, matrix_scratch
 
 # Keeps a covariance positive definite in float64, however thin its rows lie.
 cdef double RIDGE = 1e-12
@@ -45,11 +45,12 @@ cdef class Parameters:
         cdef double total = 0
         packed = np.empty((n_kernels, self.layout.kernel_length))
         cdef double[:, ::1] out = packed
+        cdef Scratch scratch = Scratch(matrix_scratch(self.layout.d), n_threads)
         for k in range(n_kernels):
             total += sums[k, 0] + self.prior_weight
         for k in prange(n_kernels, nogil=True, num_threads=n_threads, schedule="static"):
             self.update(k, &sums[k, 0], total, fixed_centers)
-            self.pack(k, &out[k, 0])
+            self.pack(k, &out[k, 0], scratch.of(threadid()))
         return packed
 
     def fit_pairs(
@@ -66,7 +67,7 @@ cdef class Parameters:
         Pair `first + i` sees the tiles from `spans[i, 0]` up to `spans[i, 1]`.
         """
         cdef Mixture pair = self.layout.mixture(NULL, 2)
-        cdef Py_ssize_t i, room = em_scratch(&pair)
+        cdef Py_ssize_t i, room = max(em_scratch(&pair), matrix_scratch(self.layout.d))
         cdef Scratch scratch = Scratch(
             room + 2 * (self.layout.kernel_length + self.layout.sums_length), n_threads
         )
@@ -96,7 +97,7 @@ cdef class Parameters:
                         first + k, sums + k * length,
                         sums[0] + sums[length] + 2 * self.prior_weight, False,
                     )
-                self.pack(first + k, packed + k * self.layout.kernel_length)
+                self.pack(first + k, packed + k * self.layout.kernel_length, scratch)
             memset(sums, 0, 2 * length * sizeof(double))
             likelihood = 0
             for t in range(start, end):
@@ -107,10 +108,10 @@ cdef class Parameters:
                 )
         return LN2 * likelihood
 
-    cdef void pack(self, Py_ssize_t k, double *out) noexcept nogil:
+    cdef void pack(self, Py_ssize_t k, double *out, double *scratch) noexcept nogil:
         self.layout.pack_kernel(
             self.weights[k], &self.centers[k, 0], &self.covariances[k, 0, 0],
-            &self.probabilities[k, 0], out,
+            &self.probabilities[k, 0], out, scratch,
         )
 
     cdef void update(

@@ -7,6 +7,8 @@
 from cython.parallel cimport prange, threadid
 from libc.math cimport exp, lgamma, log
 
+from kernels cimport matrix_scratch
+
 
 cdef struct Spectrum:  # a tridiagonal matrix M, divided by its trace
     Py_ssize_t d
@@ -61,13 +63,14 @@ cdef void target_evidence(
     const double[::1] strengths, double spread, double *evidence, double *log_scales,
     double *scratch,
 ) noexcept nogil:
-    cdef double *triangle = scratch + 2 * d
+    cdef double *diagonal = scratch + matrix_scratch(d)
+    cdef double *triangle = diagonal + 2 * d
     cdef double slopes[2]
     cdef double freedom = max(count - 1, 1e-3)
-    cdef double volume = freedom * LN2 * vector.whitener(target, d, triangle)
-    cdef Spectrum m = Spectrum(d, 0, scratch, scratch + d)
+    cdef double volume = freedom * LN2 * vector.whitener(target, d, triangle, scratch)
+    cdef Spectrum m = Spectrum(d, 0, diagonal, diagonal + d)
     cdef Py_ssize_t i, j
-    m.trace = vector.tridiagonal(scatter, triangle, d, scratch, scratch + d, triangle + d * d)
+    m.trace = vector.tridiagonal(scatter, triangle, d, diagonal, diagonal + d, scratch)
     cdef double start = shifted_log_det(&m, 0, slopes) / d - log(count)
     for i in range(strengths.shape[0]):
         evidence[i] = volume + best_evidence(&m, strengths[i], count, start, spread, log_scales + i)
@@ -89,7 +92,7 @@ def wishart_evidence(
     A strength s gives m = s + d + 1, and log c a normal prior about log s with deviation `spread`.
     """
     cdef Py_ssize_t i, t, k, n = scatters.shape[0], d = scatters.shape[1]
-    cdef Scratch scratch = Scratch(2 * d * d + 3 * d, n_threads)
+    cdef Scratch scratch = Scratch(matrix_scratch(d) + d * d + 2 * d, n_threads)
     results = np.empty((2, targets.shape[0], n, strengths.shape[0]))
     cdef double[:, :, :, ::1] out = results
     for i in prange(targets.shape[0] * n, nogil=True, num_threads=n_threads, schedule="dynamic"):

@@ -28,6 +28,7 @@ cdef extern from "kernels.h" nogil:
     Py_ssize_t gaussian_length "gk_gaussian_length"(const Mixture *)
     Py_ssize_t kernel_length "gk_kernel_length"(const Mixture *)
     Py_ssize_t em_scratch "gk_em_scratch"(const Mixture *)
+    Py_ssize_t matrix_scratch "gk_matrix_scratch"(Py_ssize_t)
 
     ctypedef struct Single "gk_single":
         Py_ssize_t n_kernels, n_features
@@ -114,7 +115,7 @@ cdef extern from "kernels.h" nogil:
         void (*univariate)(
             Question, const double *, const double *, const double *, Py_ssize_t, const double *,
             Py_ssize_t, double *, double *) noexcept nogil
-        double (*whitener)(const double *, Py_ssize_t, double *) noexcept nogil
+        double (*whitener)(const double *, Py_ssize_t, double *, double *) noexcept nogil
         void (*gram)(const double *, Py_ssize_t, double *) noexcept nogil
         double (*tridiagonal)(
             const double *, const double *, Py_ssize_t, double *, double *, double *) noexcept nogil

@@ -4,6 +4,8 @@ from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY
 
+from kernels cimport matrix_scratch
+
 
 cdef class Merger(Parameters):
     """Merges kernels in place."""
@@ -11,7 +13,7 @@ cdef class Merger(Parameters):
     def reduce(self, Py_ssize_t size, int n_threads):
         """Merge the cheapest pair until `size` kernels are left, and return their indices."""
         cdef Py_ssize_t i, k, other, n = self.weights.shape[0], n_alive = n, d = self.layout.d
-        cdef Scratch scratch = Scratch(2 * d * d + 2 * self.layout.n_levels, n_threads)
+        cdef Scratch scratch = Scratch(matrix_scratch(d) + d * d + 2 * self.layout.n_levels, n_threads)
         # Each kernel's best partner when it was last looked at, or -1 if that partner has changed.
         # Merging seldom makes a pair cheaper, so an outdated cost serves as a lower bound.
         cdef Py_ssize_t[::1] partners = np.full(n, -1, np.intp)
@@ -59,14 +61,15 @@ cdef class Merger(Parameters):
         self.weights[k] += self.weights[other]
 
     cdef double merged_entropy(
-        self, Py_ssize_t k, Py_ssize_t other, double *covariance
+        self, Py_ssize_t k, Py_ssize_t other, double *scratch
     ) noexcept nogil:
         cdef Py_ssize_t i, d = self.layout.d
-        cdef double *probabilities = covariance + 2 * d * d
+        cdef double *covariance = scratch + matrix_scratch(d)
+        cdef double *probabilities = covariance + d * d
         cdef double *logs = probabilities + self.layout.n_levels
         self.match_moments(k, other, covariance, probabilities)
         self.layout.write_log_conditionals(probabilities, logs)
-        cdef double bits = -vector.whitener(covariance, d, covariance + d * d)
+        cdef double bits = -vector.whitener(covariance, d, NULL, scratch)
         for i in range(self.layout.n_levels):
             bits -= probabilities[i] * logs[i]
         return LN2 * bits

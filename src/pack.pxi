@@ -1,9 +1,9 @@
 # Turns weights, centres, covariances and probabilities into the packed kernels of kernels.h.
 
-from cython.parallel cimport prange
+from cython.parallel cimport prange, threadid
 from libc.math cimport M_PI, log2, sqrt
 
-from kernels cimport Mixture, gaussian_length, kernel_length, sums_length
+from kernels cimport Mixture, gaussian_length, kernel_length, matrix_scratch, sums_length
 
 
 cdef inline Py_ssize_t packed_length(Py_ssize_t d) noexcept nogil:
@@ -49,9 +49,11 @@ cdef class Layout:
         cdef Py_ssize_t k
         packed = np.empty((weights.shape[0], self.kernel_length))
         cdef double[:, ::1] out = packed
+        cdef Scratch scratch = Scratch(matrix_scratch(self.d), n_threads)
         for k in prange(weights.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
             self.pack_kernel(
-                weights[k], &centers[k, 0], &covariances[k, 0, 0], &probabilities[k, 0], &out[k, 0]
+                weights[k], &centers[k, 0], &covariances[k, 0, 0], &probabilities[k, 0],
+                &out[k, 0], scratch.of(threadid()),
             )
         return packed
 
@@ -62,14 +64,14 @@ cdef class Layout:
 
     cdef void pack_kernel(
         self, double weight, const double *center, const double *covariance,
-        const double *probabilities, double *out,
+        const double *probabilities, double *out, double *scratch,
     ) noexcept nogil:
         cdef Py_ssize_t i, j, d = self.d
         cdef double *row = out + 1 + d
         cdef double *log_probabilities = out + gaussian_length(&self.shape)
         cdef double unit = 1 / sqrt(2 * LN2)
         cdef double peak = log2(weight) - 0.5 * d * log2(2 * M_PI)
-        peak += vector.whitener(covariance, d, row)
+        peak += vector.whitener(covariance, d, row, scratch)
 
         # W = L^-1 / sqrt(2 ln 2). Noise of covariance S costs tr(W S W') on average.
         for i in range(d):

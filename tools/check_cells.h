@@ -195,6 +195,7 @@ static void check_whitener_and_gram(void)
 {
     const int count = d * (d + 1) / 2;
     double *w = random_triangle(scratch(count)), *out = scratch(count), *square = scratch(d * d);
+    double *room = scratch(gk_matrix_scratch(d));
     matrix a;
 
     precision_of(w, a);
@@ -202,10 +203,11 @@ static void check_whitener_and_gram(void)
     FOR(i, d) FOR(j, i + 1) check("gram", square[i * d + j], a[i][j]);
     const double determinant = invert(a, d);
     FOR(i, d) FOR(j, d) square[i * d + j] = a[i][j];
-    check("whitener's determinant", table->whitener(square, d, out), 0.5 * log2(determinant));
+    check("whitener's determinant", table->whitener(square, d, out, room), 0.5 * log2(determinant));
+    check("determinant alone", table->whitener(square, d, NULL, room), 0.5 * log2(determinant));
     FOR(m, count) check("whitener", out[m], w[m]);
     square[d * d - 1] = -1;
-    check("whitener's refusal", table->whitener(square, d, out), NAN);
+    check("whitener's refusal", table->whitener(square, d, out, room), NAN);
 }
 
 /* Similar matrices have the same characteristic polynomial, which d points determine. */
@@ -221,7 +223,7 @@ static void check_tridiagonal(void)
         whitened[i][j] += w[i * (i + 1) / 2 + a] * s[a][b] * w[j * (j + 1) / 2 + b];
     FOR(i, d) trace += whitened[i][i];
     check("tridiagonal's trace",
-          table->tridiagonal(scatter, w, d, diagonal, squares, scratch(d * (d + 1))), trace);
+          table->tridiagonal(scatter, w, d, diagonal, squares, scratch(gk_matrix_scratch(d))), trace);
     FOR(shift, d) {
         double before = 0, minor = 1;
         FOR(i, d) FOR(j, d) s[i][j] = whitened[i][j] / trace + (i == j) * (1 + shift);

@@ -67,6 +67,13 @@ static inline ptrdiff_t gk_kernel_length(const gk_mixture *mixture)
     return gk_gaussian_length(mixture) + gk_levels_length(mixture);
 }
 
+/* The scratch of whitener and tridiagonal: three padded matrices. */
+static inline ptrdiff_t gk_matrix_scratch(ptrdiff_t d)
+{
+    const ptrdiff_t strip = 2 * GK_MAX_LANES, side = (d + strip - 1) / strip * strip;
+    return 3 * side * side;
+}
+
 /* The scratch of expect and assign. */
 static inline ptrdiff_t gk_em_scratch(const gk_mixture *mixture)
 {
@@ -244,15 +251,16 @@ typedef struct {
                        const double *deviations, ptrdiff_t k, const double *values, ptrdiff_t m,
                        double *out, double *scratch);
 
-    /* Writes the lower triangle, by rows, of the inverse Cholesky factor of a d x d matrix. Returns
-     * the log of its determinant, or NaN if the matrix is not positive definite. */
-    double (*whitener)(const double *covariance, ptrdiff_t d, double *triangle);
+    /* Writes the lower triangle, by rows, of the inverse Cholesky factor of a symmetric matrix,
+     * unless `triangle` is NULL. Returns the log of that factor's determinant, or NaN if the matrix is
+     * not positive definite. */
+    double (*whitener)(const double *covariance, ptrdiff_t d, double *triangle, double *scratch);
 
     /* Writes the lower half of the d x d matrix W'W, for such a triangle W. */
     void (*gram)(const double *triangle, ptrdiff_t d, double *out);
 
     /* Returns the trace of W scatter W', and writes a tridiagonal matrix that is similar to it over
-     * that trace. squares[i] is the square of the entry left of diagonal[i]. Scratch: d (d + 1). */
+     * that trace. squares[i] is the square of the entry left of diagonal[i]. */
     double (*tridiagonal)(const double *scatter, const double *triangle, ptrdiff_t d,
                           double *diagonal, double *squares, double *scratch);
 } gk_kernels;
