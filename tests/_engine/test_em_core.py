@@ -313,7 +313,8 @@ def test_the_pair_that_gains_least_entropy_is_merged_with_its_moments(instructio
 
     def merged(*indices):
         some = case.kernels.take(np.array(indices))
-        return some.weights.sum(), *some.moments(), some.normalized().weights @ some.probabilities
+        total, some = some.weights.sum(), some.normalized()
+        return total, some.mean(), some.covariance(), some.weights @ some.probabilities
 
     def entropy(*indices):
         weight, _, covariance, probabilities = merged(*indices)
