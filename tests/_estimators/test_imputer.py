@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 import gakde
 from gakde import TableImputer, TableKDE
+from gakde._fit.table import design_stages
 from gakde.columns import Ignored
 
 pd, pl = map(pytest.importorskip, ["pandas", "polars"])
@@ -23,10 +24,10 @@ def imputer():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_scikit_learns_checks_pass():
-    imputer = TableImputer(
-        TableKDE(1, row_order="ignore", callback=bool)
-    )  # which ends each fit early
+def test_scikit_learns_checks_pass(monkeypatch):
+    # These checks make over 100 fits. TableKDE's own checks run the stages and the whole search.
+    monkeypatch.setattr(design_stages, "STAGES", {})
+    imputer = TableImputer(TableKDE(1, row_order="ignore", callback=bool))
     checks.check_estimator(imputer)
     for check in (
         checks.check_set_output_transform,

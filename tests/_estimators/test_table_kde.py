@@ -156,8 +156,9 @@ def test_a_gap_that_tells_of_its_row_guides_imputation(rng):
 
 def test_the_detector_flags_an_impossible_bird_and_saves_its_threshold(tmp_path):
     detector = DensityOutlierDetector(TableKDE(12), contamination=0.05, random_state=0)
-    detector.fit(PENGUINS).mixture_.save(tmp_path / "model.json")
-    birds = rows_of(PENGUINS, [0, 0])
+    table = {name: PENGUINS[name] for name in ("species", "island", "flipper_length_mm")}
+    detector.fit(table).mixture_.save(tmp_path / "model.json")
+    birds = rows_of(table, [0, 0])
     birds["species"][1] = "Gentoo"
     assert_array_equal(detector.predict(birds), [1, -1])
     model = gakde.load(tmp_path / "model.json")
