@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data import frames
-from gakde._data.frames import ALL, Frame, as_frame
+from gakde._data.data_frames import decoded
+from gakde._data.frames import ALL, Frame
+from gakde._data.holders import as_frame, check_distinct, has_labels, series_name
 from gakde._typing import Floats, Names
 from gakde.exceptions import DataTypeError
 
@@ -69,7 +70,7 @@ def column_names(x: Any) -> Names | None:
     frame = as_frame(x)
     if frame is None:
         return None
-    frames.check_distinct(frame.labels)
+    check_distinct(frame.labels)
     is_numbered = frame.labels == numbered(len(frame.labels))
     return None if is_numbered and not any(isinstance(k, str) for k in frame.keys) else frame.labels
 
@@ -78,7 +79,7 @@ def named_columns(x: Any, names: Sequence[str]) -> Floats | None:
     """Return these columns of a data frame, or of a lone named column; None if x lacks any."""
     frame = as_frame(x)
     if frame is None:
-        return as_floats(x, "X")[:, None] if [frames.series_name(x)] == list(names) else None
+        return as_floats(x, "X")[:, None] if [series_name(x)] == list(names) else None
     labels = column_names(frame) or ()
     if not set(names) <= set(labels):
         return None
@@ -101,12 +102,12 @@ def as_array(values: Any, name: str) -> NDArray[Any]:
         return values
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.MaskedArray(np.asarray(values), np.ma.getmask(values))
-    values = frames.decoded(values)
+    values = decoded(values)
     if hasattr(values, "tocsr"):
         raise DataTypeError(f"{name} is sparse, which is not supported. Call .toarray() first.")
     kinds = set(map(type, values)) if isinstance(values, list | tuple) else set()
     # Rows within rows would lose their labels too.
-    if any(map(frames.has_labels, kinds)) or _nests_labels(values):
+    if any(map(has_labels, kinds)) or _nests_labels(values):
         raise DataTypeError(
             f"{name} holds labelled rows, whose labels would be lost. Make it a DataFrame."
         )
@@ -122,7 +123,7 @@ def as_array(values: Any, name: str) -> NDArray[Any]:
 def _nests_labels(values: Any) -> bool:
     while type(values) in (list, tuple) and values:
         values = values[0]
-        if frames.has_labels(type(values)):
+        if has_labels(type(values)):
             return True
     return False
 

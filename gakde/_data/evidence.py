@@ -6,6 +6,7 @@ import numpy as np
 
 from gakde._data.validation import check_weights
 from gakde._typing import Floats, Indices
+from gakde.columns import _is_missing
 
 # Beyond this, float64 cannot tell one count from the next.
 LARGEST_COUNT = 2.0**53
@@ -68,7 +69,7 @@ def _code_groups(groups: Any, counted: Any) -> Indices:
             f"but has shape {labels.shape}.{hint}"
         )
     if labels.dtype.kind == "O":
-        missing = np.fromiter(map(_is_missing, labels), bool, len(labels))
+        missing = np.fromiter(map(_is_missing_label, labels), bool, len(labels))
     else:
         missing = labels != labels
     if isinstance(groups, np.ma.MaskedArray):
@@ -91,11 +92,11 @@ def _code_groups(groups: Any, counted: Any) -> Indices:
     return codes
 
 
-def _is_missing(label: object) -> bool:
+def _is_missing_label(label: object) -> bool:
     try:
         hash(label)
     except TypeError:
         raise ValueError(
             f"groups must hold labels, such as numbers or text, not {label!r:.40}."
         ) from None
-    return label is None or type(label).__name__ == "NAType" or bool(label != label)
+    return _is_missing(label)

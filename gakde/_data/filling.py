@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.frames import DataFrame, Frame, Matrix, cells_of
+from gakde._data.data_frames import DataFrame
+from gakde._data.frames import Frame, Matrix
+from gakde._data.holders import cells_of
 from gakde._data.libraries import adapter, as_whole, library_of
 from gakde._typing import Indices
 

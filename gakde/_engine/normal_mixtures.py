@@ -15,10 +15,10 @@ CALL_PAIRS = 1 << 24
 
 
 class NormalMixtures(NamedTuple):
-    """The arrays are (n, k), in C order. A row's shares are in proportion to exp(logs).
+    """The arrays are (n, k), in C order. A row's weights are in proportion to exp(logs).
 
     Each method takes values that broadcast to (n, m), and gives that shape. The answer is NaN for
-    a value that is NaN, and in a row where no kernel has a share.
+    a value that is NaN, and in a row where no kernel has weight.
     """
 
     logs: Floats
@@ -32,10 +32,6 @@ class NormalMixtures(NamedTuple):
     def log_above(self, x: Floats) -> Floats:
         """Return the log of the mass above x."""
         return self._ask(_LOG_ABOVE, x)
-
-    def log_density(self, x: Floats) -> Floats:
-        """Return log f(x)."""
-        return self._ask(_LOG_DENSITY, x)
 
     def log_capped_mass(self, x: Floats) -> Floats:
         """Return the log of the integral of min(f, f(x)): to about 0.1 if kernels overlap."""

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gakde._data.arrays import as_table
-from gakde._data.frames import DataFrame, as_frame, assemble, build_frame
+from gakde._data.data_frames import DataFrame, assemble, build_frame
+from gakde._data.holders import as_frame
 from gakde._data.libraries import UNTYPED, adapter
 from gakde._data.validation import check_matrix, check_option, check_random_state
 from gakde._estimators.protocol import Estimator

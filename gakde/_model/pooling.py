@@ -27,25 +27,25 @@ def merge(mixtures: Iterable[KernelMixture], weights: ArrayLike | None = None) -
     given = list(mixtures)
     if not given:
         raise ValueError("mixtures is empty: give at least one.")
-    parts = [_aligned(mixture, given[0], place) for place, mixture in enumerate(given)]
-    shares = check_weights(
+    parts = [_aligned(mixture, given[0], index) for index, mixture in enumerate(given)]
+    ratios = check_weights(
         np.ones(len(parts)) if weights is None else weights, len(parts), "weights", "mixture"
     )
     with np.errstate(under="ignore"):
         pooled = np.concatenate(
-            [w * part.weights for w, part in zip(shares / shares.max(), parts, strict=True)]
+            [w * part.weights for w, part in zip(ratios / ratios.max(), parts, strict=True)]
         )
         centers = np.concatenate([part.centers for part in parts])[pooled > 0]
         covariances = np.concatenate([part.covariances for part in parts])[pooled > 0]
         return KernelMixture(centers, pooled[pooled > 0], covariances, parts[0].feature_names)
 
 
-def _aligned(mixture: object, first: KernelMixture, place: int) -> KernelMixture:
+def _aligned(mixture: object, first: KernelMixture, index: int) -> KernelMixture:
     """Put a mixture's columns in the order of the first, which is checked before any other."""
     if not isinstance(mixture, KernelMixture):
         hint = " Pass its mixture_." if hasattr(mixture, "fit") else ""
         kind = type(mixture).__name__
-        raise ValueError(f"merge takes only KernelMixtures, but number {place} is a {kind}.{hint}")
+        raise ValueError(f"merge takes only KernelMixtures, but number {index} is a {kind}.{hint}")
     names, wanted = mixture.feature_names, first.feature_names
     if mixture.n_features != first.n_features or set(names or ()) != set(wanted or ()):
         own, others = (
@@ -55,7 +55,7 @@ def _aligned(mixture: object, first: KernelMixture, place: int) -> KernelMixture
             for one in (mixture, first)
         )
         raise ValueError(
-            f"Mixture {place} has {own}, but mixture 0 has {others}. Fit all on the same columns, "
+            f"Mixture {index} has {own}, but mixture 0 has {others}. Fit all on the same columns, "
             "or keep the common ones with `marginal`."
         )
     return mixture if wanted is None or names == wanted else mixture.marginal(wanted)

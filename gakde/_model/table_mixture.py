@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from gakde._data.frames import cells_of
+from gakde._data.holders import cells_of
 from gakde._engine.runtime import thread_count
 from gakde._engine.scorer import Precision
 from gakde._model.density import Density

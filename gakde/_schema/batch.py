@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data import arrays, frames
+from gakde._data import arrays
 from gakde._data.arrays import as_array, as_floats, frame_floats, numbered
+from gakde._data.data_frames import DataFrame
 from gakde._data.filling import fill
-from gakde._data.frames import ALL, DataFrame, Frame, Matrix
+from gakde._data.frames import ALL, Frame, Matrix
+from gakde._data.holders import as_frame, as_row, check_distinct, series_name
 from gakde._typing import Floats, Names
 from gakde.exceptions import DataTypeError
 
@@ -169,11 +171,10 @@ class Batch:
     def _unlabelled(self, x: Any) -> Frame:
         d, names = len(self.indices), self._schema.names
         if d == 1 and hasattr(type(x), "to_frame"):
-            if names and (label := frames.series_name(x)) and (label,) != names:
+            if names and (label := series_name(x)) and (label,) != names:
                 raise self._mismatch((label,))
-            if (
-                not self._schema.is_plain
-            ):  # as an array it would lose its zone, or its long integers
+            # As an array, a table's column would lose its zone, or its long integers.
+            if not self._schema.is_plain:
                 return DataFrame(x.to_frame())
         array = as_array(x, self._name)
         if array.shape == () and array.dtype.kind == "O" and d > 1:
@@ -198,7 +199,7 @@ class Batch:
             indices = [index.get(label) for label in wanted]
             is_complete = all(indices[j] is not None for j in needed)
             if is_complete and schema.names:
-                frames.check_distinct(labels)
+                check_distinct(labels)
             if set(labels) <= set(wanted):
                 if is_complete or (partial and not frame.ordered):
                     return indices
@@ -238,12 +239,12 @@ class Batch:
 
 
 def _labelled(x: Any, n_columns: int, names: Names | None) -> Frame | None:
-    frame = frames.as_frame(x)
+    frame = as_frame(x)
     if frame is None and hasattr(type(x), "iloc"):
         # A pandas Series is a row if it cannot be a column, or is labelled as the model is.
         is_row = n_columns > 1 or tuple(map(str, x.index[:2])) == names
         is_labelled = len(x) == n_columns or (names and set(names) & set(map(str, x.index[:999])))
-        return frames.as_row(x) if is_row and is_labelled else None
+        return as_row(x) if is_row and is_labelled else None
     if frame and n_columns == 1 and hasattr(type(x), "dims") and x.ndim == 1:
         return frame if frame.labels == names else None  # else many rows, with labels
     return frame

@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from gakde._data.arrays import describe_column
-from gakde._data.frames import build_frame
+from gakde._data.data_frames import build_frame
 from gakde._data.libraries import as_whole
 from gakde._schema.batch import Batch
 from gakde._schema.field import Field

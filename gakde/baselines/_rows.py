@@ -11,8 +11,8 @@ from gakde._data.table import LARGEST_VALUE
 from gakde._schema.training_table import read_numbers
 from gakde._typing import Floats, Indices, Names
 
-# A row further out than this many typical deviations counts as if it lay at that distance.
-FAR = 10.0
+# A row further out than this many robust deviations counts as if it lay at that distance.
+FAR = 7.0
 # A column follows from others if they leave less than this share of it, as float32 would.
 COLLINEAR = 2e-6
 
@@ -36,15 +36,9 @@ def check_rows(X: Any, method: str, max_rows: int) -> tuple[Floats, Names | None
     return np.ascontiguousarray(values), names
 
 
-def low_median(values: Floats) -> Any:
-    """Return the median along the first axis. Two values are never averaged: one may be far out."""
-    middle = (len(values) - 1) // 2
-    return np.partition(values, middle, axis=0)[middle]
-
-
 def centered(values: Floats) -> Floats:
     """Subtract the median, so that an offset costs no digits later."""
-    return np.asarray(values - low_median(values))
+    return np.asarray(values - np.quantile(values, 0.5, axis=0, method="lower"))
 
 
 def distinct(rows: Floats) -> tuple[Floats, Indices, Floats]:
@@ -65,7 +59,8 @@ def measure_spread(values: Floats, names: Names | None) -> Spread:
             f"X has {n_rows} rows and {n_features} columns, and choosing a bandwidth needs more "
             "rows than columns. Rows are samples: try X.T."
         )
-    medians, scales, steps = np.array([_measure(column) for column in values.T]).T
+    profiles = (ColumnProfile.of(column, whole=False) for column in values.T)
+    medians, scales, steps = np.array([(p.median, p.spread, p.spacing) for p in profiles]).T
     for column, scale in enumerate(scales):
         name = describe_column(column, names)
         if scale == 0:
@@ -86,10 +81,3 @@ def measure_spread(values: Floats, names: Names | None) -> Spread:
             "or follows from the columns before it, so no bandwidth suits it. Drop it."
         )
     return Spread(root * scales / np.sqrt(n_rows - 1), steps / np.sqrt(12))
-
-
-def _measure(column: Floats) -> tuple[float, float, float]:
-    """Return the median, the median distance of the other values from it, and the spacing."""
-    median, spacing = low_median(column), ColumnProfile.of(column, whole=False).spacing
-    distances = np.abs(column - median)
-    return median, low_median(distances[distances > 0]) if spacing else 0.0, spacing

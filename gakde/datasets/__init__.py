@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gakde._data.frames import build_frame
+from gakde._data.data_frames import build_frame
 from gakde._data.table import MAX_FEATURES
 from gakde._data.validation import check_integer
 from gakde._model.kernel_mixture import KernelMixture

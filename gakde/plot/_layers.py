@@ -35,17 +35,7 @@ def draw_curve(ax: Axes, scene: Scene, view: Limits, scale: float = 1) -> None:
         ax.stairs(heights, edges, fill=True, color=WASH, label=_data_label(values, inside))
     ax.plot(x, density, color=INK, linewidth=1.8 * np.sqrt(scale), label="density")
     shown, sizes = _kept(scene, [view], scale)
-    ax.scatter(
-        shown[:, 0],
-        np.zeros(len(shown)),
-        sizes,
-        color=KEPT,
-        edgecolors="white",
-        linewidths=_rims(sizes),
-        zorder=4,
-        clip_on=False,
-        label=KEPT_LABEL,
-    )
+    _mark_kept(ax, shown[:, 0], np.zeros(len(shown)), sizes, zorder=4, clip_on=False)
     ax.set_xlim(view)
     ax.set_ylim(bottom=0, auto=None)
 
@@ -82,17 +72,7 @@ def draw_contours(
         x, y, scores, levels, colors=INK, linewidths=np.sqrt(scale), linestyles="solid", zorder=2
     )
     shown, sizes = _kept(scene, views, scale)
-    ax.scatter(
-        shown[:, 0],
-        shown[:, 1],
-        sizes,
-        color=KEPT,
-        edgecolors="white",
-        linewidths=_rims(sizes),
-        alpha=0.9,
-        zorder=3,
-        label=KEPT_LABEL,
-    )
+    _mark_kept(ax, shown[:, 0], shown[:, 1], sizes, zorder=3, alpha=0.9)
     ax.set(xlim=views[0], ylim=views[1])
     _label_contours(ax, lines.get_paths(), masses[firsts], views, shown, 6 + 2.5 * scale)
 
@@ -170,8 +150,9 @@ def _kept(scene: Scene, views: list[Limits], scale: float) -> tuple[Floats, Floa
     return centers[shown], np.maximum(area * weights[shown], min(5, area / len(weights)))
 
 
-def _rims(sizes: Floats) -> list[float]:
-    return list(np.sqrt(sizes) / 14)
+def _mark_kept(ax: Axes, x: Floats, y: Floats, sizes: Floats, **style: Any) -> None:
+    rims = list(np.sqrt(sizes) / 14)
+    ax.scatter(x, y, sizes, KEPT, edgecolors="white", linewidths=rims, label=KEPT_LABEL, **style)
 
 
 def _bin_edges(values: Floats, view: Limits) -> Floats:

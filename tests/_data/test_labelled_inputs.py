@@ -12,8 +12,9 @@ from processes import run_python
 
 from gakde import GAKDE
 from gakde._data import arrays
+from gakde._data.data_frames import BACKENDS, build_frame, is_frame
 from gakde._data.filling import fill
-from gakde._data.frames import BACKENDS, as_frame, build_frame, is_frame
+from gakde._data.holders import as_frame
 from gakde._engine import _core
 
 pd, pl, pa, xr = map(pytest.importorskip, ["pandas", "polars", "pyarrow", "xarray"])

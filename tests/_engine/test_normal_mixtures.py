@@ -22,13 +22,12 @@ def over_kernels(lines, x, function):
 
 
 @pytest.mark.parametrize("k", [1, 3, 8, 21])
-def test_tails_and_density_keep_their_digits_far_out(instruction_set, rng, k):
+def test_tails_keep_their_digits_far_out(instruction_set, rng, k):
     lines = random_lines(rng, 30, k)
     x = rng.normal(size=(30, 6)) * [1, 1, 3, 10, 100, 1e6]
     for found, function in [
         (lines.log_below(x), lambda z, _: log_ndtr(z)),
         (lines.log_above(x), lambda z, _: log_ndtr(-z)),
-        (lines.log_density(x), lambda z, s: stats.norm.logpdf(z) - np.log(s)),
     ]:
         assert_allclose(found, over_kernels(lines, x, function), rtol=1e-12, atol=1e-13)
 
@@ -50,7 +49,6 @@ def test_ends_gaps_and_rows_that_no_kernel_claims(instruction_set):
     )
     x = np.array([[-np.inf, np.inf, np.nan]])
     assert_array_equal(lines.log_below(x), [[-np.inf, 0, np.nan], [np.nan] * 3])
-    assert_array_equal(lines.log_density(x)[0], [-np.inf, -np.inf, np.nan])
     ends = np.array([[-np.inf, 0]])
     assert_array_equal(lines.quantile(ends, ends[:, ::-1])[0], [-np.inf, np.inf])
 
@@ -66,8 +64,10 @@ def test_the_capped_mass_of_one_normal_is_a_chi_square_tail(instruction_set, cop
 def test_the_capped_mass_is_near_its_integral(instruction_set, rng, k):
     lines = random_lines(rng, 10, k, 0.7)
     lines.logs[:] /= 4
-    grid, x = np.linspace(-80, 80, 8001)[None], rng.normal(size=(10, 8)) * 4
-    heights, levels = lines.log_density(grid), lines.log_density(x)
+    grid, x = np.linspace(-80, 80, 3201)[None], rng.normal(size=(10, 8)) * 4
+    heights, levels = (
+        over_kernels(lines, at, lambda z, s: stats.norm.logpdf(z) - np.log(s)) for at in (grid, x)
+    )
     with np.errstate(under="ignore"):
-        wanted = logsumexp(np.minimum(heights[:, None], levels[:, :, None]), axis=2) + np.log(0.02)
+        wanted = logsumexp(np.minimum(heights[:, None], levels[:, :, None]), axis=2) + np.log(0.05)
     assert_allclose(lines.log_capped_mass(x), wanted, atol=0.15)

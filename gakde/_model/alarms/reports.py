@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.frames import build_frame
+from gakde._data.data_frames import build_frame
 from gakde._model.alarms.drift import Change
 from gakde._model.alarms.reasons import Finding, column_name, explain_findings, shown, subject
 from gakde._model.table_mixture import TableMixture

@@ -25,6 +25,7 @@ from gakde._model.files.json_values import (
     SUM_TOLERANCE,
     Pairs,
     check_keys,
+    format_object,
     inconsistent,
     read_array,
     read_weights,
@@ -71,8 +72,7 @@ def encode_density(density: Density) -> str:
         json.dumps(density.visible),
         json.dumps(None if given is None else [None if x != x else x for x in given.tolist()]),
     ]
-    lines = (f'    "{key}": {entry}' for key, entry in zip(KEYS, entries, strict=True))
-    return "{\n" + ",\n".join(lines) + "\n  }"
+    return format_object(KEYS, entries, "  ")
 
 
 def _lines(items: Sequence[Any]) -> str:

@@ -23,6 +23,12 @@ def format_rows(array: Floats) -> str:
     return "[\n    " + ",\n    ".join(map(repr, array.tolist())) + "\n  ]"
 
 
+def format_object(keys: Sequence[str], entries: Sequence[str], indent: str = "") -> str:
+    """Write an entry to a line. The entries are JSON already."""
+    lines = (f'{indent}  "{key}": {entry}' for key, entry in zip(keys, entries, strict=True))
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+
 def inconsistent(reason: str) -> ModelFileError:
     """Make the error for a gakde model whose contents cannot be right."""
     return ModelFileError(f"The model is inconsistent: {reason}")
@@ -99,8 +105,8 @@ def read_array(entries: dict[str, Any], key: str, n_axes: int) -> Floats:
     if set(map(type, values)) == {float} and np.isfinite(array := np.array(values)).all():
         return array.reshape(shape)
     bad = next(i for i, v in enumerate(values) if type(v) is not float or not math.isfinite(v))
-    place = "".join(f"[{index}]" for index in np.unravel_index(bad, shape))
-    raise inconsistent(f'"{key}"{place} must be a finite number, not {show(values[bad])}.')
+    subscripts = "".join(f"[{index}]" for index in np.unravel_index(bad, shape))
+    raise inconsistent(f'"{key}"{subscripts} must be a finite number, not {show(values[bad])}.')
 
 
 def show(value: Any) -> str:

@@ -11,6 +11,7 @@ from gakde._model.files.json_text import parse
 from gakde._model.files.json_values import (
     Pairs,
     check_header,
+    format_object,
     format_rows,
     read_array,
     read_labels,
@@ -39,8 +40,7 @@ def encode(parts: Parts) -> str:
     header = (FORMAT, VERSION, parts.feature_names, parts.threshold)
     entries = [json.dumps(value) for value in header]
     entries += map(format_rows, (parts.weights, parts.centers, parts.covariances))
-    lines = (f'  "{key}": {entry}' for key, entry in zip(KEYS, entries, strict=True))
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    return format_object(KEYS, entries) + "\n"
 
 
 def decode(source: str | Pairs) -> Parts:

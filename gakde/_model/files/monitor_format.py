@@ -16,6 +16,7 @@ from gakde._model.files.json_values import (
     Pairs,
     check_header,
     check_keys,
+    format_object,
     inconsistent,
     read_array,
 )
@@ -50,8 +51,7 @@ def encode_monitor(parts: MonitorParts) -> str:
     summaries = (_dumps(summary._asdict()) for summary in reference.fields)
     entries.append("[\n    " + ",\n    ".join(summaries) + "\n  ]")
     entries.append(encode_table(parts.mixture).rstrip())
-    lines = (f'  "{key}": {entry}' for key, entry in zip(KEYS, entries, strict=True))
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    return format_object(KEYS, entries) + "\n"
 
 
 def _dumps(value: Any) -> str:

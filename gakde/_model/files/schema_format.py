@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gakde._data.frames import BACKENDS
+from gakde._data.data_frames import BACKENDS
 from gakde._data.libraries import DataType
 from gakde._model.files.field_format import read_level, read_objects, write_level
 from gakde._model.files.json_values import SUM_TOLERANCE, Pairs, check_keys, inconsistent, show

@@ -10,7 +10,13 @@ from typing import NamedTuple
 from gakde._model.density import Density
 from gakde._model.files import table_migration
 from gakde._model.files.density_format import decode_density, encode_density
-from gakde._model.files.json_values import Pairs, check_header, inconsistent, read_labels
+from gakde._model.files.json_values import (
+    Pairs,
+    check_header,
+    format_object,
+    inconsistent,
+    read_labels,
+)
 from gakde._model.files.schema_format import decode_schema, encode_schema
 from gakde._model.parameters import check_names
 from gakde._schema.schema import Schema
@@ -35,8 +41,7 @@ def encode_table(parts: TableParts) -> str:
     header = FORMAT, VERSION, parts.feature_names, parts.threshold
     schema = parts.schema or Schema.of_fields(parts.density.fields, parts.feature_names)
     entries = [*map(json.dumps, header), encode_schema(schema), encode_density(parts.density)]
-    lines = (f'  "{key}": {entry}' for key, entry in zip(KEYS, entries, strict=True))
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    return format_object(KEYS, entries) + "\n"
 
 
 def decode_table(pairs: Pairs) -> TableParts:

@@ -70,10 +70,7 @@ def _corners(bound: Any, n_features: int, names: Names | None, name: str) -> Flo
     if np.isscalar(bound) or getattr(bound, "ndim", None) == 0:
         return np.full(n_features, as_floats(bound, name))
     batch = Schema.plain(n_features, names).read(bound, name, partial=False)
-    corners = np.empty((batch.n_rows, n_features))
-    for block, rows in batch.blocks(BLOCK_ROWS):
-        corners[block] = rows
-    return corners.reshape(*batch.shape, n_features)
+    return batch.values.reshape(*batch.shape, n_features)
 
 
 def _mass(kernels: Kernels, lower: Floats, upper: Floats) -> Floats:

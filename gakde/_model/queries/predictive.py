@@ -31,11 +31,8 @@ class Predictive:
 
     def __init__(self, density: Density, schema: Schema, batch: Batch, column: int) -> None:
         self._column, self._reader = schema.columns[column], schema.select([column])
-        self._subject, self._shape, self._n_rows = (
-            schema.describe(column),
-            batch.shape,
-            batch.n_rows,
-        )
+        self._subject = schema.describe(column)
+        self._shape, self._n_rows = batch.shape, batch.n_rows
         # A later timestamp's field counts from each row's own origin.
         self._origins: Any = None
         if isinstance(self._column, LaterColumn):
@@ -60,12 +57,7 @@ class Predictive:
         """The values of a category, or of a column with only a few, as an array."""
         if isinstance(self._column, CategoryColumn):
             return self._column.spell(np.arange(float(len(self._column.vocabulary.levels))))
-        cells = self._all_cells()
-        return (
-            self._field.values(cells)
-            if self._column.kind == self._field.kind
-            else self._spelt(cells)
-        )
+        return self._values(self._all_cells())
 
     @property
     def probabilities(self) -> Floats:
@@ -115,11 +107,13 @@ class Predictive:
         cells = self._distributions.ppf(masses)
         if isinstance(self._column, CategoryColumn):
             return self._column.spell(self._column.decode(cells.reshape(-1, 1), rng))
-        return (
-            self._field.values(cells)
-            if self._column.kind == self._field.kind
-            else self._spelt(cells)
-        )
+        return self._values(cells)
+
+    def _values(self, cells: Floats) -> NDArray[Any]:
+        """Return possible values of the column: whole numbers as integers, and times as times."""
+        if self._column.kind == self._field.kind:
+            return self._field.values(cells)
+        return self._spelt(cells)
 
     def _cells(self, values: Floats) -> Floats:
         if isinstance(self._column, LaterColumn):

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gakde._data.arrays import as_floats, column_names, describe_column
-from gakde._data.frames import as_frame, as_row
+from gakde._data.holders import as_frame, as_row
 from gakde._schema.batch import Batch
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Names
@@ -54,8 +54,8 @@ def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list
         if frame.shape[:-1] not in ((), (1,)):
             raise ValueError(f"values must be one row, but has the shape {frame.shape}.")
         values = {
-            label if label in (names or ()) else key: frame.column(place)[0]
-            for place, (key, label) in enumerate(
+            label if label in (names or ()) else key: frame.column(index)[0]
+            for index, (key, label) in enumerate(
                 zip(frame.keys, column_names(frame) or frame.labels, strict=True)
             )
         }
@@ -65,12 +65,12 @@ def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list
         )
     given = find_columns(list(values), n_features, names, "values")
     row = np.empty(len(given))
-    for place, (column, value) in enumerate(zip(given, values.values(), strict=True)):
+    for index, (column, value) in enumerate(zip(given, values.values(), strict=True)):
         subject = f"The value of {describe_column(column, names)}"
         number = as_floats(value, subject)
         if number.ndim or not np.isfinite(number):
             raise ValueError(f"{subject} must be one finite number, not {value!r:.80}.")
-        row[place] = number
+        row[index] = number
     return given, row
 
 
@@ -78,7 +78,7 @@ def given_rows(x: Any, given: list[int], names: Names | None) -> Batch:
     """Return the rows of x, which holds only the given columns."""
     wanted, numbers = names and tuple(names[column] for column in given), tuple(map(str, given))
     labels = set(column_names(x) or ())
-    # Columns cut from a numbered frame keep their numbers in the model, not their places in x.
+    # Columns cut from a numbered frame keep their numbers in the model, not their positions in x.
     if labels == set(numbers) and labels != set(wanted or ()):
         wanted = numbers
     return Schema.plain(len(given), wanted).read(x, partial=False)
