@@ -169,15 +169,15 @@ def imputation():
             yield name, *errors, runs[0][1], runs[1][1]
 
     common.heading("Imputation: error relative to the mean or the commonest level")
-    names = ["Table", "TableKDE", "Boosting", "IterativeImputer", "TableKDE, s", "Boosting, s"]
-    common.table(names, with_mean(rows()))
+    names = ["`TableKDE`", "Boosting", "`IterativeImputer`", "`TableKDE`, s", "Boosting, s"]
+    common.table(["Table", *names], with_mean(rows()))
 
 
 def draws():
     peers = {}
     old_pandas = int(pd.__version__.split(".")[0]) < 3
     if find_spec("arfpy") and old_pandas and np.lib.NumpyVersion(np.__version__) < "2.4.0":
-        peers["arfpy"] = draw_by_arfpy
+        peers["`arfpy`"] = draw_by_arfpy
 
     def rows():
         for name in MIXED_TABLES:
@@ -187,8 +187,7 @@ def draws():
             yield name, *scores, np.mean([nearness(train, real, one) for one in drawn[0]])
 
     common.heading("Draws: ROC AUC of telling them from real rows, where 0.5 is perfect")
-    nearer = "Distance to a training row, over held-out rows'"
-    common.table(["Table", "TableKDE", *peers, nearer], with_mean(rows()))
+    common.table(["Table", "`TableKDE`", *peers, "Nearness"], with_mean(rows()))
     if not peers:
         print("\narfpy is compared too if installed, with pandas below 3 and NumPy below 2.4.")
 

@@ -189,7 +189,7 @@ def main():
         parser.error(f"no such table: {', '.join(sorted(unknown))}")
     common.heading("Planted faults: percent caught at a false alarm rate of 1%")
     methods = [Monitor] if arguments.no_peers else [Monitor, Boosting, Forest]
-    columns = ["Table", "Method", "False alarms", *FAULTS, "Right column", "Fit, s"]
+    columns = ["Table", "Method", "Normal rows", *FAULTS, "Right column", "Fit, s"]
     common.table(columns, lines(arguments.tables or TABLES, methods))
 
 

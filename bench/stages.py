@@ -54,7 +54,7 @@ def main(names=()):
             scores[name] = kde.score_samples(test).mean()
             yield (
                 name,
-                *train.shape,
+                "{:,} × {}".format(*train.shape),  # noqa: RUF001
                 f"{scores[name]:.2f}",
                 kde.mixture_.n_kernels,
                 f"{seconds:.1f}",
@@ -67,9 +67,7 @@ def main(names=()):
             yield stage, *(f"{loss:.2f}" for loss in np.subtract(list(scores.values()), lesser))
 
     common.heading("Business tables, in their plain columns")
-    common.table(
-        ["Table", "Rows", "Columns", "Held-out log-density", "Kernels", "Fit, s"], whole_fits()
-    )
+    common.table(["Table", "Training rows", "`TableKDE`", "Kernels", "Fit, s"], whole_fits())
     common.heading("Held-out log-density lost without a stage")
     common.table(["Without", *tables], losses())
 
