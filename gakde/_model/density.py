@@ -108,10 +108,10 @@ class Density:
             return float(self.logpdf(np.array([cells]), 1)[0])
         return self.encoder.core.logpdf_one(self.scorer.core, list(cells)) - self._log_given
 
-    def sample(self, n_rows: int, rng: "Generator", with_missing: bool = False) -> Floats:
-        """Return the cells of new rows. If `with_missing`, some are missing, as in the table."""
+    def sample(self, n_rows: int, rng: "Generator", gaps: bool = False) -> Floats:
+        """Return the cells of new rows. With `gaps`, some are missing, as in the table."""
         nothing = np.broadcast_to(self._given_row, (n_rows, len(self.encoder.fields)))
-        return draws.draw_missing(self, nothing, None, rng, with_missing)[:, self.shown]
+        return draws.draw_missing(self, nothing, None, rng, gaps)[:, self.shown]
 
     def impute(
         self, cells: Floats, rng: "Generator | None", absent: Collection[int] = ()

@@ -203,12 +203,10 @@ class Mixture:
                     values[rows, j] = column.likeliest(own.probabilities(own.field.points))
         return values
 
-    def _draw(
-        self, n_samples: int, random_state: RandomState, with_missing: bool = False
-    ) -> Floats:
+    def _draw(self, n_samples: int, random_state: RandomState, gaps: bool = False) -> Floats:
         n_samples = check_integer(n_samples, "n_samples", 0)
         rng = check_random_state(random_state)
-        return self._schema.decode(self._density.sample(n_samples, rng, with_missing), rng)
+        return self._schema.decode(self._density.sample(n_samples, rng, gaps), rng)
 
     def _check_same_class(self, other: object) -> None:
         if not (isinstance(other, Mixture) and type(other)._restore is type(self)._restore):

@@ -98,11 +98,11 @@ class TableMixture(Mixture):
         random_state: RandomState = None,
         *,
         as_frame: Backend | None = None,
-        with_missing: bool = False,
+        gaps: bool = False,
     ) -> Any:
         """Draw rows that could have been in the table: known levels, whole counts, within bounds.
 
-        If `with_missing` is true, values are missing in the table's own patterns.
+        With `gaps`, values are missing in the table's own patterns.
 
         Returns
         -------
@@ -110,9 +110,9 @@ class TableMixture(Mixture):
         dtypes. Without it, a float array of shape (n_samples, d) if all columns are numbers, and
         otherwise a dict of arrays.
         """
-        if not isinstance(with_missing, bool | np.bool_):
-            raise ValueError(f"with_missing must be True or False, not {with_missing!r:.60}.")
-        return self._schema.write(self._draw(n_samples, random_state, bool(with_missing)), as_frame)
+        if not isinstance(gaps, bool | np.bool_):
+            raise ValueError(f"gaps must be True or False, not {gaps!r:.60}.")
+        return self._schema.write(self._draw(n_samples, random_state, bool(gaps)), as_frame)
 
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:

@@ -105,8 +105,8 @@ def test_ise_matches_quadrature(rng, shared):
     second = random_mixture(rng, 4, 2, shared=shared[1])
     axis, step = np.linspace(-9, 9, 151, retstep=True)
     grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    differences = np.exp(logpdf(first, grid)) - np.exp(logpdf(second, grid))
-    assert first.ise(second) == pytest.approx((differences**2).sum() * step**2, rel=1e-10)
+    gaps = np.exp(logpdf(first, grid)) - np.exp(logpdf(second, grid))
+    assert first.ise(second) == pytest.approx((gaps**2).sum() * step**2, rel=1e-10)
     assert first.ise(first) == 0
 
 

@@ -21,8 +21,8 @@ def fit(table, n_kernels=8, columns=None):
     return estimator.fit(pd.DataFrame(table)).mixture_
 
 
-def draw(model, n_rows=4000, with_missing=False):
-    return model.sample(n_rows, 0, as_frame="pandas", with_missing=with_missing)
+def draw(model, n_rows=4000, gaps=False):
+    return model.sample(n_rows, 0, as_frame="pandas", gaps=gaps)
 
 
 def repeated(row, n_rows):
@@ -139,7 +139,7 @@ class TestDependentColumns:
         car_age = np.where(has_car, rng.gamma(3, 2, 1500), np.nan)
         table = pd.DataFrame({"has_car": has_car, "car_age": car_age, "x": rng.normal(size=1500)})
         model = fit(table)
-        drawn = draw(model, with_missing=True)
+        drawn = draw(model, gaps=True)
         assert np.mean(drawn["car_age"].notna() != drawn["has_car"]) < 0.005
         assert draw(model)["car_age"].notna().all()
         rows = table[:300].assign(has_car=None)
@@ -165,7 +165,7 @@ class TestDependentColumns:
         *together, alone, _, _ = rng.permutation(table.columns)
         table.loc[rng.random(len(table)) < rng.uniform(0.2, 0.6), together] = None
         table.loc[rng.random(len(table)) < 0.2, alone] = None
-        drawn = draw(fit(table, 4), with_missing=True).isna()
+        drawn = draw(fit(table, 4), gaps=True).isna()
         shares, expected = (one.value_counts(normalize=True) for one in (drawn, table.isna()))
         assert shares.sub(expected, fill_value=0).abs().sum() / 2 < 0.06
         assert np.mean(drawn[together].nunique(axis=1) > 1) < 0.02

@@ -65,7 +65,7 @@ def explain_findings(density: Density, schema: Schema, findings: list[Finding]) 
     """Return a sentence for each finding."""
     sentences, drawn = {}, np.empty(0)
     if any(finding.cause == "pattern" for finding in findings):
-        drawn = density.sample(N_DRAWS, np.random.default_rng(0), with_missing=True)
+        drawn = density.sample(N_DRAWS, np.random.default_rng(0), gaps=True)
     of_values: dict[int, list[int]] = {}
     for i, finding in enumerate(findings):
         name, value = column_name(schema, schema.owners[finding.field]), finding.value

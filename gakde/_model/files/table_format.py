@@ -33,13 +33,14 @@ class TableParts(NamedTuple):
     density: Density
     feature_names: Names | None
     threshold: float | None
-    schema: Schema
+    schema: Schema | None  # None in version 1, whose columns are the density's fields
 
 
 def encode_table(parts: TableParts) -> str:
     """Write ASCII. Each number has the fewest digits that restore it."""
     header = FORMAT, VERSION, parts.feature_names, parts.threshold
-    entries = [*map(json.dumps, header), encode_schema(parts.schema), encode_density(parts.density)]
+    schema = parts.schema or Schema.of_fields(parts.density.fields, parts.feature_names)
+    entries = [*map(json.dumps, header), encode_schema(schema), encode_density(parts.density)]
     return format_object(KEYS, entries) + "\n"
 
 
@@ -58,5 +59,4 @@ def decode_table(pairs: Pairs) -> TableParts:
         names = None if names is None else check_names(names, n_columns)
     except ValueError as error:
         raise inconsistent(str(error)) from None
-    # In version 1 the columns are the density's fields.
-    return TableParts(density, names, threshold, schema or Schema.of_fields(density.fields, names))
+    return TableParts(density, names, threshold, schema)

@@ -17,13 +17,9 @@ ATTEMPTS = 100
 
 
 def draw_missing(
-    density: "Density",
-    full: Floats,
-    pattern: Floats | None,
-    rng: "Generator",
-    with_missing: bool = False,
+    density: "Density", full: Floats, pattern: Floats | None, rng: "Generator", gaps: bool = False
 ) -> Floats:
-    """Return full rows with every cell filled, or `with_missing` where the drawn indicators say."""
+    """Return full rows with every cell filled. With `gaps`, the drawn indicators empty some."""
     encoder, filled = density.encoder, np.empty(full.shape)
     size = max(256, BLOCK_VALUES // (4 * full.shape[1]))
     with np.errstate(all="ignore"):
@@ -35,7 +31,7 @@ def draw_missing(
                 _, codes, numbers = density.scorer.draw(engine_rows, rng)
                 drawn = np.where(np.isnan(cells), encoder.decode(codes, numbers), cells)
                 failed = density.equations.enforce(drawn, cells)
-                for field, indicator in encoder.indicators.items() if with_missing else ():
+                for field, indicator in encoder.indicators.items() if gaps else ():
                     drawn[codes[:, indicator] == 1, field] = np.nan
                 filled[rows], rows, cells = drawn, rows[failed], cells[failed]
                 if not len(rows):

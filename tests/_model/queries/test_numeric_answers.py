@@ -132,10 +132,10 @@ def test_mistakes_are_named(rng, query, message):
 
 def test_impute_gives_conditional_means_and_keeps_the_rest(mixture, rng):
     rows = gappy_rows(mixture, rng, 20)
-    before, filled, missing = rows.copy(), mixture.impute(rows), np.isnan(rows)
-    wanted = [given_the_rest(mixture, rows[i], j).mean[0] for i, j in np.argwhere(missing)]
-    assert_allclose(filled[missing], wanted, atol=1e-12)
-    assert_array_equal(filled[~missing], rows[~missing])
+    before, filled, gaps = rows.copy(), mixture.impute(rows), np.isnan(rows)
+    wanted = [given_the_rest(mixture, rows[i], j).mean[0] for i, j in np.argwhere(gaps)]
+    assert_allclose(filled[gaps], wanted, atol=1e-12)
+    assert_array_equal(filled[~gaps], rows[~gaps])
     assert_array_equal(rows, before)
     assert mixture.impute(rows.astype(np.float32)).dtype == np.float32
     assert list(mixture.impute({"a": 1.0, "b": None, "c": 0, "d": 0})) == NAMES
