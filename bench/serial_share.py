@@ -33,7 +33,7 @@ METHOD_TASKS = {
         "fit_pairs": lambda self, tiles, spans, *_: len(spans),
     },
     "Layout": {"pack": lambda self, weights, *_: len(weights)},
-    "Merger": {"reduce": lambda self, size, _: size},
+    "Merger": {"reduce": lambda self, size, *_: size},
 }
 
 

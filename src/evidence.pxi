@@ -58,6 +58,18 @@ cdef double best_evidence(
     return (before * m.d * at - after * log_det - (at - usual) * (at - usual) * precision) / 2
 
 
+cdef double log_gammas(double first, Py_ssize_t d) noexcept nogil:
+    """Return the sum of log Gamma((first + j) / 2) over j < d, by Gamma(x + 1) = x Gamma(x)."""
+    cdef double total = 0, value = 0
+    cdef Py_ssize_t j, parity
+    for parity in range(min(d, 2)):
+        value = lgamma((first + parity) / 2)
+        for j in range(parity, d, 2):
+            total += value
+            value += log((first + j) / 2)
+    return total
+
+
 cdef void target_evidence(
     const double *scatter, const double *target, Py_ssize_t d, double count,
     const double[::1] strengths, double spread, double *evidence, double *log_scales,
@@ -69,14 +81,13 @@ cdef void target_evidence(
     cdef double freedom = max(count - 1, 1e-3)
     cdef double volume = freedom * LN2 * vector.whitener(target, d, triangle, scratch)
     cdef Spectrum m = Spectrum(d, 0, diagonal, diagonal + d)
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i
     m.trace = vector.tridiagonal(scatter, triangle, d, diagonal, diagonal + d, scratch)
     cdef double start = shifted_log_det(&m, 0, slopes) / d - log(count)
     for i in range(strengths.shape[0]):
         evidence[i] = volume + best_evidence(&m, strengths[i], count, start, spread, log_scales + i)
-        for j in range(d):
-            evidence[i] += lgamma((strengths[i] + j + 2 + freedom) / 2)
-            evidence[i] -= lgamma((strengths[i] + j + 2) / 2)
+        evidence[i] += log_gammas(strengths[i] + 2 + freedom, d) - log_gammas(strengths[i] + 2, d)
+        start = log_scales[i] - log(strengths[i])
 
 
 def wishart_evidence(

@@ -1,94 +1,159 @@
 # Greedy merging of kernels, by the gain in weighted entropy.
+#
+# A pair's entropy takes a factorisation. So a short list of partners is first drawn up by the
+# *rough* entropy, in which the covariances are diagonal.
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, log
 
 from kernels cimport matrix_scratch
+
+
+cdef inline Py_ssize_t least(const double[::1] values) noexcept nogil:
+    cdef Py_ssize_t i, best = 0
+    for i in range(values.shape[0]):
+        best = i if values[i] < values[best] else best
+    return best
 
 
 cdef class Merger(Parameters):
     """Merges kernels in place."""
 
-    def reduce(self, Py_ssize_t size, int n_threads):
-        """Merge the cheapest pair until `size` kernels are left, and return their indices."""
+    cdef double[:, ::1] variances, entropies  # each kernel's exact entropy, and its rough one
+
+    def reduce(self, Py_ssize_t size, double price, Py_ssize_t n_listed, int n_threads):
+        """Merge the cheapest pair while over `size` are left, or it loses less than `price`.
+
+        Return the indices of those left. A kernel has `n_listed` partners on its short list.
+        """
         cdef Py_ssize_t i, k, other, n = self.weights.shape[0], n_alive = n, d = self.layout.d
-        cdef Scratch scratch = Scratch(matrix_scratch(d) + d * d + 2 * self.layout.n_levels, n_threads)
+        cdef Scratch scratch = Scratch(
+            matrix_scratch(d) + d * d + 2 * self.layout.n_levels, n_threads
+        )
         # Each kernel's best partner when it was last looked at, or -1 if that partner has changed.
         # Merging seldom makes a pair cheaper, so an outdated cost serves as a lower bound.
-        cdef Py_ssize_t[::1] partners = np.full(n, -1, np.intp)
+        cdef Py_ssize_t[::1] partners = np.full(n, -1, np.intp), listed = np.empty(n, np.intp)
         costs = np.full(n, -INFINITY)
-        cdef double[::1] cost = costs, losses = np.empty(n), entropies = np.empty(n)
+        cdef double[::1] cost = costs, losses = np.empty(n)
+        self.variances, self.entropies = np.empty((n, d)), np.empty((n, 2))
         for k in prange(n, nogil=True, num_threads=n_threads, schedule="static"):
-            entropies[k] = self.merged_entropy(k, k, scratch.of(threadid()))
-        while n_alive > size:
+            self.measure(k, scratch.of(threadid()))
+        while n_alive > 1:
             PyErr_CheckSignals()
-            k = 0
-            for i in range(n):
-                k = i if cost[i] < cost[k] else k
+            k = least(cost)
+            if n_alive <= size and cost[k] >= price:
+                break
             other = partners[k]
             if other >= 0:
                 self.merge(k, other)
-                entropies[k], cost[other] = self.merged_entropy(k, k, scratch.of(0)), INFINITY
-                n_alive -= 1
+                self.measure(k, scratch.of(0))
+                cost[other], n_alive = INFINITY, n_alive - 1
                 for i in range(n):
                     partners[i] = -1 if partners[i] == k or partners[i] == other else partners[i]
-            for i in prange(n, nogil=True, num_threads=n_threads, schedule="static"):
-                losses[i] = INFINITY
-                if i != k and cost[i] < INFINITY:
-                    losses[i] = self.loss(k, i, &entropies[0], scratch.of(threadid()))
-            other = 0
-            for i in range(n):
-                other = i if losses[i] < losses[other] else other
-            partners[k], cost[k] = other, min(losses[other], 1e300)
+            with nogil:
+                self.find_partner(k, cost, partners, listed, losses, n_listed, scratch, n_threads)
         return np.flatnonzero(costs < INFINITY)
 
-    cdef double loss(
-        self, Py_ssize_t k, Py_ssize_t other, const double *entropies, double *scratch
+    cdef void find_partner(
+        self, Py_ssize_t k, double[::1] cost, Py_ssize_t[::1] partners, Py_ssize_t[::1] listed,
+        double[::1] losses, Py_ssize_t n_listed, Scratch scratch, int n_threads,
     ) noexcept nogil:
-        cdef double merged = self.merged_entropy(k, other, scratch)
-        cdef double loss = self.weights[k] * (merged - entropies[k])
-        loss += self.weights[other] * (merged - entropies[other])
+        cdef Py_ssize_t i, best, count = 0
+        for i in range(cost.shape[0]):
+            listed[count] = i
+            count += i != k and cost[i] < INFINITY
+        if count > n_listed:
+            for i in prange(count, num_threads=n_threads, schedule="static"):
+                losses[i] = self.loss(k, listed[i], True, scratch.of(threadid()))
+            partition(&losses[0], &listed[0], count, n_listed)
+            count = n_listed
+        for i in prange(count, num_threads=n_threads, schedule="static"):
+            losses[i] = self.loss(k, listed[i], False, scratch.of(threadid()))
+        if count:
+            best = least(losses[:count])
+            partners[k], cost[k] = listed[best], losses[best]
+
+    cdef void measure(self, Py_ssize_t k, double *scratch) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.layout.d):
+            self.variances[k, i] = self.covariances[k, i, i]
+        for i in range(2):
+            self.entropies[k, i] = self.merged_entropy(k, k, i, scratch)
+
+    cdef double loss(
+        self, Py_ssize_t k, Py_ssize_t other, Py_ssize_t is_rough, double *scratch
+    ) noexcept nogil:
+        cdef double merged = self.merged_entropy(k, other, is_rough, scratch)
+        cdef double loss = self.weights[k] * (merged - self.entropies[k, is_rough])
+        loss += self.weights[other] * (merged - self.entropies[other, is_rough])
         return loss if -1e300 < loss < 1e300 else 1e300  # NaN too
 
     cdef void merge(self, Py_ssize_t k, Py_ssize_t other) noexcept:
-        cdef Py_ssize_t i
-        cdef double share = self.match_moments(
-            k, other, &self.covariances[k, 0, 0], &self.probabilities[k, 0]
-        )
+        cdef Py_ssize_t i, j
+        cdef double share = self.weights[other] / (self.weights[k] + self.weights[other])
+        self.merge_covariances(k, other, share, &self.covariances[k, 0, 0])
+        self.merge_tables(k, other, share, &self.probabilities[k, 0])
         for i in range(self.layout.d):
+            for j in range(i):
+                self.covariances[k, i, j] = self.covariances[k, j, i]
             self.centers[k, i] += share * (self.centers[other, i] - self.centers[k, i])
         self.weights[k] += self.weights[other]
 
     cdef double merged_entropy(
-        self, Py_ssize_t k, Py_ssize_t other, double *scratch
+        self, Py_ssize_t k, Py_ssize_t other, bint is_rough, double *scratch
     ) noexcept nogil:
         cdef Py_ssize_t i, d = self.layout.d
         cdef double *covariance = scratch + matrix_scratch(d)
         cdef double *probabilities = covariance + d * d
         cdef double *logs = probabilities + self.layout.n_levels
-        self.match_moments(k, other, covariance, probabilities)
+        cdef double entropy, share = self.weights[other] / (self.weights[k] + self.weights[other])
+        if is_rough:
+            entropy = self.log_variances(k, other, share) / 2
+        else:
+            self.merge_covariances(k, other, share, covariance)
+            entropy = -LN2 * vector.whitener(covariance, d, NULL, scratch)
+        self.merge_tables(k, other, share, probabilities)
         self.layout.write_log_conditionals(probabilities, logs)
-        cdef double bits = -vector.whitener(covariance, d, NULL, scratch)
         for i in range(self.layout.n_levels):
-            bits -= probabilities[i] * logs[i]
-        return LN2 * bits
+            entropy -= LN2 * probabilities[i] * logs[i]
+        return entropy
 
-    cdef double match_moments(
-        self, Py_ssize_t k, Py_ssize_t other, double *covariance, double *probabilities
+    cdef double log_variances(self, Py_ssize_t k, Py_ssize_t other, double share) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double step, total = 0, product = 1
+        for i in range(self.layout.d):
+            step = self.centers[other, i] - self.centers[k, i]
+            product *= (
+                (1 - share) * (self.variances[k, i] + share * step * step)
+                + share * self.variances[other, i]
+            )
+            if not 1e-100 < product < 1e100:
+                total, product = total + log(product), 1
+        return total + log(product)
+
+    cdef void merge_covariances(
+        self, Py_ssize_t k, Py_ssize_t other, double share, double *out
     ) noexcept nogil:
-        """Write the merged covariance and probabilities. Return the other's share of the weight."""
+        """Write the upper triangle. `share` is the other's part of the pair's weight."""
         cdef Py_ssize_t i, j, d = self.layout.d
-        cdef double total = self.weights[k] + self.weights[other], step
-        cdef double own = self.weights[k] / total, share = self.weights[other] / total
+        cdef const double *center = &self.centers[k, 0]
+        cdef const double *other_center = &self.centers[other, 0]
+        cdef const double *first = &self.covariances[k, 0, 0]
+        cdef const double *second = &self.covariances[other, 0, 0]
+        cdef double step, own = self.weights[k] / (self.weights[k] + self.weights[other])
         for i in range(d):
-            step = own * share * (self.centers[other, i] - self.centers[k, i])
-            for j in range(i + 1):
-                covariance[i * d + j] = covariance[j * d + i] = (
-                    own * self.covariances[k, i, j] + share * self.covariances[other, i, j]
-                    + step * (self.centers[other, j] - self.centers[k, j])
+            step = own * share * (other_center[i] - center[i])
+            for j in range(i, d):
+                out[i * d + j] = (
+                    own * first[i * d + j] + share * second[i * d + j]
+                    + step * (other_center[j] - center[j])
                 )
-            covariance[i * (d + 1)] *= 1 + RIDGE
+            out[i * (d + 1)] *= 1 + RIDGE
+
+    cdef void merge_tables(
+        self, Py_ssize_t k, Py_ssize_t other, double share, double *out
+    ) noexcept nogil:
+        cdef Py_ssize_t i
         for i in range(self.layout.n_levels):
-            probabilities[i] = own * self.probabilities[k, i] + share * self.probabilities[other, i]
-        return share
+            out[i] = (1 - share) * self.probabilities[k, i] + share * self.probabilities[other, i]

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache
@@ -145,6 +145,17 @@ def in_parallel(
     finally:
         team.is_over = True
         pool.shutdown(cancel_futures=True)
+
+
+def in_parallel_seeded(
+    function: Callable[[_Item, "Generator"], _Result],
+    items: Sequence[_Item],
+    rng: "Generator",
+    n_threads: int,
+) -> list[_Result]:
+    """Map as `in_parallel` does, and pass each job a generator of its own."""
+    rngs = [rng] if len(items) == 1 else spawn(rng, len(items))
+    return in_parallel(lambda job: function(*job), zip(items, rngs, strict=True), n_threads)
 
 
 def spawn(rng: "Generator", count: int) -> list["Generator"]:

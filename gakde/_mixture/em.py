@@ -22,6 +22,10 @@ CUTOFF = 14.0
 TOLERANCE = 2e-6
 # In standard units. A common fill value of 3e38 sets its column's unit, and dwarfs the rest.
 SMALLEST_VARIANCE = 1e-91
+# With more numbers than this a table is *wide*. A row then seldom leaves its kernel.
+WIDE = 30
+# A pass over the rows of this many kernel evaluations outweighs the Python code around it.
+JOB_WORK = 200_000
 
 # Whether to try each kernel on each tile, (n_tiles, k). Every pass clears what it has skipped.
 Reach = NDArray[np.uint8]
@@ -58,6 +62,7 @@ class TrainingRows:
         has_missing = bool(np.isnan(values[:, :d]).any())
         self.layout = _core.Layout(rounding_variance, shapes, has_missing)
         self.is_mixed = has_missing or bool(shapes)
+        self.is_wide = d > WIDE
         self._tiles = to_tiles(values, weights, None, n_threads)
 
     def like(self, values: Floats, weights: Floats) -> "TrainingRows":
@@ -145,12 +150,19 @@ class TrainingRows:
         groups = np.array_split(packed, min(len(parts), kernels.size))
         return np.vstack([_core.nearest(self._tiles, g, allowed, count, n_threads) for g in groups])
 
+    def job_threads(self, n_kernels: int) -> int:
+        """Choose the threads on which to fit several mixtures of this size side by side.
+
+        Small ones spend their time in Python, where threads only hinder each other.
+        """
+        work = len(self.values) * n_kernels * kernel_work(self.values.shape[1])
+        return self.n_threads if work > JOB_WORK else 1
+
     def _retune(self, kernels: Kernels, sums: Floats) -> None:
         d = self.n_features
         moments, counts = np.split(sums, [1 + d * (d + 3) // 2], axis=1)
         if d:
-            n_threads = self._matrix_threads(20 * kernels.size)
-            rows, scatter = choose_scatters(moments, self.rounding_variance, n_threads)
+            rows, scatter = choose_scatters(moments, self.rounding_variance, self.n_threads)
             kernels.prior_rows[:], kernels.prior_scatter[:] = rows, scatter
         if self.shapes:
             kernels.prior_counts[:] = choose_counts(counts[:, :-1], self.frequencies, self.shapes)

@@ -6,24 +6,32 @@ import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.runtime import kernel_work, threads_for
-from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
+from gakde._mixture.em import SMALLEST_VARIANCE, WIDE, TrainingRows
 from gakde._mixture.kernels import Kernels, Shapes
 from gakde._typing import Floats
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
+# On a wide table, a kernel weighs only this many partners exactly.
+SHORT_LIST = 8
 
-def merge_closest(kernels: Kernels, size: int, shapes: Shapes, n_threads: int) -> Kernels:
-    """Merge pairs until `size` kernels are left, each time the pair that loses least.
+
+def merge_closest(
+    kernels: Kernels, size: int, shapes: Shapes, n_threads: int, price: float = -np.inf
+) -> Kernels:
+    """Merge the pair that loses least, until `size` kernels are left and it loses over `price`.
 
     The loss is the gain in weighted entropy, which bounds the divergence (Runnalls, 2007). A
     merger keeps the pair's weight, mean, covariance and probabilities.
     """
-    kernels, d = kernels.copy(), kernels.centers.shape[1]
-    work = kernels.size * (d + 100) * kernel_work(d) * 4
+    if kernels.size <= size and price == -np.inf:
+        return kernels.copy()
+    kernels, d = kernels.copy(), kernels.n_features
+    n_listed = SHORT_LIST if d > WIDE else kernels.size
+    work = n_listed * (d + 100) * kernel_work(d) * 4
     merger = _core.Merger(_core.Layout(np.zeros(d), shapes), kernels)
-    return kernels.take(merger.reduce(size, threads_for(work, n_threads)))
+    return kernels.take(merger.reduce(size, price, n_listed, threads_for(work, n_threads)))
 
 
 def draw_rows(kernels: Kernels, n_rows: int, rng: "Generator", n_threads: int) -> TrainingRows:

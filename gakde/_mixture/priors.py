@@ -12,7 +12,8 @@ import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.kernel_sums import unpack_symmetric
-from gakde._mixture.kernels import Shapes, as_conditional, outer, run_totals
+from gakde._engine.runtime import in_parallel, kernel_work, threads_for
+from gakde._mixture.kernels import Shapes, as_conditional, cut_blocks, outer, run_totals
 from gakde._typing import Floats
 
 # The strengths on offer, in imaginary rows.
@@ -29,23 +30,39 @@ def choose_scatters(
     sums: Floats, rounding_variance: Floats, n_threads: int
 ) -> tuple[Floats, Floats]:
     """Return each kernel's `prior_rows` and `prior_scatter`, from its sums in the E-step."""
-    n_kernels, d = len(sums), len(rounding_variance)
-    counts, axes = sums[:, 0] + 1e-3, np.arange(d)
-    seconds = unpack_symmetric(sums[:, 1 + d :], d)
-    scatters = seconds - outer(sums[:, 1 : 1 + d]) / counts[:, None, None]
-    scatters[:, axes, axes] += counts[:, None] * rounding_variance + RIDGE * seconds[:, axes, axes]
+    d = len(rounding_variance)
+    counts, axes, blocks = sums[:, 0] + 1e-3, np.arange(d), cut_blocks(len(sums), d)
+    scatters = np.empty((len(sums), d, d))
+    for block in blocks:
+        seconds = unpack_symmetric(sums[block, 1 + d :], d)
+        np.subtract(
+            seconds, outer(sums[block, 1 : 1 + d]) / counts[block, None, None], scatters[block]
+        )
+        scatters[block, axes, axes] += (
+            counts[block, None] * rounding_variance + RIDGE * seconds[:, axes, axes]
+        )
+    shapes, strength = _Targets(scatters, counts), np.empty(len(sums), np.intp)
+    scatter = scatters  # each block's priors overwrite its scatters
 
-    scatters = np.ascontiguousarray(scatters)
-    targets = np.ascontiguousarray(_targets(scatters, counts))
-    evidence, log_scales = _core.wishart_evidence(
-        scatters, counts, targets, STRENGTHS, SCALE_SPREAD, n_threads
-    )
-    # All targets but the first took their variances from the rows that now judge them.
-    evidence[1:] -= (d - 1) * np.log1p(counts)[:, None] / 2
-    best = evidence.swapaxes(0, 1).reshape(n_kernels, -1).argmax(axis=1)
-    (target, strength), kernel = np.divmod(best, len(STRENGTHS)), np.arange(n_kernels)
-    scatter = np.exp(log_scales[target, kernel, strength])[:, None, None] * targets[target, kernel]
+    def choose(block: slice) -> None:
+        targets = shapes.of(block)
+        work = 20 * targets.shape[1] * (d + 100) * kernel_work(d) * 4
+        evidence, log_scales = _core.wishart_evidence(
+            scatters[block],
+            counts[block],
+            targets,
+            STRENGTHS,
+            SCALE_SPREAD,
+            threads_for(work, n_threads),
+        )
+        # All targets but the first took their variances from the rows that now score them.
+        evidence[1:] -= (d - 1) * np.log1p(counts[block])[:, None] / 2
+        best = evidence.swapaxes(0, 1).reshape(targets.shape[1], -1).argmax(axis=1)
+        (target, strength[block]), k = np.divmod(best, len(STRENGTHS)), np.arange(len(best))
+        scales = np.exp(log_scales[target, k, strength[block]])
+        scatter[block] = scales[:, None, None] * targets[target, k]
 
+    in_parallel(choose, blocks, n_threads)
     # Fitting the centre uses up about one row.
     rows = STRENGTHS[strength]
     rows = np.maximum(rows - (rows + counts) / (rows + counts + 2), 0.1)
@@ -94,22 +111,33 @@ def _tilted(counts: Floats, totals: Floats, conditionals: Floats, shapes: Shapes
     return as_conditional(conditionals * tilts[:, levels], shapes)
 
 
-def _targets(scatters: Floats, counts: Floats) -> Floats:
-    """Return each kernel's shapes: the others', their correlations on its variances, and none."""
-    axes = np.arange(scatters.shape[1])
-    sums_of_squares = scatters[:, axes, axes]
-    variances = sums_of_squares / counts[:, None]
-    votes = np.maximum(counts - 1, 0) * (counts > 2) + 1e-9
-    typical = np.exp((votes[:, None] * np.log(variances)).sum(axis=0) / votes.sum())
-    # One more row, between the kernel's own and the typical, steadies a kernel with few.
-    own = sums_of_squares + np.minimum(typical, np.sqrt(variances) * np.sqrt(typical))
-    own /= np.exp(np.log(own / typical).mean(axis=1, keepdims=True))
+class _Targets:
+    """Each kernel's shapes: the others', their correlations on its variances, and none."""
 
-    # The kernels' sizes are evened out first. A lone kernel is left with the diagonal term.
-    sizes = (variances / typical).mean(axis=1)
-    shares = scatters * (votes / counts / sizes)[:, None, None]
-    total = shares.sum(axis=0)
-    pooled = total - shares + np.diag(0.01 * typical + RIDGE * np.diag(total))
-    pooled /= (votes.sum() - votes + 0.01)[:, None, None]
-    rescaled = pooled * outer(np.sqrt(own / pooled[:, axes, axes]))
-    return np.stack([pooled, rescaled, np.eye(len(axes)) * own[:, None]])
+    def __init__(self, scatters: Floats, counts: Floats) -> None:
+        sums_of_squares = np.diagonal(scatters, axis1=1, axis2=2)
+        variances = sums_of_squares / counts[:, None]
+        votes = np.maximum(counts - 1, 0) * (counts > 2) + 1e-9
+        typical = np.exp((votes[:, None] * np.log(variances)).sum(axis=0) / votes.sum())
+        # One more row, between the kernel's own and the typical, steadies a kernel with few.
+        own = sums_of_squares + np.minimum(typical, np.sqrt(variances) * np.sqrt(typical))
+        self._own = own / np.exp(np.log(own / typical).mean(axis=1, keepdims=True))
+        # The kernels' sizes are evened out first. A lone kernel is left with the diagonal term.
+        self._scatters, self._factors = (
+            scatters,
+            votes / counts / (variances / typical).mean(axis=1),
+        )
+        self._total = np.einsum("k,kij->ij", self._factors, scatters)
+        self._floor = 0.01 * typical + RIDGE * np.diag(self._total)
+        self._other_votes = votes.sum() - votes + 0.01
+
+    def of(self, block: slice) -> Floats:
+        """Return the three shapes of these kernels, as (3, k, d, d)."""
+        own, axes = self._own[block], np.arange(len(self._total))
+        pooled, rescaled, diagonal = targets = np.zeros((3, len(own), *self._total.shape))
+        pooled[:] = self._total - self._factors[block, None, None] * self._scatters[block]
+        pooled[:, axes, axes] += self._floor
+        pooled /= self._other_votes[block, None, None]
+        np.multiply(pooled, outer(np.sqrt(own / pooled[:, axes, axes])), rescaled)
+        diagonal[:, axes, axes] = own
+        return targets

@@ -1,6 +1,6 @@
 """Ways to start a kernel's split in two."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,25 @@ SHIFT = 0.8
 N_PROBES = 3
 
 
-def propose_pairs(
-    parents: Kernels, tiles: Floats, owned: Indices, training: TrainingRows, rng: "Generator"
-) -> Kernels:
-    """Return, for each way in turn, a pair for each parent. Parent k has the tile `owned[k]`.
+class Trials(NamedTuple):
+    """Pairs of kernels, each of which may take the place of a parent."""
 
-    The first way is the parent twice over.
+    pairs: Kernels
+    origins: Indices  # each pair's parent
+    indices: Indices  # of the pairs, by try and parent
+
+
+def propose_pairs(
+    parents: Kernels,
+    tiles: Floats,
+    owned: Indices,
+    training: TrainingRows,
+    rng: "Generator",
+    n_tries: int | None,
+) -> Trials:
+    """Return some tries at splitting each parent. Parent k has the tile `owned[k]`.
+
+    The first try is the parent twice over. Each parent then tries every way, or `n_tries` of them.
     """
     proposer, d = Proposer(parents, tiles, owned, training, rng), training.n_features
     ways = []
@@ -43,15 +56,22 @@ def propose_pairs(
         prior_rows=np.ones(parents.size),
         prior_scatter=parents.covariances / 2,
     )
-    size = 2 * parents.size
-    pairs = doubled.take(np.tile(np.arange(size) // 2, 1 + len(ways)))
-    for number, way in enumerate(ways, 1):
-        way(Kernels._make(array[number * size : (number + 1) * size] for array in pairs))
-    return pairs
+    tried = 1 + rng.random((len(ways), parents.size)).argsort(axis=0)[:n_tries]
+    tried = np.vstack([np.zeros(parents.size, np.intp), tried])
+    order = np.argsort(tried, axis=None, kind="stable")
+    origins, ends = (
+        order % parents.size,
+        np.bincount(tried.ravel(), minlength=1 + len(ways)).cumsum(),
+    )
+    pairs = doubled.take(origins.repeat(2))
+    for way, start, end in zip(ways, ends, ends[1:], strict=False):
+        if start < end:
+            way(Kernels._make(array[2 * start : 2 * end] for array in pairs), origins[start:end])
+    return Trials(pairs, origins, np.argsort(order).reshape(tried.shape))
 
 
 class Proposer:
-    """Each way is given the parents twice over, and changes them. First children are even."""
+    """A way is given the parents `each` twice over, and changes them. First children are even."""
 
     def __init__(
         self,
@@ -63,7 +83,6 @@ class Proposer:
     ) -> None:
         self._parents, self._tiles, self._owned, self._rng = parents, tiles, owned, rng
         self._rounding_variance, self._shapes = training.rounding_variance, training.shapes
-        self._each = np.arange(parents.size)
         self._variances = variances = np.diagonal(parents.covariances, axis1=1, axis2=2)
         self._probes = probes = rng.integers(_core.TILE_ROWS, size=(parents.size, N_PROBES))
         n_threads = threads_for(variances.size * _core.TILE_ROWS, training.n_threads)
@@ -77,73 +96,74 @@ class Proposer:
         """Say whether any parent's rows share a value more often than it expects."""
         return bool((self._heap_gains > 0).any())
 
-    def core_and_halo(self, pairs: Kernels) -> None:
+    def core_and_halo(self, pairs: Kernels, each: Indices) -> None:
         """Make a narrow kernel inside a wide one."""
         _weigh(pairs, 0.6)
         pairs.covariances[::2] *= 0.4
         pairs.covariances[1::2] *= 2
 
-    def spot(self, pairs: Kernels) -> None:
+    def spot(self, pairs: Kernels, each: Indices) -> None:
         """Make a small kernel on one of the rows, beside the parent."""
         _weigh(pairs, 0.2)
-        pairs.centers[::2] += self._offsets()
+        pairs.centers[::2] += self._offsets(each)
         pairs.covariances[::2] *= 0.15
 
-    def slab(self, pairs: Kernels) -> None:
+    def slab(self, pairs: Kernels, each: Indices) -> None:
         """Make a kernel that is flat on a value which many rows share."""
-        each = self._each
-        axes, which = np.divmod(self._heap_gains.reshape(len(each), -1).argmax(axis=1), N_PROBES)
+        axes, which = np.divmod(
+            self._heap_gains[each].reshape(len(each), -1).argmax(axis=1), N_PROBES
+        )
         _weigh(pairs, np.clip(self._fractions[each, axes, which], 0.05, 0.95))
-        column, deviation = self._column(axes), np.sqrt(self._variances[each, axes])
-        offset = self._offsets(self._probes[each, which])[each, axes]
+        column, deviation = self._column(each, axes), np.sqrt(self._variances[each, axes])
+        offset = self._offsets(each, self._probes[each, which])[np.arange(len(each)), axes]
         kept = np.clip(self._rounding_variance[axes] / deviation**2, 1e-6, 1)
         pairs.centers[::2] += column * (offset / deviation)[:, None]
         pairs.covariances[::2] -= outer(column) * (1 - kept)[:, None, None]
         pairs.prior_scatter[::2] = pairs.covariances[::2] / 2
 
-    def by_level(self, pairs: Kernels) -> None:
+    def by_level(self, pairs: Kernels, each: Indices) -> None:
         """Make a kernel for one table entry, drawn among the uncertain, and one for the rest."""
-        probabilities = self._parents.probabilities
+        probabilities = self._parents.probabilities[each]
         odds = (probabilities * (1 - probabilities)) ** 2 / self._rng.exponential(
             size=probabilities.shape
         )
         level = odds.argmax(axis=1)
         chosen = np.arange(probabilities.shape[1]) == level[:, None]
-        _weigh(pairs, np.clip(probabilities[self._each, level], 0.01, 0.99))
+        _weigh(pairs, np.clip(probabilities[chosen], 0.01, 0.99))
         pairs.probabilities[::2] *= 1 + 1e3 * chosen
         pairs.probabilities[1::2] /= 1 + 1e3 * chosen
         pairs.probabilities[:] = as_joint(pairs.probabilities, self._shapes)
 
-    def along_a_column(self, pairs: Kernels) -> None:
+    def along_a_column(self, pairs: Kernels, each: Indices) -> None:
         """Make halves along the column that is nearest to two points."""
-        _halve(pairs, self._column(self._two_pointedness.argmax(axis=1)))
+        _halve(pairs, self._column(each, self._two_pointedness[each].argmax(axis=1)))
 
-    def toward_a_row(self, pairs: Kernels) -> None:
+    def toward_a_row(self, pairs: Kernels, each: Indices) -> None:
         """Make halves along the line from the centre to one of the rows."""
-        offsets = self._offsets()
-        solved = np.linalg.solve(self._parents.covariances, offsets[..., None])[..., 0]
+        offsets = self._offsets(each)
+        solved = np.linalg.solve(pairs.covariances[::2], offsets[..., None])[..., 0]
         squares = np.abs((offsets * solved).sum(axis=1, keepdims=True))
         _halve(pairs, offsets / (np.sqrt(squares) + 1e-9))
 
-    def along_the_longest_axis(self, pairs: Kernels) -> None:
+    def along_the_longest_axis(self, pairs: Kernels, each: Indices) -> None:
         """Make halves along about the first principal axis, found by the power method."""
-        image = self._rng.standard_normal(self._variances.shape)
+        image = self._rng.standard_normal(self._variances[each].shape)
         for _ in range(5):
             axis = image / np.abs(image).max(axis=1, keepdims=True)
-            image = np.einsum("kij,kj->ki", self._parents.covariances, axis)
+            image = np.einsum("kij,kj->ki", pairs.covariances[::2], axis)
         _halve(pairs, image / np.sqrt(np.abs((axis * image).sum(axis=1, keepdims=True))))
 
-    def _column(self, axes: Indices) -> Floats:
+    def _column(self, each: Indices, axes: Indices) -> Floats:
         """Return the direction in which the mean moves with one column."""
-        deviations = np.sqrt(self._variances[self._each, axes])
-        return np.asarray(self._parents.covariances[self._each, axes] / deviations[:, None])
+        deviations = np.sqrt(self._variances[each, axes])
+        return np.asarray(self._parents.covariances[each, axes] / deviations[:, None])
 
-    def _offsets(self, slots: Indices | None = None) -> Floats:
+    def _offsets(self, each: Indices, slots: Indices | None = None) -> Floats:
         """Return the way from each parent's centre to one of its rows, by default a random one."""
-        centers = self._parents.centers
+        centers = self._parents.centers[each]
         if slots is None:
             slots = self._rng.integers(_core.TILE_ROWS, size=len(centers))
-        return np.nan_to_num(self._tiles[self._owned, : centers.shape[1], slots] - centers)
+        return np.nan_to_num(self._tiles[self._owned[each], : centers.shape[1], slots] - centers)
 
 
 def _weigh(pairs: Kernels, first_weight: Floats | float) -> None:

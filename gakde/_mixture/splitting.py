@@ -7,9 +7,9 @@ import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.kernel_sums import to_tiles
-from gakde._engine.runtime import CALL_WORK, kernel_work, threads_for
+from gakde._engine.runtime import CALL_WORK, in_parallel_seeded, kernel_work, threads_for
 from gakde._mixture.em import CUTOFF, Reach, TrainingRows
-from gakde._mixture.kernels import Kernels, join
+from gakde._mixture.kernels import Kernels, cut_blocks, join
 from gakde._mixture.merging import merge_closest
 from gakde._mixture.split_proposals import propose_pairs
 from gakde._typing import Floats, Indices
@@ -30,6 +30,8 @@ TURNOVER = 0.15
 STEPS_AFTER_SPLIT, STEPS_AFTER_DROP = 4, 6
 # A mixture is grown by splitting this share of its kernels at a time, with so many steps between.
 SPLIT_SHARE, STEPS_IN_GROWTH = 0.8, 3
+# On a wide table EM moves few rows, and a round costs more.
+WIDE_SHARE, WIDE_STEPS = 1.0, 2
 
 
 def mutate(
@@ -72,31 +74,49 @@ def _split(
 
     Return the new kernels, and the index of the old one that each came from.
     """
-    parents = np.flatnonzero(np.bincount(owners, minlength=kernels.size) >= 2)
+    counts = np.bincount(owners, minlength=kernels.size)
+    parents = np.flatnonzero(counts >= 2)
     if len(parents) == 0:
         return kernels, np.arange(kernels.size)
-    tiles, spans, scales = _own_rows(training, owners, parents, rng)
-    trials = propose_pairs(kernels.take(parents), tiles, spans[:, 0], training, rng)
-    each, d = np.arange(len(parents)), training.n_features
-    n_ways = trials.size // (2 * len(each))
-    n_tries, n_steps = n_tries or (MIXED_TRIES if training.is_mixed else None), FINAL_STEPS
-    if n_tries is not None and n_tries < n_ways - 1:
-        lots = rng.random((n_ways, len(each))) * (np.arange(n_ways) > 0)[:, None]
-        tried = lots.argsort(axis=0)[: n_tries + 1] * len(each) + each
-        trials, n_ways, n_steps = _take_pairs(trials, tried.ravel()), n_tries + 1, 1
+    blocks = cut_blocks(len(parents), training.n_features)
+    order = np.argsort(owners.astype(np.int16), kind="stable")
 
-    # The first way is the parent twice over, which EM leaves whole: the mark to beat.
-    likelihoods = _fit_pairs(training, trials, tiles, np.tile(spans, (n_ways, 1)), HEAT_STEPS)
-    likelihoods = np.nan_to_num(likelihoods.reshape(n_ways, -1), nan=-np.inf)
-    trials = _take_pairs(trials, (1 + likelihoods[1:].argmax(axis=0)) * len(each) + each)
-    gains = _fit_pairs(training, trials, tiles, spans, n_steps) - likelihoods[0]
-    # A gain on some of a kernel's rows is scaled up to all of them, but for what is overfitting.
-    gains = (np.nan_to_num(gains, nan=-np.inf) - d * (d + 3) / 4) * scales
-    chosen = np.argsort(-gains, kind="stable")[:count]
-    children = _take_pairs(trials, chosen)
+    def split_block(block: slice, rng: "Generator") -> tuple[Kernels, Floats]:
+        rows = _own_rows(training, order, counts, parents[block], rng)
+        return _best_pairs(training, kernels.take(parents[block]), *rows, rng, n_tries)
+
+    pairs, gains = zip(
+        *in_parallel_seeded(split_block, blocks, rng, training.n_threads), strict=True
+    )
+    chosen = np.argsort(-np.concatenate(gains), kind="stable")[:count]
+    children = _take_pairs(join(pairs), chosen)
     children.weights[:] *= kernels.weights[parents[chosen]].repeat(2)
     whole = np.flatnonzero(np.bincount(parents[chosen], minlength=kernels.size) == 0)
     return join([kernels.take(whole), children]), np.append(whole, parents[chosen].repeat(2))
+
+
+def _best_pairs(
+    training: TrainingRows,
+    parents: Kernels,
+    tiles: Floats,
+    spans: Indices,
+    scales: Floats,
+    rng: "Generator",
+    n_tries: int | None,
+) -> tuple[Kernels, Floats]:
+    """Return the best pair of children for each parent, and its gain in log-likelihood."""
+    n_tries = n_tries or (MIXED_TRIES if training.is_mixed else None)
+    trials = propose_pairs(parents, tiles, spans[:, 0], training, rng, n_tries)
+    # The first try is the parent twice over, which EM leaves whole: the mark to beat.
+    likelihoods = _fit_pairs(training, trials.pairs, tiles, spans[trials.origins], HEAT_STEPS)
+    likelihoods = np.nan_to_num(likelihoods[trials.indices], nan=-np.inf)
+    best = trials.indices[1 + likelihoods[1:].argmax(axis=0), np.arange(parents.size)]
+    pairs, d = _take_pairs(trials.pairs, best), training.n_features
+    gains = (
+        _fit_pairs(training, pairs, tiles, spans, 1 if n_tries else FINAL_STEPS) - likelihoods[0]
+    )
+    # A gain on some of a kernel's rows is scaled up to all of them, but for what is overfitting.
+    return pairs, (np.nan_to_num(gains, nan=-np.inf) - d * (d + 3) / 4) * scales
 
 
 def grow(
@@ -107,11 +127,14 @@ def grow(
     n_tries: int | None = None,
 ) -> Kernels:
     """Split kernels in rounds, with a little EM after each, until there are about `size`."""
+    share, n_steps = (
+        (WIDE_SHARE, WIDE_STEPS) if training.is_wide else (SPLIT_SHARE, STEPS_IN_GROWTH)
+    )
     while (before := kernels.size) < size:
-        count = min(size - before, max(1, int(SPLIT_SHARE * before)))
+        count = min(size - before, max(1, int(share * before)))
         owners = training.assign(kernels, rng).owners
         kernels = _split(training, kernels, owners, count, rng, n_tries)[0]
-        kernels = training.improve(kernels, STEPS_IN_GROWTH, retune=True)
+        kernels = training.improve(kernels, n_steps, retune=True)
         if kernels.size == before:
             break
     return kernels
@@ -140,11 +163,12 @@ def _fit_pairs(
 
 
 def _own_rows(
-    training: TrainingRows, owners: Indices, parents: Indices, rng: "Generator"
+    training: TrainingRows, order: Indices, counts: Indices, parents: Indices, rng: "Generator"
 ) -> tuple[Floats, Indices, Floats]:
-    """Return tiles of each parent's rows, its span of them, and how many rows each stands for."""
-    order = np.argsort(owners.astype(np.int16), kind="stable")
-    counts = np.bincount(owners)
+    """Return tiles of each parent's rows, its span of them, and how many rows each stands for.
+
+    `order` sorts the rows by their kernels, which own `counts` of them.
+    """
     starts, counts = (np.cumsum(counts) - counts)[parents], counts[parents]
     n_tiles = np.minimum(-(-counts // _core.TILE_ROWS), TRIAL_TILES + training.n_features // 8)
     room = n_tiles * _core.TILE_ROWS

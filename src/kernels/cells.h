@@ -11,6 +11,7 @@
 #define GAKDE_CELLS_H
 
 #include <float.h>
+#include <math.h>
 #include <string.h>
 
 #include "gaussian.h"
@@ -263,8 +264,10 @@ static void all_exponents(cells *c, const unsigned char *active, double *out, do
     EACH(u, GK_TILE / LANES) v_store(top + u * LANES, v_set(-DBL_MAX));
     for (ptrdiff_t next = 0; next_group(c, active, &next);) {
         solve_missing(c, NULL, NULL);
-        for (ptrdiff_t lane = 0; lane < c->group_size; lane++, out += GK_TILE)
+        for (ptrdiff_t lane = 0; lane < c->group_size; lane++, out += GK_TILE) {
             lane_exponents(c, lane, out, top);
+            for (ptrdiff_t i = c->n_rows; i < GK_TILE; i++) out[i] = -INFINITY, top[i] = 0;
+        }
     }
 }
 

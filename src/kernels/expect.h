@@ -85,9 +85,12 @@ static double expect(const gk_mixture *mixture, const double *tile, unsigned cha
     double *rest = terms + mixture->n_kernels * GK_TILE;
     const unsigned mode = begin_flush_to_zero();
     vec log_density = v_set(0.0);
+    ptrdiff_t n_rows = GK_TILE;
     cells c;
 
-    open_cells(&c, mixture, tile, GK_TILE, rest + (d + 3) * GK_TILE);
+    /* Padding is skipped, unless it may have missing values, which must be filled. */
+    while (!mixture->has_missing && n_rows > 1 && weights[n_rows - 1] == 0) n_rows--;
+    open_cells(&c, mixture, tile, n_rows, rest + (d + 3) * GK_TILE);
     find_responsibilities(&c, active, cutoff, top, scale, terms);
     EACH(u, GK_TILE / LANES) {
         const vec total = COLUMN(scale, 0, u), weight = COLUMN(weights, 0, u);

@@ -253,7 +253,7 @@ typedef struct {
 
     /* Writes the lower triangle, by rows, of the inverse Cholesky factor of a symmetric matrix,
      * unless `triangle` is NULL. Returns the log of that factor's determinant, or NaN if the matrix is
-     * not positive definite. */
+     * not positive definite. Only the matrix's upper triangle counts. */
     double (*whitener)(const double *covariance, ptrdiff_t d, double *triangle, double *scratch);
 
     /* Writes the lower half of the d x d matrix W'W, for such a triangle W. */

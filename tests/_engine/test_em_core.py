@@ -326,7 +326,7 @@ def test_the_pair_that_gains_least_entropy_is_merged_with_its_moments(instructio
     pair = min(combinations(range(7), 2), key=lambda p: entropy(*p) - entropy(p[0]) - entropy(p[1]))
     for size, expected in [(6, merged(*pair)), (1, merged(*range(7)))]:
         kernels = case.kernels.copy()
-        alive = _core.Merger(case.layout, kernels).reduce(size, 2)
+        alive = _core.Merger(case.layout, kernels).reduce(size, -np.inf, 7, 2)
         (kept,) = alive if size == 1 else set(alive) & set(pair)
         assert_same_kernels([field[kept] for field in kernels[:4]], expected, 1e-10)
 

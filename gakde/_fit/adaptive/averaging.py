@@ -3,9 +3,11 @@
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+from gakde._engine.runtime import in_parallel
 from gakde._fit.adaptive.rare_groups import add_rare_groups
 from gakde._fit.adaptive.size_search import GROWTH, SizeSearch
 from gakde._fit.adaptive.standardized import StandardTable
+from gakde._fit.adaptive.wide_search import WideSearch
 from gakde._fit.genetic.settings import AUTO_CEILING
 from gakde._mixture.em import TrainingRows
 from gakde._mixture.kernels import Kernels, join
@@ -19,8 +21,8 @@ if TYPE_CHECKING:
 SEED_KERNELS = 8
 # A smaller budget has no kernel to spare for the background.
 LEAST_WITH_BACKGROUND = 5
-# Steps of EM on all rows, and on draws from the average.
-REFIT_STEPS, DISTIL_STEPS = 12, 2
+# Steps of EM on all rows, on those of a wide table, and on draws from the average.
+REFIT_STEPS, WIDE_REFIT_STEPS, DISTIL_STEPS = 12, 2, 2
 # A smaller size that loses less than this may have been unlucky, so the next is tried too.
 NOISE = 0.005
 
@@ -47,15 +49,13 @@ def search_ensemble(
     has_background = budget >= LEAST_WITH_BACKGROUND
     budget -= has_background
     ceiling, rows = max(1, min(budget, int(data.n_rows / 4), len(data.rows))), data.everything
-    search = SizeSearch(data.folds(rng), data.background, data.log_unit, rng, reporter)
+    kind = WideSearch if rows.is_wide else SizeSearch
+    search = kind(data.folds(rng), data.background, data.log_unit, rng, reporter)
     # Kernels that grow by splitting end better placed than as many that start on rows.
     search.run(merge_closest(start, SEED_KERNELS, rows.shapes, rows.n_threads), ceiling)
-    sizes = search.sizes_to_average(data.slow_series)
-    by_size = [search.sizes[size].mixtures for size in sizes]
-    count = 1 if sizes == [1] else max(len(by_size[0]), len(by_size))
-    members = [by_size[i % len(by_size)][i % len(by_size[0])] for i in range(count)]
+    members, size = search.members(rows, budget, data.slow_series)
     scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
-    return Ensemble(members, sizes[0], budget, has_background, scores)
+    return Ensemble(members, size, budget, has_background, scores)
 
 
 def average(
@@ -67,15 +67,17 @@ def average(
     in mean log-density. Small groups of rows that are still unexplained then get kernels.
     """
     rows, background = data.everything, data.background if ensemble.has_background else None
-    members = [
-        rows.improve(member, REFIT_STEPS, retune=True, background=background)
-        for member in ensemble.members
-    ]
+    n_steps = WIDE_REFIT_STEPS if rows.is_wide else REFIT_STEPS
+    members = in_parallel(
+        lambda member: rows.improve(member, n_steps, retune=True, background=background),
+        ensemble.members,
+        rows.job_threads(ensemble.size),
+    )
     kernels, most = join(members).normalized(), min(most, ensemble.budget)
     if len(members) > 1 and (kernels.size > most or price > 0):
         most = min(most, kernels.size - 1)
-        if rows.shapes:  # draws have no codes
-            kernels = merge_closest(kernels, most, rows.shapes, rows.n_threads)
+        if rows.is_wide or rows.shapes:  # draws would be too few, or have no codes
+            kernels = merge_closest(kernels, most, rows.shapes, rows.n_threads, price or -math.inf)
         else:
             kernels = _distil(kernels, most, price, rows, rng)
     if background is None:

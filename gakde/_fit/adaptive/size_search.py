@@ -1,10 +1,12 @@
 """Evolves mixtures through a range of sizes, and scores each size on validation rows."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gakde._engine.runtime import in_parallel, in_parallel_seeded
 from gakde._mixture.em import TrainingRows
 from gakde._mixture.kernels import Kernels, join
 from gakde._mixture.splitting import drop, mutate
@@ -84,28 +86,28 @@ class SizeSearch:
     def run(self, start: Kernels, ceiling: int) -> None:
         """Grow from `start` and then shrink from the best size, while that may gain. Refine it."""
         self._total = math.ceil(math.log(ceiling, GROWTH)) + 1
-        training = self._folds[0].training
-        affordable = max(1, int(training.total / (2 * training.values.shape[1])))
-        size = min(start.size, ceiling, affordable)
-        self._record(size, [self._fit_start(fold.training, start, size) for fold in self._folds])
+        size = self._begin(start, ceiling)
         while size < ceiling and self._may_gain_above(size):
             size = self._breed(size, min(ceiling, max(size + 1, round(size * GROWTH))))
         size = self.best_size()
         while size > 1 and self._may_gain_below(size):
-            size = self._breed(size, size - 1 if size <= SMALL_SIZE else round(size / GROWTH))
-        scores: list[float] = []
-        while (size := self.best_size()) * GROWTH > ceiling > 1 and not self._reporter.stopped:
-            scores.append(self.sizes[size].score)
-            stalled = len(scores) > 3 and scores[-1] - scores[-4] < LEAST_PROGRESS
-            if stalled or len(scores) > MOST_AT_CEILING:
-                break
-            self._breed(size, ceiling)
+            size = self._shrink(size)
+        self._refine(ceiling, MOST_AT_CEILING)
 
     def best_size(self) -> int:
         """Return the size whose penalised score is best."""
         return max(self.sizes, key=self._penalized)
 
-    def sizes_to_average(self, slow_series: bool) -> list[int]:
+    def members(
+        self, rows: TrainingRows, budget: int, slow_series: bool
+    ) -> tuple[list[Kernels], int]:
+        """Return the mixtures to be averaged on all `rows`, and their usual size."""
+        sizes = self._sizes_to_average(slow_series)
+        by_size = [self.sizes[size].mixtures for size in sizes]
+        count = 1 if sizes == [1] else max(len(by_size[0]), len(by_size))
+        return [by_size[i % len(by_size)][i % len(by_size[0])] for i in range(count)], sizes[0]
+
+    def _sizes_to_average(self, slow_series: bool) -> list[int]:
         """Return the smallest size that ties with the best, and larger ones to average with it."""
         first = min(n for n in self.sizes if self._ties(n, REAL if n == 1 else SLIGHT))
         needed = REAL
@@ -161,25 +163,64 @@ class SizeSearch:
     def _penalized(self, size: int) -> float:
         return float(self.sizes[size].score - self._penalty * size)
 
-    def _fit_start(self, training: TrainingRows, kernels: Kernels, size: int) -> Kernels:
-        for n_steps in (3, 12):
-            kernels = drop(training, training.improve(kernels, n_steps, retune=True), size)
-        return kernels
+    def _begin(self, start: Kernels, ceiling: int) -> int:
+        """Fit as many of these kernels as the rows can carry, and return that size."""
+        training = self._folds[0].training
+        affordable = max(1, int(training.total / (2 * training.values.shape[1])))
+        size = min(start.size, ceiling, affordable)
+
+        def fit(fold: Fold) -> Kernels:
+            rows, kernels = fold.training, start
+            for n_steps in (3, 12):
+                kernels = drop(rows, rows.improve(kernels, n_steps, retune=True), size)
+            return kernels
+
+        self._record(size, in_parallel(fit, self._folds, self._n_jobs(size)))
+        return size
+
+    def _shrink(self, size: int) -> int:
+        return self._breed(size, size - 1 if size <= SMALL_SIZE else round(size / GROWTH))
+
+    def _refine(self, ceiling: int, n_generations: int) -> None:
+        """Spend generations at the ceiling, if it holds the size down."""
+        scores: list[float] = []
+        while (size := self.best_size()) * GROWTH > ceiling > 1 and not self._reporter.stopped:
+            scores.append(self.sizes[size].score)
+            stalled = len(scores) > 3 and scores[-1] - scores[-4] < LEAST_PROGRESS
+            if stalled or len(scores) > n_generations:
+                break
+            self._breed(size, ceiling)
 
     def _breed(self, parent: int, size: int) -> int:
-        children = [
-            mutate(fold.training, kernels, size, self._rng)
-            for fold, kernels in zip(self._folds, self.sizes[parent].mixtures, strict=True)
-        ]
+        children = self._each_fold(
+            lambda rows, kernels, rng: mutate(rows, kernels, size, rng), parent
+        )
         self._record(size, children)
         return size
 
-    def _record(self, size: int, mixtures: list[Kernels]) -> None:
+    def _each_fold(
+        self, breed: Callable[[TrainingRows, Kernels, "Generator"], Kernels], parent: int
+    ) -> list[Kernels]:
+        """Call `breed` on each fold's training rows and its mixture of the size `parent`."""
+        jobs = list(
+            zip((fold.training for fold in self._folds), self.sizes[parent].mixtures, strict=True)
+        )
+        return in_parallel_seeded(
+            lambda job, rng: breed(*job, rng), jobs, self._rng, self._n_jobs(parent)
+        )
+
+    def _n_jobs(self, size: int) -> int:
+        return self._folds[0].training.job_threads(size)
+
+    def _row_scores(self, mixtures: list[Kernels]) -> Floats:
         parts = [
             fold.held_out.assign(join([kernels, self._background]).normalized()).scores
             for fold, kernels in zip(self._folds, mixtures, strict=True)
         ]
-        row_scores = np.concatenate(parts) - self._log_unit
+        return np.concatenate(parts) - self._log_unit
+
+    def _record(self, size: int, mixtures: list[Kernels]) -> None:
+        row_scores = self._row_scores(mixtures)
         if not self.sizes:
             self._floor = np.median(row_scores) - CLIP_DEPTH * (
                 1 + self._folds[0].training.n_features

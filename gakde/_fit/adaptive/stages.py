@@ -26,8 +26,9 @@ from gakde.exceptions import ColumnWarning
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# The paper's algorithm chooses the search's first kernels among this many rows.
-SEED_ROWS = 1_000
+# The paper's algorithm chooses the search's first kernels among this many rows, or on a wide
+# table this many.
+SEED_ROWS, WIDE_SEED_ROWS = 1_000, 128
 # Free kernels soon leave the rows that they start on, so that choice is cut short.
 FREE_GENERATIONS = 10
 # A kernel of the average must earn this much log-density on the whole table. For each row that is
@@ -54,7 +55,7 @@ def fit_adaptive(
     data = StandardTable(observations, columns, (), rng, n_threads)
     _warn_of_points(data, table.names)
     _warn_of_fill_values(data, table)
-    rows = data.some_rows(SEED_ROWS, rng)
+    rows = data.some_rows(WIDE_SEED_ROWS if data.everything.is_wide else SEED_ROWS, rng)
     n_genes = settings.n_genes or SEED_KERNELS
     if free:
         settings = replace(settings, n_generations=min(settings.n_generations, FREE_GENERATIONS))

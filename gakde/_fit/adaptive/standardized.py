@@ -25,10 +25,11 @@ if TYPE_CHECKING:
 SEARCH_ROWS = 160_000
 N_FOLDS = 5
 # Small tables use all the folds, large ones only one: about this many rows in all.
-# A narrow table's row counts as less, and past this many columns a row counts as several.
-FOLD_ROWS, NARROW_ROW, WIDE = 7_500, 0.7, 32
-# Missing values and codes make a fold cost more, and such a table gets more members anyway.
+# A narrow table's row counts as less.
+FOLD_ROWS, NARROW_ROW = 7_500, 0.7
+# Missing values, codes and many columns make a fold cost more, and such a table gets more members.
 MIXED_FOLD_ROWS, MIXED_FOLDS = 3_000, 3
+WIDE_FOLD_ROWS, WIDE_FOLDS = 1_000, 2
 # The background is one kernel, this many times the table's covariance and with half a row's weight.
 # It keeps a row beyond all those seen from scoring absurdly low.
 BACKGROUND_WIDTH = 9.0
@@ -115,9 +116,13 @@ class StandardTable:
         indices, labels = self._indices[chosen], self._observations.assign_folds(N_FOLDS, rng)
         labels, rows, folds = labels[self._entries[chosen]], self.everything, []
         present = np.flatnonzero(np.bincount(labels))
-        cost = max(NARROW_ROW if rows.values.shape[1] <= 3 else 1, (rows.n_features / WIDE) ** 2)
-        n_rows = cost * min(len(indices), self.n_rows)
-        wanted = min(MIXED_FOLD_ROWS / n_rows, MIXED_FOLDS) if rows.is_mixed else FOLD_ROWS / n_rows
+        n_rows = min(len(indices), self.n_rows) * (NARROW_ROW if rows.values.shape[1] <= 3 else 1)
+        if rows.is_wide:
+            wanted = min(WIDE_FOLD_ROWS / n_rows, WIDE_FOLDS)
+        elif rows.is_mixed:
+            wanted = min(MIXED_FOLD_ROWS / n_rows, MIXED_FOLDS)
+        else:
+            wanted = FOLD_ROWS / n_rows
         for fold in present[: max(1, round(wanted))]:
             learnt = (labels != fold) | (len(present) == 1)
             totals = np.bincount(indices, weights * learnt, len(rows.values)).astype(float)

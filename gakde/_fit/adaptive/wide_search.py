@@ -1,0 +1,98 @@
+"""The search for a wide table's mixtures.
+
+With many columns a row belongs to one kernel alone, and EM seldom moves it to another. Further work
+on one mixture then gains little, while an average of mixtures that were split differently gains
+much. So the size doubles only while that pays, and the time goes to members that are grown anew.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gakde._engine.runtime import in_parallel_seeded
+from gakde._fit.adaptive.size_search import PENALTY_PER_ROW, SMALL_SIZE, SizeSearch
+from gakde._mixture.em import TrainingRows
+from gakde._mixture.kernels import Kernels
+from gakde._mixture.splitting import grow
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# The generations at the ceiling have this many kernels in all.
+KERNELS_AT_CEILING = 100
+# An average overfits less than one mixture, so new members are this many times the best size.
+OVERSIZE = 1.5
+# There are at most this many members, with this many times the budget of kernels in all.
+MOST_MEMBERS, MOST_POOLED = 6, 1.5
+# In a new member, a kernel tries only this many ways to split, which makes the members differ.
+N_TRIES = 2
+
+
+class WideSearch(SizeSearch):
+    """Doubles the size up to the first that does not pay."""
+
+    def run(self, start: Kernels, ceiling: int) -> None:
+        """Double from `start`, and then step down and up from a small best size."""
+        self._penalty += (
+            PENALTY_PER_ROW * start.n_features
+        )  # a kernel's time grows with its columns
+        self._total, self._ceiling = 2 * math.ceil(math.log2(1 + ceiling)), ceiling
+        size = self._begin(start, ceiling)
+        # A few validation rows can make the smallest sizes look alike.
+        while size < ceiling and (size == self.best_size() or size < SMALL_SIZE / 3):
+            if self._reporter.stopped:
+                break
+            size = self._double(size)
+        self._best_doubled = size = self.best_size()
+        # Doubling splits some clusters that are whole, and may leave others joined.
+        while size > 1 and self._is_small_and_best(size):
+            size = self._shrink(size)
+        size = self.best_size()
+        while size < ceiling and self._is_small_and_best(size):
+            size = self._breed(size, size + 1)
+        self._refine(ceiling, KERNELS_AT_CEILING // ceiling)
+
+    def members(
+        self, rows: TrainingRows, budget: int, slow_series: bool
+    ) -> tuple[list[Kernels], int]:
+        """Return the best size's mixtures, with new ones if a trial shows that averaging gains."""
+        best = self.best_size()
+        size = min(
+            round(OVERSIZE * self._best_doubled),
+            max(budget // 2, min(budget, SMALL_SIZE)),
+            self._ceiling,
+        )
+        members, scores, _ = self.sizes[best]
+        if size == 1 or self._reporter.stopped:
+            return members, best
+        trial = self._each_fold(lambda training, _, rng: grow_member(training, size, rng), best)
+        if not self._beats(np.logaddexp(scores, self._row_scores(trial)) - math.log(2), scores, 0):
+            return members, best
+        members = members + trial
+        room = MOST_POOLED * budget - sum(member.size for member in members)
+        count = min(MOST_MEMBERS - len(members), round(room / size))
+        others = in_parallel_seeded(
+            lambda _, rng: grow_member(rows, size, rng),
+            range(count),
+            self._rng,
+            rows.job_threads(size),
+        )
+        return members + others, size
+
+    def _double(self, parent: int) -> int:
+        size = min(2 * parent, self._ceiling)
+        self._record(
+            size, self._each_fold(lambda rows, kernels, rng: grow(rows, kernels, size, rng), parent)
+        )
+        return size
+
+    def _is_small_and_best(self, size: int) -> bool:
+        return size == self.best_size() < 2 * SMALL_SIZE and not self._reporter.stopped
+
+
+def grow_member(training: TrainingRows, size: int, rng: "Generator") -> Kernels:
+    """Grow a mixture from one kernel."""
+    d = training.n_features
+    start = Kernels.plain(np.ones(1), np.zeros((1, d)), np.eye(d)[None], training.frequencies[None])
+    return grow(training, training.improve(start, 1, retune=True), size, rng, N_TRIES)
