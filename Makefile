@@ -5,7 +5,7 @@ PYTHON ?= python3
 
 CYTHON := $(wildcard src/*.pyx src/*.pxi src/*.pxd)
 # Every environment is an editable install, so they share the compiled core that lies in the tree.
-CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/kernels/*) \
+CORE := pyproject.toml setup.py $(CYTHON) $(wildcard src/kernels/* gakde/_engine/include/*) \
 	$(if $(wildcard gakde/_engine/_core.*so),,core-is-missing)
 
 # Pinning OpenBLAS to an older kernel would slow the NumPy baselines, and favour gakde.

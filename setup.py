@@ -20,6 +20,7 @@ USE_OPENMP = os.environ.get("GAKDE_OPENMP", "1") != "0"
 # fused multiply-adds either: a row's score must not depend on which loop it went through. Python's
 # own -g makes the build half as long again, and -g1 still gives a profiler its line numbers.
 COMMON_FLAGS = {"unix": ["-O3", "-g1", "-ffp-contract=off", "-fvisibility=hidden"], "msvc": ["/O2"]}
+HEADERS = "gakde/_engine/include"
 KERNELS = ["src/kernels/kernels.c", "src/kernels/single.c"]
 X86_FLAGS = {
     "GK_AVX2": {"unix": ["-mavx2", "-mfma"], "msvc": ["/arch:AVX2"]},
@@ -90,6 +91,7 @@ class BuildCore(build_ext):
                     KERNELS,
                     output_dir=os.path.join(self.build_temp, macro),
                     macros=[(macro, None)],
+                    include_dirs=[HEADERS],
                     extra_postargs=COMMON_FLAGS[family] + flags[family],
                 )
         super().build_extension(ext)
@@ -98,7 +100,7 @@ class BuildCore(build_ext):
 core = Extension(
     "gakde._engine._core",
     ["src/_core.pyx", "src/kernels/dispatch.c", *KERNELS],
-    include_dirs=["src/kernels"],
+    include_dirs=["src/kernels", HEADERS],
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
     py_limited_api=STABLE_ABI,
 )

@@ -2,12 +2,13 @@
 
 from libc.stdint cimport uint64_t
 
+from model cimport Arena, Cells, Density, Encoder, Table, Tests
+
 
 cdef extern from "kernels.h" nogil:
     enum:
         TILE "GK_TILE"
         MAX_LANES "GK_MAX_LANES"
-        TABLE_ROWS "GK_TABLE_ROWS"
         BIN_BITS "GK_BIN_BITS"
 
     ctypedef struct Rows "gk_rows":
@@ -39,25 +40,6 @@ cdef extern from "kernels.h" nogil:
         const double *origin
         const double *scale
         Py_ssize_t kernel_length
-
-    ctypedef struct Node "gk_node":
-        pass
-
-    ctypedef struct Table "gk_table":
-        Py_ssize_t n_kernels, n_numbers, n_codes, n_levels, n_entries, most_combinations, most_terms
-        const Py_ssize_t *number_order
-        const Py_ssize_t *code_order
-        const Node *nodes
-        const double *gaussians
-        const double *tables
-        const double *log_tables
-        const double *log_masses
-        const double *shared_tables
-        const double *log_shared_tables
-        const double *shifts
-        const double *shift_sizes
-
-    Py_ssize_t table_scratch "gk_table_scratch"(const Table *)
 
     ctypedef int Question "gk_question"
     Py_ssize_t univariate_scratch "gk_univariate_scratch"(Py_ssize_t)
@@ -101,17 +83,26 @@ cdef extern from "kernels.h" nogil:
             const Mixture *, const double *, unsigned char *, double, double *, double *,
             double *, double *) noexcept nogil
         double (*exponents)(const double *, const double *, Py_ssize_t, double *) noexcept nogil
+        void (*encode)(const Encoder *, Cells, Py_ssize_t, double *, double *) noexcept nogil
+        void (*cells_logpdf)(
+            const Density *, Cells, const double *, Py_ssize_t, double *, Arena *) noexcept nogil
+        void (*cells_explain)(
+            const Density *, Cells, const unsigned char *, Py_ssize_t, double *, double *,
+            Arena *) noexcept nogil
+        void (*cells_judge)(
+            const Density *, const Tests *, Cells, Py_ssize_t, double *, Py_ssize_t *,
+            Arena *) noexcept nogil
         void (*table_logpdf)(
-            const Table *, const double *, Py_ssize_t, double *, double *) noexcept nogil
+            const Table *, const double *, Py_ssize_t, double *, Arena *) noexcept nogil
         void (*table_conditionals)(
             const Table *, const double *, Py_ssize_t, Py_ssize_t, Py_ssize_t, double *, double *,
-            double *, double *) noexcept nogil
+            double *, Arena *) noexcept nogil
         void (*draw_codes)(
             const Table *, double *, Py_ssize_t, const uint64_t *, Py_ssize_t *,
-            double *) noexcept nogil
+            Arena *) noexcept nogil
         void (*draw_numbers)(
             const Table *, const double *, const Py_ssize_t *, Py_ssize_t, const uint64_t *,
-            const Py_ssize_t *, double *, double *) noexcept nogil
+            const Py_ssize_t *, double *, Arena *) noexcept nogil
         void (*univariate)(
             Question, const double *, const double *, const double *, Py_ssize_t, const double *,
             Py_ssize_t, double *, double *) noexcept nogil

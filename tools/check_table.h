@@ -13,6 +13,15 @@ typedef struct {
     matrix covariance;
 } term;
 
+/* Empty working memory, with room for any of these checks. */
+static gk_arena *arena(void)
+{
+    static _Alignas(64) char memory[1 << 20];
+    static gk_arena room;
+    room = (gk_arena){memory, 0};
+    return &room;
+}
+
 static const double *logs_of(const double *values, int n)
 {
     double *logs = scratch(n);
@@ -102,7 +111,7 @@ static void check_table_logpdf(void)
     const gk_table model = random_table();
     double *rows = table_rows(0.25, 1), *out = scratch(N_ROWS);
 
-    table->table_logpdf(&model, rows, N_ROWS, out, scratch((int)gk_table_scratch(&model)));
+    table->table_logpdf(&model, rows, N_ROWS, out, arena());
     FOR(r, N_ROWS) check_to(1e-9, "table_logpdf", out[r], log(density_of(&model, rows + r * ROW_LENGTH)));
 }
 
@@ -111,16 +120,16 @@ static void check_table_conditionals(void)
 {
     const gk_table model = random_table();
     const int target = d / 2;
-    double *rows = table_rows(0.25, 0), *room = scratch((int)gk_table_scratch(&model));
+    double *rows = table_rows(0.25, 0);
     double *logs = scratch(N_TERMS), *means = scratch(N_TERMS), *deviations = scratch(N_TERMS);
 
     FOR(r, N_ROWS) {
         double *row = rows + r * ROW_LENGTH, total = 0;
         const int width = N_KERNELS * (isnan(row[3 * d]) ? ROOT_LEVELS : 1) * (isnan(row[3 * d + 1]) ? CHILD_LEVELS : 1);
         row[target] = NAN;
-        table->table_conditionals(&model, row, 1, target, 0, logs, means, deviations, room);
+        table->table_conditionals(&model, row, 1, target, 0, logs, means, deviations, arena());
         check("a conditional's width", logs[0], width);
-        table->table_conditionals(&model, row, 1, target, width, logs, means, deviations, room);
+        table->table_conditionals(&model, row, 1, target, width, logs, means, deviations, arena());
         row[target] = row[d + target];
         FOR(i, width) {
             const double z = (row[target] - means[i]) / deviations[i];
@@ -136,7 +145,6 @@ static void check_draw_codes(void)
     enum { N = GK_TABLE_ROWS, N_CALLS = 8 };
     const gk_table model = random_table();
     double *row = table_rows(0, 0), *rows = scratch(N * ROW_LENGTH), counts[N_TERMS] = {0};
-    double *room = scratch((int)gk_table_scratch(&model));
     uint64_t seeds[N];
     ptrdiff_t kernels[N];
 
@@ -146,7 +154,7 @@ static void check_draw_codes(void)
     FOR(call, N_CALLS) {
         FOR(i, N * ROW_LENGTH) rows[i] = row[i % ROW_LENGTH];
         FOR(r, N) seeds[r] = (uint64_t)uniform(0, 0x1p63);
-        table->draw_codes(&model, rows, N, seeds, kernels, room);
+        table->draw_codes(&model, rows, N, seeds, kernels, arena());
         FOR(r, N) {
             const double *codes = rows + r * ROW_LENGTH + 3 * d;
             counts[kernels[r] * N_COMBINATIONS + (int)codes[0] * CHILD_LEVELS + (int)codes[1]]++;
@@ -172,8 +180,7 @@ static void check_draw_numbers(void)
         if (r % 2 == 0) rows[r * ROW_LENGTH + r / 4 % d] = NAN;
     }
     FOR(i, N_ROWS * d) numbers[i] = noise[i];
-    table->draw_numbers(&model, rows, indices, N_ROWS, seeds, kernels, numbers,
-                        scratch((int)gk_table_scratch(&model)));
+    table->draw_numbers(&model, rows, indices, N_ROWS, seeds, kernels, numbers, arena());
     FOR(r, N_ROWS) {
         const double *row = rows + r * ROW_LENGTH, *drawn = numbers + r * d;
         const int combination = (int)row[3 * d] * CHILD_LEVELS + (int)row[3 * d + 1];

@@ -118,9 +118,9 @@ class DataFrame(Frame):
         except TypeError:  # lists or the like
             return super().factorize(index)
 
-    def cell(self, index: int, row: int) -> Any:
-        value = self.series(index)[row : row + 1].to_list()[0]
-        return None if _is_missing(value) else value
+    def pick(self, index: int, rows: Indices) -> list[Any]:
+        values = self.series(index)[rows].to_list()
+        return [None if _is_missing(value) else value for value in values]
 
     def with_columns(self, columns: Mapping[int, Any]) -> Any:
         """Return a copy of the user's table, with some columns replaced by its library's own."""

@@ -82,14 +82,9 @@ class Frame:
             return values, np.arange(len(values))
         return list(indices), np.fromiter(map(indices.__getitem__, values), np.intp, len(values))
 
-    def cell(self, index: int, row: int) -> Any:
-        """Return one value as a Python object."""
-        value = self.column(index, slice(row, row + 1))[0]
-        return (
-            value.item()
-            if isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m"
-            else value
-        )
+    def pick(self, index: int, rows: Indices) -> list[Any]:
+        """Return some of a column's values as Python objects."""
+        return [as_python(value) for value in self.column(index)[rows]]
 
     def examples(self, index: int) -> list[Any]:
         """Return a few values that show how a column writes them; none for a type of numbers."""
@@ -130,3 +125,9 @@ class Records(Frame):
 @lru_cache(16)
 def _positions(count: int) -> tuple[tuple[int, ...], Names]:
     return tuple(range(count)), tuple(map(str, range(count)))
+
+
+def as_python(value: Any) -> Any:
+    """Return a NumPy number, boolean or text as Python's own."""
+    is_plain = isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m"
+    return value.item() if is_plain else value

@@ -9,7 +9,7 @@ from gakde._engine.runtime import thread_count, threads_for
 from gakde._typing import Floats
 
 # In the order of the core's gk_question.
-_LOG_BELOW, _LOG_ABOVE, _LOG_DENSITY, _LOG_CAPPED_MASS, _QUANTILE = range(5)
+_LOG_BELOW, _LOG_ABOVE, _QUANTILE = range(3)
 # One compiled call has at most this many pairs of a value and a kernel, so that Ctrl-C is heard.
 CALL_PAIRS = 1 << 24
 
@@ -32,10 +32,6 @@ class NormalMixtures(NamedTuple):
     def log_above(self, x: Floats) -> Floats:
         """Return the log of the mass above x."""
         return self._ask(_LOG_ABOVE, x)
-
-    def log_capped_mass(self, x: Floats) -> Floats:
-        """Return the log of the integral of min(f, f(x)): to about 0.1 if kernels overlap."""
-        return self._ask(_LOG_CAPPED_MASS, x)
 
     def quantile(self, log_below: Floats, log_above: Floats) -> Floats:
         """Return the value with these masses on its two sides. The smaller keeps its digits."""

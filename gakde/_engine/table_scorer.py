@@ -1,6 +1,6 @@
 """Prepares a table's kernels for the compiled core: scores, conditionals and draws.
 
-A *row* here is d lows, d highs, d image offsets and m codes, as `src/kernels/kernels.h` describes.
+A *row* here is d lows, d highs, d image offsets and m codes, as `include/model.h` describes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gakde._engine import _core
 from gakde._engine.normal_mixtures import NormalMixtures
+from gakde._engine.record import Member, Record
 from gakde._engine.runtime import CALL_WORK, kernel_work, thread_count, threads_for
 from gakde._typing import Floats, Indices
 
@@ -68,7 +69,8 @@ class TableScorer:
         number_order: Indices | None = None,
         masses: Floats | None = None,
     ) -> None:
-        n_kernels, self._d = k, d = centers.shape
+        k, d = centers.shape
+        self._d = d
         triangles = np.broadcast_to(covariances, (k, d, d))[:, *np.tril_indices(d)]
         own = np.hstack([np.empty((k, 0)), *(n.table.reshape(k, -1) for n in _with_axes(nodes, 3))])
         shared = np.concatenate([[], *(node.table.ravel() for node in _with_axes(nodes, 2))])
@@ -76,48 +78,53 @@ class TableScorer:
         variances = weights @ np.broadcast_to(np.einsum("kjj->kj", covariances), (k, d))
         most_terms = max([1, *(max(len(n.shifts), MOST_COMBINATIONS) for n in _shifting(nodes))])
         with np.errstate(divide="ignore", under="ignore"):
-            self.core = _core.TableModel(
-                n_kernels,
-                MOST_COMBINATIONS,
-                most_terms,
-                np.arange(d) if number_order is None else number_order,
-                np.array(parents_first([node.parent for node in nodes]), np.intp),
-                _describe_nodes(nodes),
-                _in_groups(np.column_stack([np.log(weights), centers, triangles]), -np.inf),
-                _in_groups(own),
-                _in_groups(np.log(own)),
-                _in_groups(np.empty((k, 0)) if masses is None else np.log(masses)),
-                shared,
-                np.log(shared),
-                np.vstack([np.empty((0, d)), *(node.shifts for node in nodes)]),
-                np.reshape(sizes, (len(nodes), d)) / variances,
-            )
+            members: dict[str, Member] = {
+                "n_kernels": k,
+                "n_numbers": d,
+                "n_codes": len(nodes),
+                "n_levels": sum(len(node.shifts) for node in nodes),
+                "n_entries": own.shape[1],
+                "most_combinations": MOST_COMBINATIONS,
+                "most_terms": most_terms,
+                "number_order": np.arange(d) if number_order is None else number_order,
+                "code_order": np.array(parents_first([node.parent for node in nodes]), np.intp),
+                "nodes": _describe_nodes(nodes),
+                "gaussians": _in_groups(np.c_[np.log(weights), centers, triangles], -np.inf),
+                "tables": _in_groups(own),
+                "log_tables": _in_groups(np.log(own)),
+                "log_masses": None if masses is None else _in_groups(np.log(masses)),
+                "shared_tables": shared,
+                "log_shared_tables": np.log(shared),
+                "shifts": np.vstack([np.empty((0, d)), *(node.shifts for node in nodes)]),
+                "shift_sizes": np.reshape(sizes, (len(nodes), d)) / variances,
+            }
+        self.record = Record("gk_table", members)
         self._row_work = (k + 8) * 2 * kernel_work(d + len(nodes) // 2)
         self._call_rows = max(1024, int(CALL_WORK / self._row_work / min(most_terms, 16)))
 
     def logpdf(self, rows: Floats, n_threads: int | None = None) -> Floats:
         """Return each row's log-density."""
         scores = np.empty(len(rows))
-        for block, threads in self._calls(len(rows), n_threads):
-            self.core.logpdf(rows[block], scores[block], threads)
+        for block, threads in self.calls(len(rows), n_threads):
+            _core.table_logpdf(self.record, rows[block], scores[block], threads)
         return scores
 
     def conditionals(self, rows: Floats, target: int) -> Iterator[tuple[Indices, NormalMixtures]]:
         """Yield the distribution of a number that all rows lack, for some of the rows at a time."""
-        widths = self.core.conditionals(rows, target, 0, 1)[0, :, 0].astype(np.intp)
+        widths = _core.table_conditionals(self.record, rows, target, 0, 1)[0, :, 0].astype(np.intp)
         for width in np.unique(widths).tolist():
             alike, size = np.flatnonzero(widths == width), max(2, BLOCK_NORMALS // width)
             for start in range(0, len(alike), size):
                 chosen = alike[start : start + size]
                 threads = threads_for(len(chosen) * self._row_work, thread_count(None))
-                parts = self.core.conditionals(rows[chosen], target, width, threads)
+                parts = _core.table_conditionals(self.record, rows[chosen], target, width, threads)
                 yield chosen, NormalMixtures(*parts)
 
     def draw_codes(self, rows: Floats, rng: "Generator", n_threads: int | None = None) -> Indices:
         """Draw the missing codes in place, and return each row's kernel."""
         seeds, kernels = _seeds(len(rows), rng), np.empty(len(rows), np.intp)
-        for block, threads in self._calls(len(rows), n_threads):
-            kernels[block] = self.core.draw_codes(rows[block], seeds[block], threads)
+        for block, threads in self.calls(len(rows), n_threads):
+            kernels[block] = _core.draw_codes(self.record, rows[block], seeds[block], threads)
         return kernels
 
     def draw_numbers(
@@ -126,8 +133,8 @@ class TableScorer:
         """Draw the numbers of rows that have all their codes, each from its kernel."""
         numbers, seeds = rng.standard_normal((len(rows), self._d)), _seeds(len(rows), rng)
         order = np.argsort(kernels, kind="stable")
-        for block, threads in self._calls(len(rows) if self._d else 0, n_threads):
-            self.core.draw_numbers(rows, order[block], seeds, kernels, numbers, threads)
+        for block, threads in self.calls(len(rows) if self._d else 0, n_threads):
+            _core.draw_numbers(self.record, rows, order[block], seeds, kernels, numbers, threads)
         return numbers
 
     def draw(self, rows: Floats, rng: "Generator") -> Draws:
@@ -136,10 +143,14 @@ class TableScorer:
         codes = rows[:, 3 * self._d :].astype(np.intp)
         return Draws(kernels, codes, self.draw_numbers(rows, kernels, rng))
 
-    def _calls(self, n_rows: int, n_threads: int | None) -> Iterator[tuple[slice, int]]:
-        threads = threads_for(n_rows * self._row_work, thread_count(n_threads))
-        for start in range(0, n_rows, self._call_rows):
-            yield slice(start, start + self._call_rows), threads
+    def calls(
+        self, n_rows: int, n_threads: int | None, cost: int = 1
+    ) -> Iterator[tuple[slice, int]]:
+        """Yield the rows and the threads of each compiled call, if a row takes `cost` scores."""
+        threads = threads_for(n_rows * cost * self._row_work, thread_count(n_threads))
+        size = max(256, self._call_rows // cost) * threads
+        for start in range(0, n_rows, size):
+            yield slice(start, start + size), threads
 
 
 def _with_axes(nodes: Sequence[CodeNode], n_axes: int) -> list[CodeNode]:
@@ -150,16 +161,22 @@ def _shifting(nodes: Sequence[CodeNode]) -> list[CodeNode]:
     return [node for node in nodes if node.shifts.any()]
 
 
-def _describe_nodes(nodes: Sequence[CodeNode]) -> Indices:
-    """Return the fields of each gk_node."""
+def _describe_nodes(nodes: Sequence[CodeNode]) -> list[Record]:
     described, first_level, first_entries = [], 0, {False: 0, True: 0}
     for parent, table, shifts in nodes:
         is_shared, n_levels = table.ndim == 2, len(shifts)
-        first_entry = first_entries[is_shared]
-        described.append([parent, n_levels, first_level, first_entry, is_shared, shifts.any()])
+        members: dict[str, Member] = {
+            "parent": int(parent),
+            "n_levels": n_levels,
+            "first_level": first_level,
+            "first_entry": first_entries[is_shared],
+            "is_shared": is_shared,
+            "has_shifts": bool(shifts.any()),
+        }
+        described.append(Record("gk_node", members))
         first_level += n_levels
         first_entries[is_shared] += table.shape[-2] * n_levels
-    return np.array(described, np.intp).reshape(len(nodes), 6)
+    return described
 
 
 def _in_groups(entries: Floats, first: float | None = None) -> Floats:

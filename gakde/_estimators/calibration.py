@@ -14,7 +14,7 @@ from gakde._data.validation import check_real
 from gakde._model.alarms.baseline import fit_baseline
 from gakde._model.alarms.checking import Alarms
 from gakde._model.alarms.drift import summarize
-from gakde._model.alarms.oddness import Surprises, find_novel, fit_tests
+from gakde._model.alarms.oddness import Surprises, fit_tests
 from gakde._model.alarms.tail_curve import LOWEST_SCORE, TailCurve, weighted_quantiles
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import warn_caller
@@ -94,14 +94,14 @@ def calibrate_monitor(
     for own, entries in held_out:
         if len(entries) > (most := round(ENOUGH_OUTLIERS / min(rate, 0.01))):
             entries = np.sort(np.random.default_rng(0).choice(entries, most, replace=False))
-        novel[entries] |= find_novel(own._density, cells[entries])
+        novel[entries] |= own._density.encoder.find_novel(cells[entries])
         parts.append(Surprises.of(own._density, cells[entries], novel[entries], n_threads))
         scored.append(entries)
     density, surprises = mixture._density, Surprises(*map(np.concatenate, zip(*parts, strict=True)))
     weights = observations.weights[np.concatenate(scored)]
     of_values = surprises.of_values
     if len(parts) > 1:  # a fold's density may be sharper in some field than the mixture's own
-        of_values = np.maximum(of_values, density.explain(surprises.cells))
+        of_values = np.maximum(of_values, density.explain(surprises.cells, n_threads))
     for_drift = np.where(np.isnan(surprises.cells), np.nan, of_values)
     reference = summarize(density, observations, novel, for_drift, weights)
     # From here on, weights count rows.

@@ -1,8 +1,8 @@
 """The density on cells that every mixture presents: an encoder, kernels, and their structure.
 
-A row's way to its score is `Density.logpdf`. The relations take out the cells that follow from
-others, the encoder turns the rest into numbers and codes, and the compiled scorer sums the kernels.
-Every other query is made of that one sum, or of its terms.
+A row's way to its score is `_engine/include/density.h`. The relations take out the cells that
+follow from others, the encoder turns the rest into numbers and codes, and the scorer sums the
+kernels. Every other query is made of that one sum, or of its terms.
 """
 
 from collections.abc import Collection, Sequence
@@ -11,13 +11,15 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gakde._data.arrays import BLOCK_VALUES
+from gakde._engine import _core
+from gakde._engine.record import Record
 from gakde._engine.scorer import Precision, check_precision
 from gakde._engine.table_scorer import TableScorer
 from gakde._mixture.kernels import Kernels
 from gakde._mixture.structure import Structure
-from gakde._model.queries import divergence, draws, imputation, surprise
+from gakde._model.queries import divergence, draws, imputation
 from gakde._model.queries.field_predictive import FieldPredictive
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 PLAIN_FIELD = Field(Real(), np.empty(0), Warp.identity(), True)
+# Explaining a row takes about as long as scoring it this many times.
+EXPLAINING_COST = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +80,7 @@ class Density:
     @cached_property
     def equations(self) -> Relations:
         """The relations, ready to be solved."""
-        return Relations(self.relations, self.encoder.fields)
+        return Relations(self.relations, self.encoder)
 
     @cached_property
     def scorer(self) -> TableScorer:
@@ -93,20 +97,23 @@ class Density:
         gaussians = kernels.centers, kernels.weights, kernels.covariances
         return TableScorer(*gaussians, nodes, order, self.masses)
 
+    @cached_property
+    def record(self) -> Record:
+        """The whole density, not the view, as the core takes it."""
+        encoder, relations, table = self.encoder.record, self.equations.record, self.scorer.record
+        return Record("gk_density", {"encoder": encoder, "relations": relations, "table": table})
+
     def logpdf(self, cells: Floats, n_threads: int, precision: Precision = "double") -> Floats:
         """Return the log-density of each row's observed cells. Single precision is no quicker."""
         check_precision(precision)
-        scores, size = np.empty(len(cells)), max(2048, BLOCK_VALUES // (4 * cells.shape[1]))
-        for start in range(0, len(cells), size):
-            block = slice(start, start + size)
-            scores[block] = self.log_joint(self.full_rows(cells[block]), None, n_threads)
-        return scores - self._log_given
+        scores = self.log_joint(self.full_rows(cells), None, n_threads)
+        return np.subtract(scores, self.log_given, out=scores)
 
-    def logpdf_one(self, cells: Sequence[float]) -> float:
+    def logpdf_one(self, cells: list[float]) -> float:
         """Do what `logpdf` does for one row, with the least overhead."""
-        if self.relations or self.visible is not None:
-            return float(self.logpdf(np.array([cells]), 1)[0])
-        return self.encoder.core.logpdf_one(self.scorer.core, list(cells)) - self._log_given
+        if self.visible is not None:
+            cells = self.full_rows(np.array([cells]))[0].tolist()
+        return _core.logpdf_one(self.record, cells) - self.log_given
 
     def sample(self, n_rows: int, rng: "Generator", gaps: bool = False) -> Floats:
         """Return the cells of new rows. With `gaps`, some are missing, as in the table."""
@@ -136,18 +143,25 @@ class Density:
         pattern = self.pattern(cells, absent)
         return FieldPredictive(self, self.shown[field], self.full_rows(cells), pattern)
 
-    def explain(self, cells: Floats) -> Floats:
-        """Return the surprise of every cell, and 0 for a missing one."""
-        return surprise.explain(self, self.full_rows(cells))[:, self.shown]
+    def explain(self, cells: Floats, n_threads: int | None = None) -> Floats:
+        """Return the surprise of every cell, and 0 for a missing one: see `surprise.h`."""
+        full = self.full_rows(cells)
+        surprises = np.empty(full.shape)
+        for block, threads in self.scorer.calls(len(full), n_threads, EXPLAINING_COST):
+            _core.explain(self.record, full[block], None, surprises[block], None, threads)
+        return surprises if self.visible is None else surprises[:, self.shown]
 
-    def missing_surprise(self, cells: Floats) -> Floats:
-        """Return -log P(a cell is missing, or present, as it is | the rest of its row).
+    def explain_with_pattern(
+        self, full: Floats, missing: NDArray[np.bool_], n_threads: int
+    ) -> tuple[Floats, Floats]:
+        """Return the cells' surprises, and -log P(each is `missing`, or not | the rest of its row).
 
-        It is 0 in a field that the fit never saw missing.
+        The second is 0 in a field that the fit never saw missing.
         """
-        return surprise.explain_pattern(self, self.full_rows(cells), self.pattern(cells))[
-            :, self.shown
-        ]
+        marks, (of_values, of_missing) = missing.astype(np.uint8, "C"), np.empty((2, *full.shape))
+        for b, threads in self.scorer.calls(len(full), n_threads, EXPLAINING_COST):
+            _core.explain(self.record, full[b], marks[b], of_values[b], of_missing[b], threads)
+        return of_values, of_missing
 
     def kl(self, other: "Density", labels: divergence.Labels) -> tuple[float, float]:
         """Return KL(self ‖ other) and its standard error. The fields must be in the same order."""
@@ -162,7 +176,7 @@ class Density:
         visible = tuple(self.shown[j] for j in others)
         view = replace(self, visible=visible, given=self.full_rows(cells[None])[0].copy())
         vars(view).update(scorer=self.scorer)
-        if not np.isfinite(view._log_given):
+        if not np.isfinite(view.log_given):
             raise ValueError(
                 "The values are too far from every kernel to condition on, or break a declared "
                 "bound."
@@ -190,8 +204,7 @@ class Density:
         """Return the engine's rows, and what must be added to their log-densities."""
         redundant: Floats | float = 0.0
         if self.relations:
-            with np.errstate(invalid="ignore", over="ignore"):
-                full, redundant = self.equations.reduce(full)
+            full, redundant = self.equations.reduce(full)
         rows, logs = self.encoder.encode(full, n_threads)
         if pattern is not None:
             rows[:, rows.shape[1] - pattern.shape[1] :] = pattern
@@ -199,19 +212,17 @@ class Density:
 
     def log_joint(self, full: Floats, pattern: Floats | None, n_threads: int) -> Floats:
         """Return the log-density of full rows, and of their pattern if there is one."""
-        with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-            completed, sources = self.equations.complete(full)
-            pattern = None if pattern is None else pattern[sources]
-            rows, logs = self.encode(completed, pattern, n_threads)
-            logs += self.scorer.logpdf(rows, n_threads)
-            if len(logs) == len(full):
-                return logs
-            return np.logaddexp.reduceat(logs, np.searchsorted(sources, np.arange(len(full))))
+        logs = np.empty(len(full))
+        for block, threads in self.scorer.calls(len(full), n_threads):
+            patterns = None if pattern is None else np.ascontiguousarray(pattern[block])
+            _core.cells_logpdf(self.record, full[block], patterns, logs[block], threads)
+        return logs
 
     @cached_property
     def _given_row(self) -> Floats:
         return np.full(len(self.encoder.fields), np.nan) if self.given is None else self.given
 
     @cached_property
-    def _log_given(self) -> float:
+    def log_given(self) -> float:
+        """The log-density of the given cells."""
         return float(self.log_joint(self._given_row[None], None, 1)[0])

@@ -1,9 +1,10 @@
 """The one reader: matches whatever holds the user's rows to a schema's columns, and reads them."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,9 +13,10 @@ from gakde._data import arrays
 from gakde._data.arrays import as_array, as_floats, frame_floats, numbered
 from gakde._data.data_frames import DataFrame
 from gakde._data.filling import fill
-from gakde._data.frames import ALL, Frame, Matrix
+from gakde._data.frames import ALL, Frame, Matrix, as_python
 from gakde._data.holders import as_frame, as_row, check_distinct, series_name
-from gakde._typing import Floats, Names
+from gakde._typing import Floats, Indices, Names
+from gakde.columns import _is_missing
 from gakde.exceptions import DataTypeError
 
 if TYPE_CHECKING:
@@ -81,13 +83,10 @@ class Batch:
         """What to add to the log-density of each row's cells, for its pooled labels."""
         return self._schema.log_shares(self.values)
 
-    @cached_property
-    def unreadable(self) -> NDArray[np.bool_]:
-        """Marks the values that a lenient reading took for missing, in the shape of `values`."""
-        marks = np.zeros(self.values.shape, bool)
-        for column, rows in self._reading[1].items():
-            marks[:, column] = rows
-        return marks
+    @property
+    def unreadable(self) -> dict[int, NDArray[np.bool_]]:
+        """Marks the values that a lenient reading took for missing, in each column with any."""
+        return self._reading[1]
 
     @property
     def absent(self) -> set[int]:
@@ -95,22 +94,15 @@ class Batch:
         lacking = (column for column, index in enumerate(self.indices) if index is None)
         return {field for column in lacking for field in self._schema.fields_of(column)}
 
-    def given(self, row: int, column: int) -> Any:
-        """Return a value as the user gave it."""
+    def given(self, column: int, rows: Indices) -> list[Any]:
+        """Return some of a column's values as the user gave them."""
         index = self.indices[column]
-        return None if index is None else self.frame.cell(index, row)
+        return [None] * len(rows) if index is None else self.frame.pick(index, rows)
 
     def complaint(self, row: int, column: int) -> str:
         """Say why a value is unreadable, and the cure, in words that follow the column's name."""
-        return f"holds {self.given(row, column)!r:.60} at row {row}, {self.fault(row, column)}"
-
-    def fault(self, row: int, column: int) -> str:
-        """Say the same in words that follow the value."""
-        try:
-            self._schema.columns[column].value_of(self.given(row, column))
-        except ValueError as error:
-            return str(error)
-        return "which its type cannot hold exactly. Use another type."
+        [given] = self.given(column, np.array([row]))
+        return f"holds {given!r:.60} at row {row}, {self._schema.columns[column].fault(given)}"
 
     def filled(self, values: Floats) -> Any:
         """Return a copy of x, in its own type, with these values where it has none."""
@@ -236,6 +228,21 @@ class Batch:
             f"{self._name} has {width} features, but {owner} is expecting {len(self.indices)} "
             "features as input, along the last axis."
         )
+
+
+class OneRow(NamedTuple):
+    """A dict that `Schema.read_one` has read, with what a monitor asks of a `Batch`."""
+
+    x: dict[Any, Any]
+    labels: tuple[Any, ...]
+    cells: Floats
+    shape: tuple[int, ...] = ()
+    unreadable: Mapping[int, NDArray[np.bool_]] = MappingProxyType({})
+
+    def given(self, column: int, rows: Indices) -> list[Any]:
+        """Return the column's value, as a frame's `pick` would."""
+        value = self.x.get(self.labels[column])
+        return [None if _is_missing(value) else as_python(value)] * len(rows)
 
 
 def _labelled(x: Any, n_columns: int, names: Names | None) -> Frame | None:

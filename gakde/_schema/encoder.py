@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._engine import _core
+from gakde._engine.record import Member, Record
 from gakde._engine.runtime import threads_for
 from gakde._schema.field import Field
 from gakde._typing import Floats, Indices
+from gakde.columns import Category
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Encoder:
 
     def encode(self, cells: Floats, n_threads: int = 1) -> tuple[Floats, Floats]:
         """Return the rows, and for each the log of its Jacobian and of any rare probability."""
-        return self.core.encode(cells, threads_for(8 * cells.size, n_threads))
+        return _core.encode(self.record, cells, threads_for(8 * cells.size, n_threads))
 
     def hide(self, rows: Floats, field: int) -> None:
         """Make one field missing in the rows."""
@@ -71,40 +74,53 @@ class Encoder:
                 cells[rest, j] = field.from_numbers(numbers[rest, self.numbers[j]])
         return cells
 
-    @cached_property
-    def core(self) -> _core.CellEncoder:
-        """The compiled encoder."""
-        described = [
-            (
-                self._rules(j, field),
-                np.ascontiguousarray(field.points),
-                np.empty(0) if field.warp is None else field.warp.pieces.ravel(),
-            )
-            for j, field in enumerate(self.fields)
-        ]
-        n_codes = len(self.codes) + self.n_hidden + len(self.indicated)
-        return _core.CellEncoder(described, len(self.numbers), n_codes, self.rare)
+    def find_novel(self, cells: Floats) -> NDArray[np.bool_]:
+        """Mark new levels, broken bounds, and what lies between a whole number's steps."""
+        return _core.find_novel(self.record, cells)
 
-    def _rules(self, j: int, field: Field) -> dict[str, float]:
-        """Return the members of the core's FieldRules."""
+    @cached_property
+    def record(self) -> Record:
+        """The encoder as the core takes it."""
+        return Record(
+            "gk_encoder",
+            {
+                "n_fields": len(self.fields),
+                "n_numbers": len(self.numbers),
+                "n_codes": len(self.codes) + self.n_hidden + len(self.indicated),
+                "n_indicators": len(self.indicated),
+                "log_unseen": math.log(self.rare),
+                "log_seen": math.log(1 - self.rare),
+                "fields": [self._describe(j, field) for j, field in enumerate(self.fields)],
+            },
+        )
+
+    def _describe(self, j: int, field: Field) -> Record:
         (lower, upper), (first, last) = field.bounds, field.ends
         low, high = (lower, upper) if field.warp is None else field.latent_edges
         if field.period:  # every value is in bounds, once it is wrapped
             low, high, lower, upper = low + field.phase, high + field.phase, -math.inf, math.inf
         middle, (below, above) = low / 2 + high / 2, field.reach
         has_spacing = not field.whole and len(field.points) > 1
-        return {
+        pieces = np.empty((4, 0)) if field.warp is None else field.warp.pieces
+        layout: dict[str, Member] = {
             "number": self.numbers.get(j, -1),
             "code": self.codes.get(j, -1),
+            "indicator": self.indicators.get(j, -1),
+            "is_whole": field.whole,
+            "is_censored": bool(field.censored),
+            "is_declared": bool(field.declared),
+            "is_label": isinstance(field.kind, Category),
             "n_points": len(field.points),
-            "n_pieces": 0 if field.warp is None else field.warp.pieces.shape[1],
-            "whole": field.whole,
-            "censored": field.censored,
+            "n_pieces": pieces.shape[1],
+            "points": np.asarray(field.points, float),
+            "pieces": pieces,
+        }
+        rules = {
             "step": field.step,
             "period": field.period,
+            "tens": 10.0**field.decimals if field.decimals else 0,
             "lower": lower,
             "upper": upper,
-            "log_outside": -math.inf if field.declared else math.log(self.rare),
             "spacing": np.diff(field.points).min() if has_spacing else 1.0,
             "first": first,
             "last": last,
@@ -116,3 +132,4 @@ class Encoder:
             else math.inf,
             "widest_exact": field.widest_exact,
         }
+        return Record("gk_field", layout | {name: float(x) for name, x in rules.items()})

@@ -66,6 +66,12 @@ class Field:
         """The distance between neighbouring values, or 0 if they are continuous."""
         return float(getattr(self.kind, "step", None) or self.whole)
 
+    @cached_property
+    def decimals(self) -> int:
+        """How many decimals the step has; 0 if a float cannot hold them."""
+        decimals = -int(Decimal(repr(self.step)).normalize().as_tuple().exponent)
+        return decimals if 0 < decimals <= 15 else 0
+
     @property
     def period(self) -> float:
         """The length of the circle, or 0."""
@@ -115,9 +121,8 @@ class Field:
 
     def from_steps(self, steps: Floats) -> Floats:
         """Return so many steps, as the float that their decimal would be read as."""
-        decimals = -int(Decimal(repr(self.step)).normalize().as_tuple().exponent)
         cells = steps * self.step + 0.0
-        return np.asarray(np.round(cells, decimals) if 0 < decimals <= 15 else cells)
+        return np.asarray(np.round(cells, self.decimals) if self.decimals else cells)
 
     def from_numbers(self, numbers: Floats) -> Floats:
         """Return the cells that latent numbers stand for."""

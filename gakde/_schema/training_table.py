@@ -93,7 +93,7 @@ def read_table(X: Any, declarations: Declarations, given: RowArguments) -> Table
     batch = schema.read(frame, "X", lenient=True)
     values = np.where(counted[:, None], batch.values, np.nan) + 0.0
     for j, column in enumerate(columns):
-        if (unreadable := batch.unreadable[:, j] & counted).any():
+        if j in batch.unreadable and (unreadable := batch.unreadable[j] & counted).any():
             faults[j] = batch.complaint(int(unreadable.argmax()), j)
         elif fault := _fault(values[:, j], column.kind):
             faults[j] = fault

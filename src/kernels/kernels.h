@@ -13,11 +13,11 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "model.h"
+
 #define GK_TILE 128
-#define GK_MAX_LANES 8
 #define GK_BIN_BITS 5
 #define GK_MISSING_ROWS 4
-#define GK_TABLE_ROWS 512
 
 /* Rows where the caller keeps them. Strides are in bytes. */
 typedef struct {
@@ -96,52 +96,13 @@ typedef struct {
     ptrdiff_t kernel_length;
 } gk_single;
 
-/* One code of a table's rows. Its probabilities depend on the kernel unless they are shared, and on
- * the level of its parent, if that is not -1. They start at `first_entry`, with the levels of each
- * parent's level in turn. `first_level` is its first row in the shifts. */
-typedef struct {
-    ptrdiff_t parent, n_levels, first_level, first_entry, is_shared, has_shifts;
-} gk_node;
-
-/* Kernels for rows of d numbers and m codes: a forest over the codes, times a Gaussian whose centre
- * each level shifts. Logarithms are natural.
- *
- * A row is d lows, d highs, d image offsets, and the m codes. A number lies between its low and its
- * high, which are equal if it is known exactly; or, unless the offset is 0, so much further on.
- * A low or a code of NaN is missing.
- *
- * Kernels come in groups of GK_MAX_LANES, with the same entry of each side by side. In `gaussians`
- * the entries are the log weight, the centre and the lower triangle of the covariance.
- */
-typedef struct {
-    ptrdiff_t n_kernels, n_numbers, n_codes, n_levels, n_entries;
-    ptrdiff_t most_combinations;              /* of missing codes' levels, that are summed exactly */
-    ptrdiff_t most_terms;                     /* that, or the levels of one code if they are more */
-    const ptrdiff_t *number_order;            /* those that are most often exact come first */
-    const ptrdiff_t *code_order;              /* parents come first */
-    const gk_node *nodes;
-    const double *gaussians, *tables, *log_tables; /* in groups */
-    const double *log_masses; /* in groups, or NULL: what divides a kernel for each present number */
-    const double *shared_tables, *log_shared_tables;
-    const double *shifts;      /* n_levels by d */
-    const double *shift_sizes; /* m by d: how far each code moves each number */
-} gk_table;
-
-static inline ptrdiff_t gk_table_scratch(const gk_table *table)
-{
-    const ptrdiff_t d = table->n_numbers, n_groups = table->n_kernels / GK_MAX_LANES + 1;
-    const ptrdiff_t per_group = 3 * (d + 1) * (d + 2) / 2 + 2 * table->most_terms;
-    const ptrdiff_t vectors = n_groups * per_group + 2 * table->n_levels + d;
-    return vectors * GK_MAX_LANES + d * d + 12 * d + 8 * table->n_codes + 2 * GK_TABLE_ROWS;
-}
-
-/* What can be asked of a mixture on a line, at a value x. The capped mass is the integral of
- * min(f, f(x)). For a quantile, x is the log of the mass below it, or minus the log of that above. */
-typedef enum { GK_LOG_BELOW, GK_LOG_ABOVE, GK_LOG_DENSITY, GK_LOG_CAPPED_MASS, GK_QUANTILE } gk_question;
+/* What can be asked of a mixture on a line, at a value x. For a quantile, x is the log of the mass
+ * below it, or minus the log of that above. */
+typedef enum { GK_LOG_BELOW, GK_LOG_ABOVE, GK_QUANTILE } gk_question;
 
 static inline ptrdiff_t gk_univariate_scratch(ptrdiff_t n_kernels)
 {
-    return 6 * (n_kernels / GK_MAX_LANES + 1) * GK_MAX_LANES;
+    return 4 * (n_kernels / GK_MAX_LANES + 1) * GK_MAX_LANES;
 }
 
 /* Rung i is 2^(rates[i] * squared distance), and rates[i + stride] is twice rates[i]. */
@@ -223,27 +184,36 @@ typedef struct {
      * returns the highest. Scratch: (d + 2) GK_TILE. */
     double (*exponents)(const double *kernel, const double *tile, ptrdiff_t d, double *scratch);
 
-    /* The log-density of up to GK_TABLE_ROWS rows of a table. Scratch, as for the next three:
-     * gk_table_scratch. */
+    /* From here to draw_numbers, the kernels take up to GK_TABLE_ROWS rows of a table, as model.h
+     * describes them. The first four are encode_rows, score_cells, explain_cells and judge_cells. */
+    void (*encode)(const gk_encoder *encoder, gk_cells cells, ptrdiff_t n, double *rows, double *logs);
+    void (*cells_logpdf)(const gk_density *density, gk_cells cells, const double *patterns, ptrdiff_t n,
+                         double *out, gk_arena *arena);
+    void (*cells_explain)(const gk_density *density, gk_cells cells, const unsigned char *is_missing,
+                          ptrdiff_t n, double *of_values, double *of_missing, gk_arena *arena);
+    void (*cells_judge)(const gk_density *density, const gk_tests *tests, gk_cells cells, ptrdiff_t n,
+                        double *p_values, ptrdiff_t *suspects, gk_arena *arena);
+
+    /* The log-density of rows of numbers and codes. */
     void (*table_logpdf)(const gk_table *table, const double *rows, ptrdiff_t n, double *out,
-                         double *scratch);
+                         gk_arena *arena);
 
     /* The distribution of the number `target`, which these rows lack, as a mixture of normals: for
      * each row, `width` log terms, means and standard deviations. With a width of 0, it only writes
      * into `logs` the width that each row needs. */
     void (*table_conditionals)(const gk_table *table, const double *rows, ptrdiff_t n,
                                ptrdiff_t target, ptrdiff_t width, double *logs, double *means,
-                               double *deviations, double *scratch);
+                               double *deviations, gk_arena *arena);
 
     /* Draws each row's kernel, and its missing codes in place. A row's draws depend on its seed. */
     void (*draw_codes)(const gk_table *table, double *rows, ptrdiff_t n, const uint64_t *seeds,
-                       ptrdiff_t *kernels, double *scratch);
+                       ptrdiff_t *kernels, gk_arena *arena);
 
     /* For the n rows at `indices`, which have all their codes: turns each one's d standard normal
      * `numbers` into a draw from its kernel. */
     void (*draw_numbers)(const gk_table *table, const double *rows, const ptrdiff_t *indices,
                          ptrdiff_t n, const uint64_t *seeds, const ptrdiff_t *kernels,
-                         double *numbers, double *scratch);
+                         double *numbers, gk_arena *arena);
 
     /* Answers at m values for one mixture of k normals, whose shares go as exp(logs). Its logarithms
      * are natural. */

@@ -67,12 +67,14 @@ static ptrdiff_t draw_term(scorer *s, const double *row, uint64_t *state)
 }
 
 static void draw_codes(const gk_table *table, double *rows, ptrdiff_t n, const uint64_t *seeds,
-                       ptrdiff_t *kernels, double *scratch)
+                       ptrdiff_t *kernels, gk_arena *arena)
 {
-    const unsigned mode = begin_flush_to_zero();
     scorer s;
 
-    open_scorer(&s, table, scratch), sort_rows(&s, rows, n);
+    open_scorer(&s, table, n, table->most_terms, arena);
+    if (!arena->memory) return;
+    const unsigned mode = begin_flush_to_zero();
+    sort_rows(&s, rows, n);
     EACH(i, n) {
         double *row = rows + s.order[i] * row_length(table), *codes = row + 3 * table->n_numbers;
         uint64_t state = seeds[s.order[i]];
@@ -135,21 +137,21 @@ static void gibbs_sweep(const double *factor, int d, int first, int end, double 
 static double draw_image(double low, double high, double image, double deviation, uint64_t *state)
 {
     const vec zero = v_set(0.0), inverse = v_set(1 / deviation);
-    const vec own = truncate_to(low, high, zero, inverse).log_mass;
-    const vec other = truncate_to(low + image, high + image, zero, inverse).log_mass;
+    const vec own = log_mass(truncate_to(low, high, zero, inverse));
+    const vec other = log_mass(truncate_to(low + image, high + image, zero, inverse));
     return uniform(state) * (1 + exp(lane_of(v_sub(own, other), 0))) < 1 ? image : 0;
 }
 
 static void draw_numbers(const gk_table *table, const double *rows, const ptrdiff_t *indices, ptrdiff_t n,
                          const uint64_t *seeds, const ptrdiff_t *kernels, double *numbers,
-                         double *scratch)
+                         gk_arena *arena)
 {
     const int d = (int)table->n_numbers;
     scorer s;
 
-    open_scorer(&s, table, scratch);
-    double *factor = s.rest, *whitened = factor + d * d, *below = whitened + d, *above = below + d;
-    double *centers = above + d;
+    open_scorer(&s, table, 0, 1, arena);
+    double *factor = GK_TAKE(arena, double, d * d), *whitened = GK_TAKE(arena, double, d);
+    double *below = GK_TAKE(arena, double, d), *above = GK_TAKE(arena, double, d), *centers = GK_TAKE(arena, double, d);
     for (ptrdiff_t r = 0; r < n; r++) {
         const ptrdiff_t at = indices[r];
         const double *row = rows + at * row_length(table), *gaussian = gaussian_of(table, kernels[at]);

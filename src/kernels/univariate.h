@@ -11,14 +11,11 @@
 #define FAR_TAIL -10.0
 /* Halving crosses the whole range of float64 in about 2,100 steps. The usual number is four. */
 #define MOST_STEPS 4400
-/* Of more kernels than this, only some are asked how far they overlap the others. */
-#define MOST_OVERLAPS 128
-#define OVERLAP_NODES 8
 
 /* One row's kernels. The arrays are padded to whole vectors with kernels of no share. */
 typedef struct {
     ptrdiff_t count;
-    double *logs, *means, *deviations, *inverses, *heights, *lengths;
+    double *logs, *means, *deviations, *inverses;
     double mean, deviation, narrowest;
 } line;
 
@@ -29,12 +26,12 @@ typedef struct {
 static int open_line(line *l, const double *logs, const double *means, const double *deviations,
                      ptrdiff_t k, double least, double *scratch)
 {
-    const ptrdiff_t room = gk_univariate_scratch(k) / 6;
+    const ptrdiff_t room = gk_univariate_scratch(k) / 4;
     vec tops = v_set(-HUGE_VAL), sum = v_set(0.0), first = sum, second = sum, widest = sum;
     ptrdiff_t i, n = 0;
 
     l->logs = scratch, l->means = scratch + room, l->deviations = scratch + 2 * room;
-    l->inverses = scratch + 3 * room, l->heights = scratch + 4 * room, l->lengths = scratch + 5 * room;
+    l->inverses = scratch + 3 * room;
     for (i = 0; i + LANES <= k; i += LANES) tops = v_max(v_load(logs + i), tops);
     double top = v_highest(tops);
     for (; i < k; i++) top = logs[i] > top ? logs[i] : top;
@@ -135,111 +132,23 @@ static double quantile(const line *l, double log_mass, double side)
     return side * x;
 }
 
-/* Writes the log of each kernel's peak into `heights`. */
-static void find_peaks(line *l)
-{
-    EACH_VECTOR(i, l) {
-        const vec log_inverse = v_mul(v_log2(v_load(l->inverses + i)), v_set(LN2));
-        v_store(l->heights + i, v_add(v_load(l->logs + i), v_sub(log_inverse, v_set(LOG_ROOT_TWO_PI))));
-    }
-}
-
-INLINE vec log_terms(const line *l, ptrdiff_t i, double x)
-{
-    const vec z = standardized(l, i, x, 1);
-    return v_fnma(v_mul(z, v_set(0.5)), z, v_load(l->heights + i));
-}
-
-static double log_density(const line *l, double x)
-{
-    vec tops = v_set(-HUGE_VAL), sum = v_set(0.0);
-    EACH_VECTOR(i, l) tops = v_max(log_terms(l, i, x), tops);
-    const double top = v_highest(tops);
-    EACH_VECTOR(i, l) sum = v_add(sum, v_exp(v_sub(log_terms(l, i, x), v_set(top))));
-    return top > -FARTHEST * FARTHEST / 4 ? top + log(v_sum(sum)) : -HUGE_VAL;
-}
-
-/* One kernel is cut off at the level for `reach` deviations on each side. Returns the mean, over
- * what is left of it, of min(f, level) / the sum of all the kernels so cut. */
-static double unshared_part(const line *l, ptrdiff_t k, double level, double reach)
-{
-    const double step = 2 * sqrt(reach * reach + 16) / OVERLAP_NODES;
-    double weights = 0, parts = 0;
-
-    EACH(node, OVERLAP_NODES) {
-        const double z = (node + 0.5 - OVERLAP_NODES / 2) * step, y = l->means[k] + z * l->deviations[k];
-        const double weight = fabs(z) < reach ? 1 : exp((reach * reach - z * z) / 2);
-        vec sum = v_set(0.0);
-        EACH_VECTOR(i, l)
-            sum = v_add(sum, v_exp(v_min(v_sub(log_terms(l, i, y), v_set(level)), v_set(0.0))));
-        weights += weight, parts += weight / fmax(v_sum(sum), 1);
-    }
-    return parts / weights;
-}
-
-/* Drops the kernels whose peaks together are under a thousandth of the level. */
-static void drop_low_kernels(line *l, double level)
-{
-    const double least = level - log(1000.0 * (double)l->count);
-    ptrdiff_t n = 0;
-    for (ptrdiff_t i = 0; i < l->count; i++) {
-        const double height = l->heights[i];
-        l->heights[n] = height, l->means[n] = l->means[i];
-        l->deviations[n] = l->deviations[i], l->inverses[n] = l->inverses[i];
-        n += height >= least;
-    }
-    for (l->count = n; n % LANES; n++) l->heights[n] = -HUGE_VAL;
-}
-
-/* The log of the integral of min(f, f(x)). Each kernel, cut off at that level, has the mass of a
- * box whose length has a closed form. Only the correction for their overlap is a quadrature. */
-static double log_capped_mass(line *l, double x)
-{
-    const double level = log_density(l, x);
-    vec lengths = v_set(0.0);
-    double asked = 0, kept = 0;
-
-    if (level < -DBL_MAX) return level;
-    drop_low_kernels(l, level);
-    const ptrdiff_t stride = 1 + (l->count - 1) / MOST_OVERLAPS;
-    EACH_VECTOR(i, l) {
-        const vec excess = v_sub(v_load(l->heights + i), v_set(level));
-        const vec reach = v_sqrt(v_max(v_add(excess, excess), v_set(0.0)));
-        const vec half = v_mul(v_add(reach, v_mills(reach)), v_exp(v_min(excess, v_set(0.0))));
-        const vec length = v_mul(v_add(half, half), v_load(l->deviations + i));
-        v_store(l->lengths + i, length), lengths = v_add(lengths, length);
-    }
-    const double total = v_sum(lengths);
-    for (ptrdiff_t k = 0; k < l->count; k++) {
-        const double share = l->lengths[k] / total, reach = sqrt(fmax(2 * (l->heights[k] - level), 0));
-        const ptrdiff_t stands_for = share * MOST_OVERLAPS < 1 ? stride : 1;
-        if (share * (double)l->count < 1e-4 || k % stands_for) continue;
-        asked += share * (double)stands_for;
-        kept += share * (double)stands_for * unshared_part(l, k, level, reach);
-    }
-    return fmin(level + log(asked > 0 ? total * (kept / asked) : total), 0);
-}
-
 static void univariate(gk_question question, const double *logs, const double *means,
                        const double *deviations, ptrdiff_t k, const double *values, ptrdiff_t m,
                        double *out, double *scratch)
 {
     const unsigned mode = begin_flush_to_zero();
     int is_open = 0, was_far = -1;
-    line l;
+    line l = {0};
 
     for (ptrdiff_t j = 0; j < m; j++) {
         const double x = values[j];
         const int is_far = question != GK_QUANTILE || -fabs(x) < FAR_TAIL;
-        if (x == x && (is_far != was_far || question == GK_LOG_CAPPED_MASS)) {
+        if (x == x && is_far != was_far) {
             is_open = open_line(&l, logs, means, deviations, k, is_far ? -DBL_MAX : NEGLIGIBLE, scratch);
-            if (is_open && (question == GK_LOG_DENSITY || question == GK_LOG_CAPPED_MASS)) find_peaks(&l);
             was_far = is_far;
         }
         if (x != x || !is_open) out[j] = NAN;
         else if (question == GK_QUANTILE) out[j] = quantile(&l, -fabs(x), x < 0 ? 1 : -1);
-        else if (question == GK_LOG_DENSITY) out[j] = log_density(&l, x);
-        else if (question == GK_LOG_CAPPED_MASS) out[j] = log_capped_mass(&l, x);
         else out[j] = log_tail(&l, x, question == GK_LOG_BELOW ? 1 : -1);
     }
     end_flush_to_zero(mode);

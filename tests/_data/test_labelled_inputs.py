@@ -182,6 +182,10 @@ def test_columns_keep_their_kind_and_their_missing_values(make):
     assert frame.column(4, slice(1, 3)).tolist() == [None, "high"]
 
 
+def second(frame, index):
+    return frame.pick(index, np.array([1]))[0]
+
+
 def fill_second_row(table, values):
     frame = as_frame(table)
     new = {i: np.array([v], float if i < 2 else object) for i, v in values.items()}
@@ -193,12 +197,21 @@ def test_filled_columns_keep_their_types_where_they_can(make):
     table = make(MIXED.copy())
     filled = fill_second_row(table, dict(enumerate([2.5, 2.4, True, "x", "high"])))
     assert type(filled) is type(table)
-    assert [as_frame(filled).cell(i, 1) for i in range(5)] == [2.5, 2, True, "x", "high"]
+    assert [second(as_frame(filled), i) for i in range(5)] == [
+        2.5,
+        2,
+        True,
+        "x",
+        "high",
+    ]
     for i in range(5):
         assert as_frame(filled).data_type(i) == as_frame(table).data_type(i)
-        assert as_frame(table).cell(i, 1) is None
+        assert second(as_frame(table), i) is None
     widened = as_frame(fill_second_row(table, {2: "unknown", 4: "new"}))
-    assert (widened.cell(2, 1), widened.column(4).tolist()) == ("unknown", ["low", "new", "high"])
+    assert (second(widened, 2), widened.column(4).tolist()) == (
+        "unknown",
+        ["low", "new", "high"],
+    )
 
 
 def test_a_pandas_frame_keeps_its_index_labels_and_levels():

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 from scipy.special import log_ndtr, log_softmax, logsumexp
 
 from gakde._engine.normal_mixtures import NormalMixtures
@@ -51,23 +50,3 @@ def test_ends_gaps_and_rows_that_no_kernel_claims(instruction_set):
     assert_array_equal(lines.log_below(x), [[-np.inf, 0, np.nan], [np.nan] * 3])
     ends = np.array([[-np.inf, 0]])
     assert_array_equal(lines.quantile(ends, ends[:, ::-1])[0], [-np.inf, np.inf])
-
-
-@pytest.mark.parametrize(("copies", "error"), [(1, 1e-9), (7, 0.15), (700, 0.15)])
-def test_the_capped_mass_of_one_normal_is_a_chi_square_tail(instruction_set, copies, error):
-    lines = NormalMixtures(*(np.full((1, copies), value) for value in (0.0, 5.0, 2.0)))
-    z = np.array([[0, 0.3, -1, 3, 6, -30]])
-    assert_allclose(lines.log_capped_mass(5 + 2 * z), stats.chi2.logsf(z**2, 3), atol=error)
-
-
-@pytest.mark.parametrize("k", [2, 10, 100])
-def test_the_capped_mass_is_near_its_integral(instruction_set, rng, k):
-    lines = random_lines(rng, 10, k, 0.7)
-    lines.logs[:] /= 4
-    grid, x = np.linspace(-80, 80, 3201)[None], rng.normal(size=(10, 8)) * 4
-    heights, levels = (
-        over_kernels(lines, at, lambda z, s: stats.norm.logpdf(z) - np.log(s)) for at in (grid, x)
-    )
-    with np.errstate(under="ignore"):
-        wanted = logsumexp(np.minimum(heights[:, None], levels[:, :, None]), axis=2) + np.log(0.05)
-    assert_allclose(lines.log_capped_mass(x), wanted, atol=0.15)

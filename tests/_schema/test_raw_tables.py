@@ -179,9 +179,13 @@ def test_a_lenient_reading_marks_what_it_cannot_read():
     days = np.datetime64("2024-01-01") + np.arange(N) % 50
     schema = fit({"x": X, "day": days}).mixture_._schema
     batch = schema.read({"x": ["1.5", "N/A", None], "day": [[], None, "soon"]}, lenient=True)
-    assert batch.unreadable.tolist() == [[False, True], [True, False], [False, True]]
+    unreadable = {j: np.flatnonzero(rows).tolist() for j, rows in batch.unreadable.items()}
+    assert unreadable == {
+        0: [1],
+        1: [0, 2],
+    }
     assert_array_equal(batch.cells, [[1.5, np.nan], [np.nan] * 2, [np.nan] * 2])
-    assert batch.given(1, 0) == "N/A"
+    assert batch.given(0, np.array([1])) == ["N/A"]
 
 
 def test_other_columns_are_passed_over_unless_a_known_one_is_absent():

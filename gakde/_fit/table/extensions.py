@@ -48,7 +48,7 @@ def with_derived_fields(
     even = replace(density, kernels=kernels._replace(weights=np.full(k, 1 / k)))
     nothing = np.full((max(FEWEST_DRAWS, DRAWS_PER_KERNEL * k), len(old.fields)), np.nan)
     owners, codes, numbers = even.scorer.draw(old.encode(nothing)[0], rng)
-    cells = Relations(relations, encoder.fields).solve(old.decode(codes, numbers))
+    cells = Relations(relations, encoder).solve(old.decode(codes, numbers))
     shifted = structure.total_shifts(codes, d)
     residuals, is_body = numbers - shifted - kernels.centers[owners], ~kernels.is_background[owners]
 

@@ -1,24 +1,30 @@
 """A calibrated mixture: from the user's rows to p-values and reports."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.arrays import BLOCK_VALUES, describe_column
+from gakde._data.arrays import describe_column
 from gakde._data.table import LARGEST_VALUE
+from gakde._engine import _core
+from gakde._engine.record import Record
 from gakde._model.alarms.drift import Reference, find_changes
-from gakde._model.alarms.oddness import RowTests, Surprises, Verdicts, find_novel
+from gakde._model.alarms.oddness import RowTests
 from gakde._model.alarms.reasons import Finding, quoted
 from gakde._model.alarms.reports import DriftReport, RowReport
+from gakde._model.density import EXPLAINING_COST
 from gakde._model.table_mixture import TableMixture
-from gakde._schema.batch import Batch
+from gakde._schema.batch import Batch, OneRow
 from gakde._schema.vocabulary import UNSEEN
-from gakde._typing import Floats
+from gakde._typing import Floats, Indices
 
 # A drift report shows this many different new values of a column, from this many rows.
 SHOWN_VALUES, SEARCHED_ROWS = 5, 200
+# The kinds of evidence against a row, in the order of the core's gk_cause.
+CAUSES = np.array(["value", "novel", "pattern", "row"], object)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,34 +35,33 @@ class Alarms:
     tests: RowTests
     reference: Reference
 
+    @cached_property
+    def record(self) -> Record:
+        """The tests as the core takes them."""
+        return self.tests.as_record()
+
     def p_value(self, x: Any, n_threads: int) -> Any:
         """Return each row's p-value, in the shape of x's rows."""
-        batch, novel = self._read(x)
-        return self._judge(batch, novel, n_threads).p_values.reshape(batch.shape)[()]
+        rows = self._read_rows(x)
+        return self._judge(rows, n_threads)[0].reshape(rows.shape)[()]
 
     def check(self, x: Any, rate: float, n_threads: int) -> RowReport:
         """Return the report on each row. It keeps a copy of the flagged ones, for their reasons."""
-        schema, (batch, novel) = self.mixture._schema, self._read(x)
-        verdicts, findings = self._judge(batch, novel, n_threads), []
-        columns = schema.owners[verdicts.fields]
-        for row in np.flatnonzero(verdicts.p_values <= rate).tolist():
-            j, column, cause = int(verdicts.fields[row]), int(columns[row]), verdicts.causes[row]
-            value = quoted(batch.given(row, column), self.mixture._density.fields[j])
-            if batch.unreadable[row, column]:
-                cause, value = "unreadable", f"{value}, {batch.fault(row, column).split('. ')[0]}"
-            elif cause == "pattern" and not self.reference.fields[j].missing:
-                cause = "never missing" if np.isnan(batch.cells[row, j]) else "row"
-            findings.append(Finding(batch.cells[row].copy(), j, value, cause))
-        keys = np.fromiter(schema.labels, object)
+        rows = self._read_rows(x)
+        p_values, fields, causes = self._judge(rows, n_threads)
+        columns, flagged = self.mixture._schema.owners[fields], (p_values <= rate).nonzero()[0]
+        findings = self._findings(rows, flagged, fields, causes) if len(flagged) else []
         index = x.index if hasattr(type(x), "iloc") and x.ndim == 2 else None
-        return RowReport(verdicts.p_values, rate, keys[columns], findings, self.mixture, index)
+        return RowReport(p_values, rate, self._keys[columns], findings, self.mixture, index)
 
     def drift(self, x: Any) -> DriftReport:
         """Return the report on a batch."""
         schema, (batch, novel) = self.mixture._schema, self._read(x)
         if not len(batch.cells):
             raise ValueError("x has no rows, and drift needs at least one.")
-        novel |= batch.unreadable[:, schema.owners] | np.isinf(batch.cells)
+        novel |= np.isinf(batch.cells)
+        for column, marks in batch.unreadable.items():
+            novel[:, schema.fields_of(column)] |= marks[:, None]
         calendar = [j for j, part in enumerate(schema.parts) if part in ("weekday", "month")]
         density, cells = self.mixture._density, batch.cells.copy()
         for j in schema.pooled_fields:  # in the training rows, such labels were in the pool
@@ -65,7 +70,7 @@ class Alarms:
         new_values = {}
         for j in np.flatnonzero(novel.any(axis=0)).tolist():
             column, rows = int(schema.owners[j]), np.flatnonzero(novel[:, j])[:SEARCHED_ROWS]
-            given = (batch.given(row, column) for row in rows.tolist())
+            given = batch.given(column, rows)
             values = dict.fromkeys(quoted(value, density.fields[j]) for value in given)
             new_values[column] = list(values)[:SHOWN_VALUES]
         return DriftReport(schema, changes, new_values, len(batch.cells))
@@ -82,20 +87,43 @@ class Alarms:
             )
         return batch.cells, novel
 
-    def _read(self, x: Any, lenient: bool = True) -> tuple[Batch, NDArray[np.bool_]]:
-        schema, density = self.mixture._schema, self.mixture._density
-        batch = schema.read(x, "x", lenient=lenient)
-        return batch, find_novel(density, batch.cells)
+    @cached_property
+    def _keys(self) -> NDArray[Any]:
+        return np.fromiter(self.mixture._schema.labels, object)
 
-    def _judge(self, batch: Batch, novel: NDArray[np.bool_], n_threads: int) -> Verdicts:
-        density, cells, parts = self.mixture._density, batch.cells, []
-        size = max(1, BLOCK_VALUES // cells.shape[1])
-        for start in range(0, max(len(cells), 1), size):
-            block = slice(start, start + size)
-            surprises = Surprises.of(density, cells[block], novel[block], n_threads)
-            parts.append(self.tests.judge(density, surprises))
-        verdicts = Verdicts(*map(np.concatenate, zip(*parts, strict=True)))
-        unreadable = batch.unreadable[:, self.mixture._schema.owners]
-        rows = unreadable.any(axis=1)
-        verdicts.p_values[rows], verdicts.fields[rows] = 0, unreadable[rows].argmax(axis=1)
-        return verdicts
+    def _read(self, x: Any, lenient: bool = True) -> tuple[Batch, NDArray[np.bool_]]:
+        batch = self.mixture._schema.read(x, "x", lenient=lenient)
+        return batch, self.mixture._density.encoder.find_novel(batch.cells)
+
+    def _read_rows(self, x: Any) -> Batch | OneRow:
+        schema = self.mixture._schema
+        if type(x) is dict and (row := schema.read_one(x)) is not None:
+            return OneRow(x, schema.labels, np.array([row[0]]))
+        return schema.read(x, "x", lenient=True)
+
+    def _judge(self, rows: Batch | OneRow, n_threads: int) -> tuple[Floats, Indices, Indices]:
+        """Return each row's p-value, its most suspect field, and the index of its cause."""
+        density, cells = self.mixture._density, rows.cells
+        p_values, suspects = np.empty(len(cells)), np.empty((len(cells), 2), np.intp)
+        for b, threads in density.scorer.calls(len(cells), n_threads, EXPLAINING_COST):
+            _core.judge(density.record, self.record, cells[b], p_values[b], suspects[b], threads)
+        for column, marks in reversed(rows.unreadable.items()):
+            if fields := self.mixture._schema.fields_of(column):
+                p_values[marks], suspects[marks, 0] = 0, fields[0]
+        return p_values, suspects[:, 0], suspects[:, 1]
+
+    def _findings(
+        self, rows: Batch | OneRow, flagged: Indices, fields: Indices, causes: Indices
+    ) -> list[Finding]:
+        """Keep what the reasons for the flagged rows will need, should they be asked for."""
+        fields, causes, cells = fields[flagged], CAUSES[causes[flagged]], rows.cells[flagged]
+        given = np.empty(len(flagged), object)
+        for j in set(fields.tolist()):
+            own, column = (fields == j).nonzero()[0], int(self.mixture._schema.owners[j])
+            given[own] = np.fromiter(rows.given(column, flagged[own]), object)
+            if not self.reference.fields[j].missing:
+                odd = own[causes[own] == "pattern"]
+                causes[odd] = np.where(np.isnan(cells[odd, j]), "never missing", "row")
+            if column in rows.unreadable:
+                causes[own[rows.unreadable[column][flagged[own]]]] = "unreadable"
+        return list(map(Finding, cells, fields.tolist(), given, causes))

@@ -11,6 +11,8 @@ Each test gives *evidence*: about -log of the probability that a normal row does
 A density is not exact, so each surprise is divided by a scale that held-out rows set. A row's score
 is -log of the sum of exp(evidence), a smooth maximum, plus an offset for its number of missing
 values. Its p-value is the rank of that score among those of the held-out rows.
+
+This file calibrates the tests. `_engine/include/alarm.h` runs them.
 """
 
 from typing import NamedTuple
@@ -18,16 +20,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._model.alarms.baseline import cell_states, standard_scores
-from gakde._model.alarms.tail_curve import TailCurve, weighted_quantiles
+from gakde._engine import _core
+from gakde._engine.record import Record
+from gakde._model.alarms.baseline import LEAST_SPREAD, cell_states, standard_scores
+from gakde._model.alarms.tail_curve import TAIL_SCORES, TailCurve, weighted_quantiles
 from gakde._model.density import Density
 from gakde._typing import Floats, Indices
 
 # A scale is set by the quantile above which this share of the held-out rows lie, or `TAIL_ROWS`.
 TAIL_SHARE, TAIL_ROWS = 0.02, 5
 LEAST_SCALE = 0.75
-# Real tails are heavier than a density's. Past this many nats, evidence grows as a logarithm.
-KNEE, SLOPE = 5.0, 3.0
 # What no training row showed counts as this part of a row.
 UNSEEN_ROWS = 1e-4
 # Where under this share of cells are novel, one is far more often a fault than another cell that is
@@ -56,16 +58,9 @@ class Surprises(NamedTuple):
         """Ask the density about these cells."""
         is_label = np.array([field.vocabulary is not None for field in density.fields])
         known = np.where(novel & is_label, np.nan, cells)
-        surprises = density.explain(known), density.missing_surprise(cells)
-        return cls(known, novel, np.isnan(cells), *surprises, density.logpdf(known, n_threads))
-
-
-class Verdicts(NamedTuple):
-    """For each row: its p-value, its most suspect field, and the kind of evidence against it."""
-
-    p_values: Floats
-    fields: Indices
-    causes: NDArray[np.str_]  # "novel", "value", "pattern" or "row"
+        missing = np.isnan(cells)
+        surprises = density.explain_with_pattern(known, missing, n_threads)
+        return cls(known, novel, missing, *surprises, density.logpdf(known, n_threads))
 
 
 class RowTests(NamedTuple):
@@ -77,44 +72,23 @@ class RowTests(NamedTuple):
     offsets: Floats  # (d + 1,): for each number of missing values
     curve: TailCurve
 
-    def judge(self, density: Density, surprises: Surprises) -> Verdicts:
-        """Return each row's verdict."""
-        statistics, d = _statistics(density, self.baseline, surprises), len(density.fields)
-        evidence = _evidence(statistics / self.scales, self.rarities[:, None], surprises)
-        strongest, rows = evidence.argmax(axis=1), np.arange(len(evidence))
-        by_pattern = (strongest >= d) & (strongest != 2 * d) | surprises.missing.all(axis=1)
-        by_novelty = ~by_pattern & (strongest < d) & surprises.novel[rows, strongest % d]
-        # A wrong value makes its neighbours surprising too, but most of all itself.
-        fields = np.where(surprises.missing, -1, surprises.of_values).argmax(axis=1)
-        by_row = ~by_pattern & (strongest == 2 * d) & (surprises.of_values[rows, fields] < KNEE)
-        fields[by_pattern] = evidence[by_pattern, d:-2].argmax(axis=1)
-        fields[by_novelty] = strongest[by_novelty]
-        if (odd := by_row & (evidence[:, -2] > KNEE)).any():
-            fields[odd] = self._least_likely(density, surprises.cells[odd])
-        causes = np.select([by_pattern, by_novelty, by_row], ["pattern", "novel", "row"], "value")
-        scores = _scores(evidence) + self.offsets[surprises.missing.sum(axis=1)]
-        return Verdicts(self.curve.p_value(scores), fields, causes)
-
-    def _least_likely(self, density: Density, cells: Floats) -> Indices:
-        """Return the field without which each row's standard score is highest."""
-        scores = np.empty(cells.shape)
-        for j in range(cells.shape[1]):
-            rest = np.where(np.arange(cells.shape[1]) == j, np.nan, cells)
-            states = cell_states(density, rest)
-            scores[:, j] = standard_scores(self.baseline, states, density.logpdf(rest, 1))
-        return np.asarray(np.where(np.isnan(cells), -np.inf, scores).argmax(axis=1))
-
-
-def find_novel(density: Density, cells: Floats) -> NDArray[np.bool_]:
-    """Mark new levels, values out of bounds, and what lies between a whole number's steps."""
-    novel = np.zeros(cells.shape, bool)
-    with np.errstate(invalid="ignore"):
-        for j, (field, column) in enumerate(zip(density.fields, cells.T, strict=True)):
-            novel[:, j] = ~field.possible(np.rint(column) if field.whole else field.wrap(column))
-            if field.whole:
-                novel[:, j] |= ~np.isclose(column, np.rint(column), rtol=0, atol=1e-6)
-                novel[:, j] |= field.is_off_step(column)
-    return novel & ~np.isnan(cells)
+    def as_record(self) -> Record:
+        """Return the tests as the core takes them."""
+        return Record(
+            "gk_tests",
+            {
+                "baseline": self.baseline,
+                "scales": self.scales,
+                "rarities": self.rarities,
+                "offsets": self.offsets,
+                "n_points": len(self.curve.scores),
+                "scores": self.curve.scores,
+                "probabilities": self.curve.probabilities,
+                "tail_points": float(TAIL_SCORES),
+                "tail_scale": self.curve.tail_scale,
+                "least_spread": LEAST_SPREAD,
+            },
+        )
 
 
 def fit_tests(
@@ -138,14 +112,16 @@ def fit_tests(
         [_scale(s[own], weights[own]) for s, own in zip(statistics.T, applies.T, strict=True)]
     )
     scales[d:] = np.maximum(scales[d:], 1)  # or a common pattern could become evidence
+    rarities = _rarities(counts, n_rows)
+    tests = RowTests(baseline, scales, rarities, np.zeros(d + 1), TailCurve(*np.ones((2, 1))))
     # A held-out row is judged as a new one would be, by counts that leave it out.
-    others = np.maximum(counts[:, None] - weights[:, None], 0)
-    scores = _scores(_evidence(statistics / scales, _rarities(others, n_rows), held_out))
+    others = _rarities(np.maximum(counts - weights[:, None, None], 0), n_rows)
+    arrays = (np.ascontiguousarray(a, np.uint8 if a.dtype == bool else float) for a in held_out)
+    scores = _core.weigh_rows(density.encoder.record, tests.as_record(), others, *arrays)
     n_missing = held_out.missing.sum(axis=1)
     offsets = _offsets(scores, n_missing, weights, d)
     curve = TailCurve.of(scores + offsets[n_missing], weights, n_held_out, split_ties=False)
-    rarities = _rarities(counts[:, None], n_rows)[:, 0]
-    return RowTests(baseline, scales, rarities, offsets, curve.thinned(CURVE_POINTS))
+    return tests._replace(offsets=offsets, curve=curve.thinned(CURVE_POINTS))
 
 
 def _statistics(density: Density, baseline: Floats, surprises: Surprises) -> Floats:
@@ -168,21 +144,8 @@ def _scale(statistics: Floats, weights: Floats) -> float:
 def _rarities(counts: Floats, n_rows: float) -> Floats:
     shares = (counts + UNSEEN_ROWS) / (n_rows + UNSEEN_ROWS)
     rarities = -np.log(shares)
-    rarities[0] += np.log(NOVELTY) * (shares[0] < SELDOM)
+    rarities[..., 0, :] += np.log(NOVELTY) * (shares[..., 0, :] < SELDOM)
     return rarities
-
-
-def _evidence(scaled: Floats, rarities: Floats, surprises: Surprises) -> Floats:
-    """Return the evidence of each test, from its scaled statistic and from the rare events."""
-    evidence = np.minimum(scaled, KNEE) + SLOPE * np.log(np.maximum(scaled / KNEE, 1))
-    events = np.hstack([rarities[0] * surprises.novel, rarities[1] * surprises.missing])
-    evidence[:, :-2] = np.maximum(evidence[:, :-2], events)
-    return np.asarray(evidence)
-
-
-def _scores(evidence: Floats) -> Floats:
-    with np.errstate(under="ignore"):
-        return np.asarray(-np.logaddexp.reduce(evidence, axis=1))
 
 
 def _offsets(scores: Floats, n_missing: Indices, weights: Floats, d: int) -> Floats:

@@ -25,7 +25,7 @@ class Finding(NamedTuple):
 
     cells: Floats  # the whole row
     field: int
-    value: str  # as the user gave it, and why it is unreadable if it is
+    given: Any  # the value as the user gave it
     cause: str  # "unreadable", "never missing", "pattern", "novel", "value" or "row"
 
 
@@ -68,13 +68,18 @@ def explain_findings(density: Density, schema: Schema, findings: list[Finding]) 
         drawn = density.sample(N_DRAWS, np.random.default_rng(0), gaps=True)
     of_values: dict[int, list[int]] = {}
     for i, finding in enumerate(findings):
-        name, value = column_name(schema, schema.owners[finding.field]), finding.value
+        column, field = schema.owners[finding.field], density.fields[finding.field]
+        name, value = (
+            column_name(schema, column),
+            quoted(finding.given, field),
+        )
         if finding.cause == "unreadable":
-            sentences[i] = f"{name} is {value}"
+            fault = schema.columns[column].fault(finding.given)
+            sentences[i] = f"{name} is {value}, {fault.split('. ')[0]}"
         elif finding.cause == "never missing":
             sentences[i] = f"{name} is missing, but it never was in the normal rows"
         elif finding.cause == "pattern":
-            sentences[i] = _pattern_sentence(schema, finding, drawn)
+            sentences[i] = _pattern_sentence(schema, finding, value, drawn)
         elif finding.cause == "row":
             sentences[i] = f"{name} is {value}, the oddest cell of a row that is unusual as a whole"
         else:
@@ -107,9 +112,10 @@ def _value_sentences(density: Density, schema: Schema, findings: list[Finding]) 
         inside = (low <= found) & (found <= high)
     sentences = []
     for i, informant in enumerate(_informants(density, cells, j)):
-        start = f"{subject(schema, j)} is {findings[i].value}"
+        value = quoted(findings[i].given, field)
+        start = f"{subject(schema, j)} is {value}"
         if schema.parts[j]:
-            start = f"{subject(schema, j)} is {shown(schema, j, found[i])} ({findings[i].value})"
+            start = f"{subject(schema, j)} is {shown(schema, j, found[i])} ({value})"
         if findings[i].cause == "novel" and field.vocabulary:
             start += ", a new level"
         elif findings[i].cause == "novel" and field.whole and found[i] != np.rint(found[i]):
@@ -154,7 +160,7 @@ def _informants(density: Density, cells: Floats, j: int) -> list[int | None]:
     return [int(row.argmax()) if row.max() > LEAST_INFORMATION else None for row in gains]
 
 
-def _pattern_sentence(schema: Schema, finding: Finding, drawn: Floats) -> str:
+def _pattern_sentence(schema: Schema, finding: Finding, value: str, drawn: Floats) -> str:
     """Describe a cell that should not be missing, or should be."""
     cells, j = finding.cells, finding.field
     is_missing = bool(np.isnan(cells[j]))
@@ -171,7 +177,7 @@ def _pattern_sentence(schema: Schema, finding: Finding, drawn: Floats) -> str:
     name = column_name(schema, schema.owners[j])
     if is_missing:
         return f"{name} is missing, but it usually has a value{where}"
-    return f"{name} is {finding.value}, but it is usually missing{where}"
+    return f"{name} is {value}, but it is usually missing{where}"
 
 
 def _where(schema: Schema, field: int | None, cells: Floats) -> str:

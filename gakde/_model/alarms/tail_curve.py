@@ -35,19 +35,12 @@ class TailCurve(NamedTuple):
         ranks = highest - counts / 2 + 0.5
         return cls(levels, (ranks if split_ties else np.maximum(ranks, highest)) / (n_rows + 1))
 
-    def p_value(self, scores: Floats) -> Floats:
-        """Return the probability of a score as low as each of these."""
-        with np.errstate(over="ignore", under="ignore"):
-            distances = np.maximum(self.scores[0] - scores, 0) / (TAIL_SCORES * self._tail_scale)
-            tail = np.exp(-TAIL_SCORES * np.log1p(distances))
-            return np.asarray(np.interp(scores, self.scores, self.probabilities, right=1) * tail)
-
     def threshold(self, share: float) -> float:
         """Return the score whose p-value is `share`."""
         if share >= self.probabilities[0]:
             return float(np.interp(share, self.probabilities, self.scores))
         distance = np.expm1((np.log(self.probabilities[0]) - np.log(share)) / TAIL_SCORES)
-        return float(self.scores[0] - TAIL_SCORES * self._tail_scale * distance)
+        return float(self.scores[0] - TAIL_SCORES * self.tail_scale * distance)
 
     def thinned(self, size: int) -> "TailCurve":
         """Return about `size` of the points at most: all the lowest, and ever fewer of the rest."""
@@ -57,7 +50,8 @@ class TailCurve(NamedTuple):
         return TailCurve(*(values[np.unique(kept)] for values in self))
 
     @property
-    def _tail_scale(self) -> float:
+    def tail_scale(self) -> float:
+        """The scale of the exponential tail."""
         # Far out, a Gaussian's probability of a lower score falls by e for each nat, and no faster.
         tail = self.scores[: TAIL_SCORES + 1]
         return max(1.0, float((tail[-1] - tail).sum()) / max(1, len(tail) - 1))

@@ -53,7 +53,19 @@ class CategoryColumn(SchemaColumn):
 
     @property
     def quick_reader(self) -> Callable[[Any], float]:
-        return self.vocabulary.indices.__getitem__
+        indices = self.vocabulary.indices
+
+        def read(given: Any) -> float:
+            try:
+                return indices[given]
+            except KeyError:
+                # A label that resembles a level must get its warning from `read`.
+                is_new = type(given) is str and self.vocabulary.resembled(given) is None
+                if is_new or type(given) is float:
+                    return self.value_of(given)
+                raise
+
+        return read
 
     def with_pool(self, counts: Floats, size: int) -> Self:
         """Pool the `size` levels with the least `counts`. An unseen one counts as half a row."""

@@ -48,6 +48,14 @@ class SchemaColumn:
         """Read one value, or raise a `ValueError` that says why not, and the cure."""
         raise NotImplementedError
 
+    def fault(self, given: Any) -> str:
+        """Say why a value is unreadable, and the cure, in words that follow the value."""
+        try:
+            self.value_of(given)
+        except ValueError as error:
+            return str(error)
+        return "which its type cannot hold exactly. Use another type."
+
     def read(self, frame: Frame, index: int, subject: str | None) -> Reading:
         """Read one of a frame's columns. Warn of it as `subject`, unless that is None."""
         return self._read_distinct(*frame.factorize(index))

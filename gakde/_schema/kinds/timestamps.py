@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._data.frames import Frame
+from gakde._engine import _core
 from gakde._schema.kinds.column import Reading, SchemaColumn
 from gakde._schema.kinds.durations import DAY, in_seconds, show_duration
 from gakde._schema.kinds.time_styles import LEAST_EPOCH, TimeStyle, styles_of
@@ -39,6 +40,7 @@ MONTHS = (
     "November",
     "December",
 )
+# In the order of the core's gk_calendar_part.
 LEVELS: dict[str, tuple[Any, ...]] = {
     "hour": tuple(range(24)),
     "weekday": WEEKDAYS,
@@ -246,13 +248,8 @@ def _seconds(time: datetime.datetime) -> float:
     return since.total_seconds()
 
 
-def _part(walls: Floats, part: str) -> Any:
-    days: Any = np.floor(walls / DAY)
-    if part == "hour":
-        return np.floor((walls - days * DAY) / HOUR)
-    if part == "weekday":
-        return days + 3 - 7 * np.floor((days + 3) / 7)  # 1970 began on a Thursday
-    return _dates(days).astype("M8[M]").view(np.int64) % 12 + 0 * days
+def _part(walls: Floats, part: str) -> Floats:
+    return _core.calendar_parts(walls, list(LEVELS).index(part))
 
 
 def _dates(days: Floats) -> NDArray[Any]:

@@ -6,7 +6,6 @@ import pytest
 from gakde import TableKDE
 from gakde._fit.table import design_stages, table_fit, training
 from gakde._mixture.kernels import Kernels
-from gakde._model.queries import surprise
 from gakde.columns import Real
 
 N_HELD_OUT = 2000
@@ -133,14 +132,3 @@ def test_a_kernel_that_strays_from_a_number_with_missing_values_is_brought_back(
     mean, variance = np.nanmean(numbers[:, 1]), np.nanvar(numbers[:, 1])
     np.testing.assert_allclose(kept.centers, [[0, 1], [90, mean]])
     np.testing.assert_allclose(kept.covariances, [[[1, 0.5], [0.5, 1]], [[1, 0], [0, variance]]])
-
-
-def test_explain_stays_near_its_exact_value_where_it_fills_a_large_category(rng, monkeypatch):
-    table = a_mean_for_each_level(rng, 3000) | {"tag": as_levels(rng.geometric(0.1, 3000) % 30)}
-    model = TableKDE(4, random_state=0).fit(table).mixture_
-    rows = {name: column[:200] for name, column in table.items()} | {"level": [None] * 200}
-    quick = model.explain(rows)
-    monkeypatch.setattr(surprise, "MOST_PAIRS", 10**6)
-    exact = model.explain(rows)
-    np.testing.assert_array_equal(quick[:, :3], exact[:, :3])
-    assert 0 < np.abs(quick - exact)[:, 3].mean() < 0.1

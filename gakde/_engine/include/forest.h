@@ -6,7 +6,7 @@
 #ifndef GAKDE_FOREST_H
 #define GAKDE_FOREST_H
 
-#include "kernels.h"
+#include "model.h"
 #include "normal.h"
 
 /* Entry 0 of the vector of kernels that starts at k, in groups of `length` entries. */
@@ -39,6 +39,14 @@ INLINE vec table_entry(const gk_table *table, const gk_node *node, ptrdiff_t k, 
 INLINE int parent_level(const forest *f, const gk_node *node)
 {
     return node->parent < 0 ? 0 : f->codes[node->parent];
+}
+
+static void take_forest(forest *f, const gk_table *table, gk_arena *arena)
+{
+    f->table = table;
+    f->codes = GK_TAKE(arena, int, table->n_codes), f->has_evidence = GK_TAKE(arena, int, table->n_codes);
+    f->entries = GK_TAKE(arena, int, table->n_codes);
+    f->evidence = GK_TAKE(arena, vec, table->n_levels), f->posterior = GK_TAKE(arena, vec, table->n_levels);
 }
 
 /* Must follow every change of the codes. */
