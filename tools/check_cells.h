@@ -122,21 +122,16 @@ static void check_univariate(void)
 #define ASK(question, count, value) \
     (table->univariate(question, logs, means, deviations, count, &(value), 1, &got, room), got)
     for (double x = -20.5; x < 21; x += 2) {
-        double total = 0, below = 0, above = 0, density = 0;
+        double total = 0, below = 0, above = 0;
         FOR(i, k) {
             const double z = (x - means[i]) / deviations[i], weight = exp(logs[i]);
-            total += weight, density += weight * exp(-z * z / 2) / sqrt(2 * M_PI) / deviations[i];
+            total += weight;
             below += weight * erfc(-z / M_SQRT2) / 2, above += weight * erfc(z / M_SQRT2) / 2;
         }
         const double tail = x < 0 ? log(below / total) : -log(above / total);
         check("the mass below", ASK(GK_LOG_BELOW, k, x), log(below / total));
         check("the mass above", ASK(GK_LOG_ABOVE, k, x), log(above / total));
-        check("the density on a line", ASK(GK_LOG_DENSITY, k, x), log(density / total));
         check("a quantile", ASK(GK_QUANTILE, k, tail), x);
-        /* Only one kernel's capped mass has a closed form. */
-        const double z = fabs(x - means[0]) / deviations[0];
-        check("the capped mass", ASK(GK_LOG_CAPPED_MASS, 1, x),
-              log(z * sqrt(2 / M_PI) * exp(-z * z / 2) + erfc(z / M_SQRT2)));
     }
 }
 

@@ -11,7 +11,7 @@
 
 #include "kernels.h"
 
-_Static_assert(sizeof(gk_kernels) == 19 * sizeof(void *), "a new kernel needs a check here");
+_Static_assert(sizeof(gk_kernels) == 23 * sizeof(void *), "a new kernel needs a check here");
 
 #define FOR(i, n) for (int i = 0; i < (n); i++)
 #define AT(tiles, row, column) \
@@ -322,7 +322,7 @@ int main(void)
     void (*const checks[])(void) = {
         check_logpdf, check_single_logpdf, check_exp2_sum, check_profiles, check_binned_sums,
         check_pair_sums, check_moments, check_expect_and_assign, check_exponents, check_univariate,
-        check_whitener_and_gram, check_tridiagonal, check_table_logpdf, check_table_conditionals,
+        check_whitener_and_gram, check_tridiagonal, check_table_logpdf, check_cells, check_table_conditionals,
         check_draw_codes, check_draw_numbers, check_subnormals};
 
     for (int index = 0; (table = gk_supported(index)); index++) {

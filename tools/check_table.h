@@ -115,6 +115,49 @@ static void check_table_logpdf(void)
     FOR(r, N_ROWS) check_to(1e-9, "table_logpdf", out[r], log(density_of(&model, rows + r * ROW_LENGTH)));
 }
 
+/* The same rows as cells of plain numbers and categories: their encoding, their scores, the root's
+ * surprise, and their p-values under tests whose curve is a line. */
+static void check_cells(void)
+{
+    static const double levels[CHILD_LEVELS] = {0, 1, 2}, identity[4] = {0, 0, 1, 0};
+    static const double zeros[4 * MAX_D + 10] = {0}, scores[2] = {-100, 0}, probabilities[2] = {0, 1};
+    static const gk_relations none = {0, 0, NULL, NULL, zeros, zeros, zeros, zeros};
+    const int n_fields = d + 2;
+    gk_field fields[MAX_D + 2];
+    FOR(j, n_fields)
+        fields[j] = (gk_field){
+            .number = j < d ? j : -1, .code = j < d ? -1 : j - d, .indicator = -1, .is_label = j >= d,
+            .n_points = j < d ? 0 : j == d ? ROOT_LEVELS : CHILD_LEVELS, .n_pieces = j < d, .points = levels,
+            .pieces = identity, .lower = -INFINITY, .upper = INFINITY, .reflect_below = -INFINITY,
+            .reflect_above = INFINITY, .widest_exact = INFINITY};
+    const gk_encoder encoder = {.n_fields = n_fields, .n_numbers = d, .n_codes = 2, .fields = fields};
+    const gk_table model = random_table();
+    const gk_density density = {&encoder, &none, &model};
+    const gk_tests tests = {zeros, filled(2 * n_fields + 2, 100, 100), zeros, zeros, 2, scores, probabilities, 10, 1, 1};
+    double *rows = table_rows(0.25, 0), *data = scratch(N_ROWS * n_fields), *encoded = scratch(N_ROWS * ROW_LENGTH);
+    double *out = scratch(N_ROWS), *surprises = scratch(N_ROWS * n_fields), *p_values = scratch(N_ROWS);
+    const gk_cells cells = {data, n_fields, 1};
+    ptrdiff_t suspects[2 * N_ROWS];
+
+    FOR(r, N_ROWS) FOR(j, n_fields) data[r * n_fields + j] = rows[r * ROW_LENGTH + (j < d ? j : 2 * d + j)];
+    table->encode(&encoder, cells, N_ROWS, encoded, out);
+    table->cells_logpdf(&density, cells, NULL, N_ROWS, out, arena());
+    table->cells_explain(&density, cells, NULL, N_ROWS, surprises, NULL, arena());
+    table->cells_judge(&density, &tests, cells, N_ROWS, p_values, suspects, arena());
+    FOR(r, N_ROWS) {
+        double *row = rows + r * ROW_LENGTH;
+        const double own = density_of(&model, row);
+        double evidence = n_fields + 1 + pow(own, -0.01);
+        FOR(j, n_fields) evidence += exp(surprises[r * n_fields + j] / 100);
+        check("encode", density_of(&model, encoded + r * ROW_LENGTH), own);
+        check_to(1e-9, "cells_logpdf", out[r], log(own));
+        check_to(1e-9, "cells_judge", p_values[r], 1 - log(evidence) / 100);
+        row[3 * d] = 1 - row[3 * d];
+        const double other = density_of(&model, row);
+        check_to(1e-9, "cells_explain", surprises[r * n_fields + d], log((own + other) / (own + fmin(own, other))));
+    }
+}
+
 /* At any value of its number, a conditional's terms sum to the density of the completed row. */
 static void check_table_conditionals(void)
 {

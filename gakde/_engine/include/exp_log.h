@@ -16,6 +16,14 @@
 /* v_exp2 treats anything lower, and NaN, as this. Its result is therefore never subnormal. */
 #define LOWEST_EXPONENT BY_PRECISION(-1000.0, -125.0f)
 
+#ifdef GK_SCALAR
+
+INLINE vec v_exp2(vec x) { return exp2(v_max(x, LOWEST_EXPONENT)); }
+INLINE vec v_add_exp2(vec x, vec sum) { return v_exp2(x) + sum; }
+#define v_log2 log2
+
+#else
+
 INLINE vec v_polynomial(vec x, const double *coefficients, int count)
 {
     vec value = v_set((real)coefficients[0]);
@@ -122,4 +130,5 @@ INLINE vec v_log2(vec x)
     return v_fma(s, ratio, v_sub(biased, v_set(EXPONENT_BIAS)));
 }
 
+#endif
 #endif

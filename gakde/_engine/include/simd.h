@@ -14,6 +14,9 @@
 #ifdef _MSC_VER
 #define INLINE static __forceinline
 #define NOINLINE static __declspec(noinline)
+#elif !defined(__GNUC__)
+#define INLINE static inline
+#define NOINLINE static
 #else
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE static __attribute__((noinline))
@@ -26,7 +29,7 @@
 #endif
 typedef BY_PRECISION(double, float) real;
 
-#if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
+#if (defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))) && !defined(GK_PORTABLE)
 #include <immintrin.h>
 
 #define OP(name) BY_PRECISION(INTRINSIC(name##_pd), INTRINSIC(name##_ps))
@@ -114,7 +117,7 @@ INLINE unsigned begin_flush_to_zero(void)
 #define begin_flush_to_zero() 0u
 #define end_flush_to_zero(mode) (void)(mode)
 
-#if defined(__aarch64__) || defined(_M_ARM64)
+#if (defined(__aarch64__) || defined(_M_ARM64)) && !defined(GK_PORTABLE)
 #include <arm_neon.h>
 typedef BY_PRECISION(float64x2_t, float32x4_t) vec;
 #define LANES BY_PRECISION(2, 4)
@@ -144,6 +147,26 @@ typedef BY_PRECISION(float64x2_t, float32x4_t) vec;
 #define v_shift_left(a, n) FROM_BITS(BITS_OP(vshlq_n)(TO_BITS(a), n))
 #define v_shift_right(a, n) FROM_BITS(BITS_OP(vshrq_n)(TO_BITS(a), n))
 #define v_or(a, b) FROM_BITS(BITS_OP(vorrq)(TO_BITS(a), TO_BITS(b)))
+#elif !defined(GK_SINGLE)
+/* An exported model runs on any other processor with vectors of one double. */
+#include <math.h>
+#define GK_SCALAR
+typedef double vec;
+#define LANES 1
+#define v_set(a) ((double)(a))
+#define v_load(at) (*(at))
+#define v_store(at, a) (*(at) = (a))
+#define v_add(a, b) ((a) + (b))
+#define v_sub(a, b) ((a) - (b))
+#define v_mul(a, b) ((a) * (b))
+#define v_div(a, b) ((a) / (b))
+#define v_sqrt sqrt
+#define v_look_up(table, at) ((table)[*(at)])
+#define v_sum(a) (a)
+#define v_where_gt(a, b, x, y) ((a) > (b) ? (x) : (y))
+#define v_any_gt(a, b) ((a) > (b))
+INLINE vec v_max(vec a, vec b) { return a > b ? a : b; }
+INLINE vec v_min(vec a, vec b) { return a < b ? a : b; }
 #else
 #error "gakde has vector kernels for x86-64 and aarch64 only"
 #endif

@@ -107,7 +107,7 @@ class Alarms:
         p_values, suspects = np.empty(len(cells)), np.empty((len(cells), 2), np.intp)
         for b, threads in density.scorer.calls(len(cells), n_threads, EXPLAINING_COST):
             _core.judge(density.record, self.record, cells[b], p_values[b], suspects[b], threads)
-        for column, marks in reversed(rows.unreadable.items()):
+        for column, marks in list(rows.unreadable.items())[::-1]:
             if fields := self.mixture._schema.fields_of(column):
                 p_values[marks], suspects[marks, 0] = 0, fields[0]
         return p_values, suspects[:, 0], suspects[:, 1]

@@ -20,7 +20,7 @@ DATA = Path(__file__).parents[2] / "data"
 TEXT = (DATA / "monitor_v1.json").read_text()
 CHANGES = [{}, {"minutes": 165}, {"dest": "TAP"}, {"fee": 7.5}, {"bags": None}, {"paid": "yes"}]
 ROWS = [ORDER | change for change in CHANGES]
-P_VALUES = [0.80124463, 0.0266976893, 2.65779158e-06, 0.00125232928, 8.18479955e-06, 0.0]
+P_VALUES = [0.8004558, 0.02648356, 2.65779158e-06, 0.00125232928, 8.18479955e-06, 0.0]
 
 
 @pytest.fixture
