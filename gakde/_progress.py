@@ -56,7 +56,9 @@ class ProgressBar:
         """Add this share of one density's fit. Fits may run on several threads."""
         if self._bar is None:
             return
-        best = f"size {progress.n_genes}, best fitness {progress.fitness:.5g}"
+        best = f"size {progress.n_genes}"
+        if not math.isnan(progress.fitness):
+            best += f", best fitness {progress.fitness:.5g}"
         with self._lock:
             self._done += share
             self._bar.set_description(progress.stage, refresh=False)

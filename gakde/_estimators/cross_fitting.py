@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from gakde._data.dependence.observations import LARGEST_FOLD, Observations
 from gakde._data.table import Table
-from gakde._engine.runtime import thread_count
+from gakde._engine.runtime import in_parallel_seeded, thread_count
 from gakde._estimators.density_estimator import DensityEstimator
+from gakde._fit.detection.smoothing import Smoothed
 from gakde._fit.detection.trimming import typicality
-from gakde._progress import ProgressBar, ProgressReporter
+from gakde._progress import Progress, ProgressBar, ProgressReporter
 from gakde._typing import Floats, Indices
 from gakde.columns import Category
 from gakde.exceptions import DegenerateDataWarning, GakdeWarning
@@ -59,9 +60,11 @@ class CrossFit:
         with warnings.catch_warnings() if self._trim else nullcontext():
             if self._trim:  # it would be the trimming that made X flat
                 warnings.simplefilter("ignore", DegenerateDataWarning)
-            mixture, self._kept = self._fit(self._density, learnt, reporter)
+            table, observations, self._kept = self._trimmed(learnt, self._rng)
+            self._refit = self._density._fit_observed(table, observations, reporter)
         if reporter.stopped:
             self._most_reports = reporter.n_reports
+        mixture, self._log_mass = self._smoothed(self._density.mixture_, observations)
         return mixture
 
     def choose_folds(self, n_rows: float, n_folds: int = N_FOLDS) -> list[NDArray[np.bool_]]:
@@ -81,13 +84,12 @@ class CrossFit:
             )
         return chosen
 
-    def fit_fold(self, learnt: NDArray[np.bool_]) -> Any:
-        """Return the mixture for these entries. The fit stops where a callback stopped the main."""
-        reports = count(1)
-        reporter = ProgressReporter(lambda _: next(reports) >= self._most_reports, self._bar)
+    def fit_folds(self, folds: list[NDArray[np.bool_]]) -> list[Smoothed]:
+        """Return the mixture for the entries of each fold. The fits run side by side."""
+        n_threads = thread_count(self._density.n_threads)
         with warnings.catch_warnings():  # the main fit has said what there is to say
             warnings.simplefilter("ignore", GakdeWarning)
-            return self._fit(copy(self._density), learnt, reporter)[0]
+            return in_parallel_seeded(self._fit_fold, folds, self._rng, n_threads)
 
     def score_folds(self, whole: Any, folds: list[NDArray[np.bool_]]) -> HeldOut:
         """Return the log-densities of the rows that these folds hold out.
@@ -96,34 +98,49 @@ class CrossFit:
         it, since the tails of trimmed fits differ.
         """
         everything, parts = self._observations, []
-        for learnt in folds:
+        for learnt, (mixture, log_mass) in zip(folds, self.fit_folds(folds), strict=True):
             entries = np.flatnonzero(~learnt)
             rows = everything.rows.numbers[everything.indices[entries]]
-            scores = self._density._score_rows(self.fit_fold(learnt), self._table, rows)
+            scores = self._density._score_rows(mixture, self._table, rows)
+            scores += log_mass - self._log_mass
             if (unseen := ~self._kept[entries]).any() and not everything.dependent:
                 scores[unseen] = self._density._score_rows(whole, self._table, rows[unseen])
             parts.append(HeldOut(entries, scores))
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _fit(
-        self,
-        density: DensityEstimator,
-        learnt: NDArray[np.bool_] | None,
-        reporter: ProgressReporter,
-    ) -> tuple[Any, NDArray[np.bool_]]:
-        """Return the mixture for some entries, and which of those the trimming has kept."""
+    def _fit_fold(self, learnt: NDArray[np.bool_], rng: "Generator") -> Smoothed:
+        """Fit one fold, and stop where a callback stopped the main fit."""
+        table, observations, _ = self._trimmed(learnt, rng)
+        density, reports = copy(self._density), count(1)
+        reporter = ProgressReporter(lambda _: next(reports) >= self._most_reports, self._bar)
+        if self._refit is None:
+            density.random_state = rng
+            density._fit_observed(table, observations, reporter)
+            return self._smoothed(density.mixture_, observations)
+        mixture = self._refit(observations, rng)
+        reporter.report(Progress("averaging", 1, mixture.n_kernels, math.nan), 1)
+        return self._smoothed(mixture, observations)
+
+    def _trimmed(
+        self, learnt: NDArray[np.bool_] | None, rng: "Generator"
+    ) -> tuple[Table, Observations, NDArray[np.bool_]]:
+        """Return what is to be fitted of some entries, and which of them the trimming has kept."""
         observations = self._observations if learnt is None else self._observations.subset(learnt)
         kept = np.ones(len(observations.indices), bool)
         if self._trim:
-            n_threads, rows = thread_count(density.n_threads), observations.rows
-            scores = typicality(rows, self._categories, self._trim, self._rng, n_threads)
+            n_threads, rows = thread_count(self._density.n_threads), observations.rows
+            scores = typicality(rows, self._categories, self._trim, rng, n_threads)
             kept = _untrimmed(observations, scores, self._trim)
             observations = observations.subset(kept)
         table = self._table
         if observations is not self._observations:
             table = table.restricted(np.flatnonzero(observations.row_indices >= 0))
-        mixture = density._fit_observed(table, observations, reporter).mixture_
-        return mixture if self._trim is None else density._smoothed(observations, self._trim), kept
+        return table, observations, kept
+
+    def _smoothed(self, mixture: Any, observations: Observations) -> Smoothed:
+        if self._trim is None:
+            return Smoothed(mixture)
+        return self._density._smoothed(mixture, observations, self._trim)
 
 
 def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArray[np.bool_]:

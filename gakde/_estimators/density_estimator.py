@@ -13,6 +13,8 @@ from gakde._data.evidence import RowArguments, check_counts
 from gakde._data.table import Table
 from gakde._data.validation import check_weights
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
+from gakde._fit.detection.smoothing import Smoothed
+from gakde._fit.result import Refit
 from gakde._progress import Progress, ProgressBar, ProgressReporter
 from gakde._typing import Floats, Indices, RandomState
 
@@ -47,10 +49,11 @@ class DensityEstimator(Estimator):
 
     def _fit_table(
         self, table: Table, observations: Observations, reporter: ProgressReporter
-    ) -> None:
+    ) -> Refit | None:
         """Set `mixture_` and the subclass's other attributes, but only once nothing can fail.
 
-        The table may be `restricted` to some of the rows that were read.
+        The table may be `restricted` to some of the rows that were read. Return a cheaper way to
+        fit a fold of them, if there is one.
         """
         raise NotImplementedError
 
@@ -71,12 +74,12 @@ class DensityEstimator(Estimator):
         """
         return None, logs, logs
 
-    def _smoothed(self, observations: Observations, trim: float) -> Any:
-        """Return `mixture_`, which was fitted to these observations, as a detector uses it.
+    def _smoothed(self, mixture: Any, observations: Observations, trim: float) -> Smoothed:
+        """Return the mixture, which was fitted to these observations, as a detector uses it.
 
         By default it stays as it is: on warped columns, wider kernels rank outliers worse.
         """
-        return self.mixture_
+        return Smoothed(mixture)
 
     def score_samples(self, X: Any) -> Floats:
         """Return the log-density of each row."""
@@ -106,7 +109,8 @@ class DensityEstimator(Estimator):
         """
         with ProgressBar(self.verbose) as bar:
             table, observations = self._observe(X, RowArguments(sample_weight, counts, groups))
-            return self._fit_observed(table, observations, ProgressReporter(self.callback, bar))
+            self._fit_observed(table, observations, ProgressReporter(self.callback, bar))
+        return self
 
     def _seeded_copy(self, rng: "Generator") -> Self:
         """Copy the settings shallowly, so that the user's own callback is the one called."""
@@ -126,10 +130,10 @@ class DensityEstimator(Estimator):
 
     def _fit_observed(
         self, table: Table, observations: Observations, reporter: ProgressReporter
-    ) -> Self:
-        self._fit_table(table, observations, reporter)
+    ) -> Refit | None:
+        refit = self._fit_table(table, observations, reporter)
         self.effective_rows_ = observations.effective_rows
-        return self
+        return refit
 
     def score(
         self,

@@ -14,9 +14,10 @@ from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
 from gakde._estimators.strict_scoring import score_matrix
 from gakde._fit.adaptive.stages import fit_adaptive
-from gakde._fit.detection.smoothing import smooth
+from gakde._fit.detection.smoothing import Smoothed, smooth
 from gakde._fit.genetic.settings import check_settings
 from gakde._fit.genetic.shared_bandwidth import fit_shared
+from gakde._fit.result import Refit
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._progress import Progress, ProgressReporter, warn_caller
 from gakde._schema.training_table import read_numbers
@@ -159,7 +160,7 @@ class GAKDE(DensityEstimator):
 
     def _fit_table(
         self, table: Table, observations: Observations, reporter: ProgressReporter
-    ) -> None:
+    ) -> Refit | None:
         kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
         free = check_option(self.centers, "centers", ("rows", "free")) == "free"
         if free and kind != "adaptive":
@@ -189,6 +190,7 @@ class GAKDE(DensityEstimator):
         self.size_scores_ = fit.size_scores
         self.chromosome_, self.history_ = fit.chromosome, fit.winner.history
         self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness
+        return fit.refit
 
     def _score_rows(self, mixture: KernelMixture, table: Table, rows: Indices) -> Floats:
         return score_matrix(mixture, table.values[rows], self.n_threads)
@@ -196,10 +198,12 @@ class GAKDE(DensityEstimator):
     def _score_with(self, mixture: KernelMixture, X: Any, baseline: Floats | None) -> Floats:
         return score_matrix(mixture, X, self.n_threads)
 
-    def _smoothed(self, observations: Observations, trim: float) -> KernelMixture:
+    def _smoothed(
+        self, mixture: KernelMixture, observations: Observations, trim: float
+    ) -> Smoothed:
         # Dependent rows have made the fit smoother already.
         n_rows = max(observations.effective_rows, effective_rows(observations.weights))
-        return smooth(self.mixture_, observations.rows, n_rows, trim)
+        return smooth(mixture, observations.rows, n_rows, trim)
 
     def _upgrade_version_1(self) -> None:
         super()._upgrade_version_1()

@@ -99,10 +99,8 @@ class TableMonitor(Estimator):
                 folds = fits.choose_folds(wanted)
             bar.n_fits = 1 if len(folds) == 1 else 1 + len(folds)
             mixture = fits.fit_main(folds[0] if len(folds) == 1 else None)
-            held_out = (
-                (mixture if len(folds) == 1 else fits.fit_fold(learnt), np.flatnonzero(~learnt))
-                for learnt in folds
-            )
+            own = [mixture] if len(folds) == 1 else [fit.mixture for fit in fits.fit_folds(folds)]
+            held_out = zip(own, (np.flatnonzero(~learnt) for learnt in folds), strict=True)
             novel = find_lone_levels(table, observations)
             alarms = calibrate_monitor(
                 mixture, observations, novel, held_out, rate, self._threads()

@@ -1,10 +1,18 @@
 """What a fit hands to its estimator."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+from gakde._data.dependence.observations import Observations
 from gakde._fit.genetic.evolution import Winner
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Indices
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# Fits a finished search's kernels anew to some of its observations, at a part of its cost.
+Refit: TypeAlias = Callable[[Observations, "Generator"], KernelMixture]
 
 
 class Fit(NamedTuple):
@@ -15,3 +23,4 @@ class Fit(NamedTuple):
     chromosome: Indices
     winner: Winner
     size_scores: dict[int, float]
+    refit: Refit | None = None

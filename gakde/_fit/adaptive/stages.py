@@ -1,6 +1,7 @@
 """The adaptive fit, from a checked table to a mixture in the user's units."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ from gakde._data.dependence.observations import Observations
 from gakde._data.far_values import find_fill_value
 from gakde._data.measures import measure_columns
 from gakde._data.table import Table
-from gakde._fit.adaptive.averaging import SEED_KERNELS, average, search_ensemble
+from gakde._fit.adaptive.averaging import SEED_KERNELS, Ensemble, average, search_ensemble
 from gakde._fit.adaptive.row_centers import refit_on_rows
 from gakde._fit.adaptive.standardized import StandardTable
 from gakde._fit.genetic.bandwidth_shape import Landscape
@@ -20,7 +21,7 @@ from gakde._fit.result import Fit
 from gakde._mixture.kernels import Kernels, join
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._progress import ProgressReporter, warn_caller
-from gakde._typing import Floats, Names
+from gakde._typing import Floats, Indices, Names
 from gakde.exceptions import ColumnWarning
 
 if TYPE_CHECKING:
@@ -64,6 +65,37 @@ def fit_adaptive(
     start = Kernels.plain(winner.gammas, rows.values[winner.support], covariances)
 
     ensemble = search_ensemble(data, start, settings.n_genes, rng, reporter)
+    mixture, support = _finish(ensemble, data, table, free, rng)
+    fit = Fit(mixture, support, rows.numbers[winner.genes], winner, ensemble.size_scores)
+    if not data.everything.is_wide:
+        return fit
+    members = [data.in_table_units(member) for member in ensemble.members]
+    return fit._replace(
+        refit=partial(_refit, ensemble._replace(members=members), table, free, n_threads)
+    )
+
+
+def _refit(
+    ensemble: Ensemble,
+    table: Table,
+    free: bool,
+    n_threads: int,
+    observations: Observations,
+    rng: "Generator",
+) -> KernelMixture:
+    """Estimate the members' kernels anew from these observations, and average them."""
+    columns = measure_columns(observations.rows.values, table.names, n_threads)
+    data, members = StandardTable(observations, columns, (), rng, n_threads), []
+    for member in map(data.in_standard_units, ensemble.members):
+        # A kernel that is left without rows would stay on those that are now held out.
+        members.append(member.take(np.unique(data.everything.assign(member).owners)).normalized())
+    return _finish(ensemble._replace(members=members), data, table, free, rng)[0]
+
+
+def _finish(
+    ensemble: Ensemble, data: StandardTable, table: Table, free: bool, rng: "Generator"
+) -> tuple[KernelMixture, Indices | None]:
+    """Return the average in the user's units, and the rows that its kernels stand on, if any."""
     price = max(PRICE_IN_TOTAL / data.everything.total, LEAST_PRICE)
     price = min(price, FREE_PRICE if free else ROW_PRICE)
     kernels = average(ensemble, data, MOST_GROWTH * ensemble.size, price, rng)
@@ -76,7 +108,7 @@ def fit_adaptive(
         support = data.rows.numbers[indices]
         kernels = data.in_table_units(kernels)._replace(centers=table.values[support])
     mixture = KernelMixture(kernels.centers, kernels.weights, kernels.covariances, table.names)
-    return Fit(mixture, support, rows.numbers[winner.genes], winner, ensemble.size_scores)
+    return mixture, support
 
 
 def _restore_exact_centers(kernels: Kernels, values: Floats) -> None:

@@ -39,11 +39,13 @@ class WideSearch(SizeSearch):
         )  # a kernel's time grows with its columns
         self._total, self._ceiling = 2 * math.ceil(math.log2(1 + ceiling)), ceiling
         size = self._begin(start, ceiling)
+        # Kernels with fewer rows than columns are noisy, so leave room for an average of them.
+        top = min(ceiling, max(ceiling // 2, int(self._folds[0].training.total / start.n_features)))
         # A few validation rows can make the smallest sizes look alike.
-        while size < ceiling and (size == self.best_size() or size < SMALL_SIZE / 3):
+        while size < top and (size == self.best_size() or size < SMALL_SIZE / 3):
             if self._reporter.stopped:
                 break
-            size = self._double(size)
+            size = self._double(size, top)
         self._best_doubled = size = self.best_size()
         # Doubling splits some clusters that are whole, and may leave others joined.
         while size > 1 and self._is_small_and_best(size):
@@ -80,8 +82,8 @@ class WideSearch(SizeSearch):
         )
         return members + others, size
 
-    def _double(self, parent: int) -> int:
-        size = min(2 * parent, self._ceiling)
+    def _double(self, parent: int, most: int) -> int:
+        size = min(2 * parent, most)
         self._record(
             size, self._each_fold(lambda rows, kernels, rng: grow(rows, kernels, size, rng), parent)
         )

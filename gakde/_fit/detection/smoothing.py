@@ -5,9 +5,12 @@ its kernels' peaks differ by tens of nats, so that a row's score tells which ker
 and hardly whether it lies far from it.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from gakde._data.distinct import Rows
+from gakde._mixture.em import WIDE
 from gakde._model.alarms.tail_curve import weighted_quantiles
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats
@@ -19,6 +22,9 @@ SHRINKAGE_ROWS = 40
 MOST_WIDENING = 0.5
 # With this many columns, a kernel's peak no longer depends on its volume; with fewer, in part.
 LEVEL_COLUMNS = 20
+# A wide table's kernels have few rows for their columns. They gain this share of the columns'
+# variances, up to this many times the average kernel's, and their peaks are levelled this far.
+WIDE_RULE = 0.3, 1.5, 0.75
 # The broadest kernels, with this share of the weight, do not gain from their volume.
 BROADEST = 0.02
 # Trimming cuts off the tails, and the kernels at the cut are narrow for that alone. For each share
@@ -26,18 +32,33 @@ BROADEST = 0.02
 OWN_TAILS, AVERAGE_TAILS = 8.0, 2.0
 
 
-def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0) -> KernelMixture:
+class Smoothed(NamedTuple):
+    """A detector's density, and the log of the mass that was divided out to keep it one.
+
+    The broadest kernels decide that mass, and so it varies from fit to fit. Only with it added are
+    two fits' scores comparable.
+    """
+
+    mixture: Any
+    log_mass: float = 0.0
+
+
+def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0) -> Smoothed:
     """Widen the kernels of a mixture that was fitted to `n_rows` rows, and level their peaks."""
     weights, d = mixture.weights, mixture.n_features
     share = SHRINKAGE_ROWS / (SHRINKAGE_ROWS + n_rows)
+    added, most, level = (
+        WIDE_RULE if d > WIDE else (share, MOST_WIDENING, min(1, d / LEVEL_COLUMNS))
+    )
     average = _usual_covariance(mixture)
-    widening = _capped(share * _spreads(rows) ** 2, MOST_WIDENING * average)
+    widening = _capped(added * _spreads(rows) ** 2, most * average)
     covariances = (1 - share) * mixture.covariances + widening
     log_volumes = np.linalg.slogdet(covariances)[1] / 2
-    broad = weighted_quantiles(log_volumes, weights, [1 - BROADEST])
-    weights = weights * np.exp(min(1, d / LEVEL_COLUMNS) * np.clip(log_volumes - broad, -300, 0))
+    (broad,) = weighted_quantiles(log_volumes, weights, [1 - BROADEST])
+    weights = weights * np.exp(level * np.clip(log_volumes - broad, -300, 0))
     covariances += trim * (OWN_TAILS * covariances + AVERAGE_TAILS * average)
-    return KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
+    smoothed = KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
+    return Smoothed(smoothed, float(np.log(weights.sum()) + level * broad))
 
 
 def _usual_covariance(mixture: KernelMixture) -> Floats:
