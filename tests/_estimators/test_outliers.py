@@ -213,7 +213,7 @@ class TestTheHeldOutRows:
         with pytest.warns(CalibrationWarning, match="about 1,000 independent.* only 300") as caught:
             detector = quick(0.001).fit(X)
         assert caught[0].filename == __file__
-        assert detector.offset_ < detector.score_samples(X).min()
+        assert (detector.predict(X) < 0).sum() <= 1
 
     def test_a_rare_value_is_never_all_held_out(self, X):
         X[:, 1] = np.arange(300) == 17

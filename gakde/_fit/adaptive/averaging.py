@@ -80,7 +80,8 @@ def average(
             kernels = merge_closest(kernels, most, rows.shapes, rows.n_threads, price or -math.inf)
         else:
             kernels = _distil(kernels, most, price, rows, rng)
-    if background is None:
+    # Kernels with fewer rows than columns are as small as any rare group.
+    if background is None or (rows.is_wide and rows.total < kernels.size * rows.n_features):
         return kernels
     return add_rare_groups(kernels, rows, background, ensemble.budget, rng)
 

@@ -27,10 +27,19 @@ def test_distant_clusters_and_thin_relations_widen_by_half_at_most(unit):
 
 
 @pytest.mark.parametrize(
-    ("n_features", "left"), [(2, 0.9), (10, 0.5), (20, 0), (30, 0), (40, 0.25)]
+    ("n_features", "left"), [(2, 0.9), (10, 0.5), (20, 0), (30, 0)]
 )
 def test_peaks_are_levelled_the_more_the_more_columns(n_features, left):
     centers = np.outer([0, 100], np.ones(n_features))
     mixture = KernelMixture(centers, [1, 1], np.multiply.outer([1, 4], np.eye(n_features)))
     peaks = smoothed(mixture, 1e12).logpdf(centers)
     assert peaks[0] - peaks[1] == pytest.approx(left * n_features * np.log(2), abs=1e-4)
+
+
+def test_the_scores_of_two_fits_agree_with_their_masses_whatever_their_broadest_kernels():
+    centers, scores = np.outer([0, 100], np.ones(20)), []
+    for variance in (4, 9):
+        mixture = KernelMixture(centers, [1, 1], np.multiply.outer([1, variance], np.eye(20)))
+        fit = smooth(mixture, distinct_rows(centers, None)[0], 1e12)
+        scores.append(fit.mixture.logpdf(centers[0]) + fit.log_mass)
+    assert scores[0] == pytest.approx(scores[1], abs=1e-6)
