@@ -35,7 +35,7 @@ class Record:
             return struct.pack("P", member.address)
         if not isinstance(member, np.ndarray):
             member = np.frombuffer(b"".join(one._bytes for one in member), np.intp).copy()
-        assert member.dtype in (np.float64, np.intp)
+        assert member.dtype in (np.float64, np.intp, np.uint8)
         return struct.pack("P", self._point_to(np.ascontiguousarray(member)))
 
     def _point_to(self, array: NDArray[Any]) -> int:

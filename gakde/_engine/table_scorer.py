@@ -89,10 +89,10 @@ class TableScorer:
                 "number_order": np.arange(d) if number_order is None else number_order,
                 "code_order": np.array(parents_first([node.parent for node in nodes]), np.intp),
                 "nodes": _describe_nodes(nodes),
-                "gaussians": _in_groups(np.c_[np.log(weights), centers, triangles], -np.inf),
-                "tables": _in_groups(own),
-                "log_tables": _in_groups(np.log(own)),
-                "log_masses": None if masses is None else _in_groups(np.log(masses)),
+                "gaussians": in_groups(np.c_[np.log(weights), centers, triangles], -np.inf),
+                "tables": in_groups(own),
+                "log_tables": in_groups(np.log(own)),
+                "log_masses": None if masses is None else in_groups(np.log(masses)),
                 "shared_tables": shared,
                 "log_shared_tables": np.log(shared),
                 "shifts": np.vstack([np.empty((0, d)), *(node.shifts for node in nodes)]),
@@ -179,7 +179,7 @@ def _describe_nodes(nodes: Sequence[CodeNode]) -> list[Record]:
     return described
 
 
-def _in_groups(entries: Floats, first: float | None = None) -> Floats:
+def in_groups(entries: Floats, first: float | None = None) -> Floats:
     """Deal kernels into groups, aligned to the cache. Copies of the last one fill the last group.
 
     `first` is their first entry, if it is to differ.

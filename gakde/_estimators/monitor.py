@@ -159,6 +159,17 @@ class TableMonitor(Estimator):
         """
         storage.write(path, self._parts())
 
+    def export_c(self, folder: storage.FilePath, name: str = "model") -> None:
+        """Write the monitor as C11 that needs only the maths library: `name`.h and `name`.c.
+
+        The header declares ``name_p_value(row, &column)``, and all that the mixture's `export_c`
+        does. `name` must be a C identifier. The folder is made if it does not exist.
+        """
+        from gakde._model.files.c_export import export_c
+
+        tests, mixture = self._fitted_alarms().record, self.mixture_
+        export_c(folder, name, mixture._density, mixture._schema, tests)
+
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if self.__sklearn_is_fitted__():  # as the file's text, which outlives upgrades

@@ -148,6 +148,16 @@ class Mixture:
         """
         storage.write(path, self._parts())
 
+    def export_c(self, folder: storage.FilePath, name: str = "model") -> None:
+        """Write the density as C11 that needs only the maths library: `name`.h and `name`.c.
+
+        The header declares ``name_logpdf(row)``, and ``name_level(column, label)`` for a label's
+        cell. `name` must be a C identifier. The folder is made if it does not exist.
+        """
+        from gakde._model.files.c_export import export_c
+
+        export_c(folder, name, self._density, self._schema, None)
+
     def __reduce__(self) -> tuple[Callable[[str], "Mixture"], tuple[str]]:
         return type(self)._restore, (self.__getstate__(),)
 

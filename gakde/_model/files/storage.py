@@ -49,10 +49,15 @@ def write(path: FilePath, parts: ModelParts) -> None:
         _check_limit(kernels.centers.size + kernels.covariances.size, MAX_VALUES, "values")
         data = encode(parts).encode("ascii")
         _check_size(data)
-        try:
-            _replace(name, data)
-        except OSError as error:  # the caller knows nothing of the temporary file's name
-            raise OSError(error.errno, error.strerror, name) from None
+        replace_file(name, data)
+
+
+def replace_file(path: FilePath, data: bytes) -> None:
+    """Write a file in one step."""
+    try:
+        _replace(_name(path), data)
+    except OSError as error:  # the caller knows nothing of the temporary file's name
+        raise OSError(error.errno, error.strerror, _name(path)) from None
 
 
 def read(path: FilePath) -> ModelParts:

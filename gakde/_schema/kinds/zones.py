@@ -2,7 +2,9 @@
 
 import datetime
 import re
-from functools import lru_cache
+from bisect import bisect_left
+from functools import lru_cache, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -55,17 +57,33 @@ def from_wall(walls: Floats, zone: str | None) -> Floats:
     return walls - _offsets(walls, zone, on_wall=True)
 
 
+def offset_changes(name: str | None) -> tuple[Floats, Floats]:
+    """Return when a zone's offset changes up to 2500, and the offsets from before the first on."""
+    if name in (None, "UTC"):
+        return np.empty(0), np.zeros(1)
+    offset = partial(_offset, find_zone(name), False)
+    # No zone changed before 1800. From 2100 on, only yearly rules are left.
+    days = [*range(-62_091, 47_482), *range(47_482, 193_600, 7)]
+    changes, offsets = [], [offset(days[0] * DAY)]
+    for start, end in pairwise(day * int(DAY) for day in days):
+        if (later := offset(end)) != offsets[-1]:
+            seconds = range(start, end + 1)
+            changes.append(seconds[bisect_left(seconds, True, key=lambda t: offset(t) == later)])
+            offsets.append(later)
+    return np.array(changes, float), np.array(offsets)
+
+
+def _offset(zone: datetime.tzinfo, on_wall: bool, seconds: float) -> float:
+    seconds = min(max(seconds, EARLIEST + 2 * DAY), LATEST - 2 * DAY)
+    time = EPOCH + datetime.timedelta(seconds=seconds)
+    time = time.replace(tzinfo=zone) if on_wall else zone.fromutc(time.replace(tzinfo=zone))
+    return (time.utcoffset() or datetime.timedelta()).total_seconds()
+
+
 def _offsets(times: Floats, name: str | None, on_wall: bool) -> Floats | float:
     if name in (None, "UTC"):
         return 0.0
-    zone = find_zone(name)
-
-    def offset(seconds: float) -> float:
-        seconds = min(max(seconds, EARLIEST + 2 * DAY), LATEST - 2 * DAY)
-        time = EPOCH + datetime.timedelta(seconds=seconds)
-        time = time.replace(tzinfo=zone) if on_wall else zone.fromutc(time.replace(tzinfo=zone))
-        return (time.utcoffset() or datetime.timedelta()).total_seconds()
-
+    offset = partial(_offset, find_zone(name), on_wall)
     times = np.where(np.isnan(times), 0, times)
     if len(times) == 1:
         return offset(times[0])
