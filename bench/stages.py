@@ -8,7 +8,7 @@ import numpy as np
 
 from bench import common
 from bench.raw_tables import BUSINESS_TABLES, fit, load
-from gakde._fit.table import design_stages, table_fit
+from gakde._fit.table import design_stages, kernel_search, table_fit
 
 MOST_LEVELS = 200
 
@@ -32,7 +32,7 @@ def removals():
         name: patch.dict(design_stages.STAGES, {name: lambda *_: iter(())})
         for name in design_stages.STAGES
     }
-    contexts["averaging"] = patch.object(table_fit, "_enough_rows", lambda _: 0)
+    contexts["averaging"] = patch.object(kernel_search, "MOST_MEMBERS", 1)
     contexts["recalibration"] = patch.object(table_fit, "recalibrate", lambda density, *_: density)
     contexts["relations"] = patch.object(table_fit, "find_relations", lambda *_: ())
     return contexts

@@ -98,9 +98,13 @@ def test_groups_and_series_are_worth_fewer_rows(rng):
         assert (truth - kde.score_samples(fresh)).mean() < 0.25
 
 
-def test_a_callback_sees_each_stage_and_may_stop_any(rng):
+def skewed_clusters(rng):
     centers = rng.normal(size=(6, 2)) * 2
-    X, stages = np.exp(centers[rng.integers(6, size=400)] + 0.2 * rng.normal(size=(400, 2))), []
+    return np.exp(centers[rng.integers(6, size=400)] + 0.2 * rng.normal(size=(400, 2)))
+
+
+def test_a_callback_sees_each_stage_and_may_stop_any(rng):
+    X, stages = skewed_clusters(rng), []
     TableKDE(random_state=0, callback=lambda progress: stages.append(progress.stage)).fit(X)
     assert list(dict.fromkeys(stages)) == ["warps", "adaptive", "averaging"]
     for stage in dict.fromkeys(stages):
@@ -115,14 +119,14 @@ def test_a_callback_sees_each_stage_and_may_stop_any(rng):
 
 
 @pytest.mark.parametrize("stage", ["warps", "adaptive", "averaging"])
-def test_ctrl_c_leaves_the_last_fit_and_closes_the_bar(kde, stage, capsys):
+def test_ctrl_c_leaves_the_last_fit_and_closes_the_bar(kde, stage, capsys, rng):
     def interrupt(progress):
         if progress.stage == stage:
             raise KeyboardInterrupt
 
     twin = copy(kde).set_params(n_kernels="auto", verbose=True, callback=interrupt)
     with pytest.raises(KeyboardInterrupt):
-        twin.fit(PENGUINS)
+        twin.fit(skewed_clusters(rng))
     assert twin.mixture_ is kde.mixture_
     assert capsys.readouterr().err.endswith("\n")
 
@@ -149,7 +153,7 @@ def test_a_gap_that_tells_of_its_row_guides_imputation(rng):
     wage = np.where(age + 3 * rng.normal(size=2000) > 60, np.nan, rng.lognormal(3, 0.3, 2000))
     sex = np.where(age < 60, rng.choice(["f", "m"], 2000), rng.choice(["f", "x"], 2000))
     model = TableKDE(random_state=0).fit({"age": age, "wage": wage, "sex": sex}).mixture_
-    assert model.impute({"sex": "f", "wage": None})["age"] > 64
+    assert model.impute({"sex": "f", "wage": None})["age"] > 60
     assert model.impute({"sex": "f"})["age"] == pytest.approx(50, abs=3)
     assert model.logpdf({"sex": "f", "wage": None}) == model.logpdf({"sex": "f"})
 

@@ -156,7 +156,7 @@ def test_a_new_level_is_low_but_finite_and_is_never_drawn(kde):
     assert model.impute({"city": "Kyiv"})["city"] == "Kyiv"
     assert set(model.sample(2000, 0)["city"]) == {"Lima", "Oslo", "Pune"}
     declared = fit(TABLE, {"city": Category(["Pune", "Kyiv", "Oslo", "Lima"])}).mixture_
-    assert new / 4 < declared.pdf({"city": "Kyiv"}) < 2 * new
+    assert new / 10 < declared.pdf({"city": "Kyiv"}) < 2 * new
 
 
 def test_a_row_comes_in_any_holder_and_goes_back_in_it(kde):

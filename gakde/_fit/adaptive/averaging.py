@@ -37,6 +37,14 @@ class Ensemble(NamedTuple):
     size_scores: dict[int, float]
 
 
+def kernel_limits(data: StandardTable, n_kernels: int | None) -> tuple[int, int, bool]:
+    """Return the most kernels in all and in one mixture, and whether a background joins them."""
+    budget = n_kernels or min(AUTO_CEILING, max(SEED_KERNELS, int(data.n_rows / 2)))
+    has_background = budget >= LEAST_WITH_BACKGROUND
+    budget -= has_background
+    return budget, max(1, min(budget, int(data.n_rows / 4), len(data.rows))), has_background
+
+
 def search_ensemble(
     data: StandardTable,
     start: Kernels,
@@ -45,10 +53,7 @@ def search_ensemble(
     reporter: ProgressReporter,
 ) -> Ensemble:
     """Search for the size, and return the folds' mixtures of the sizes that do well together."""
-    budget = n_kernels or min(AUTO_CEILING, max(SEED_KERNELS, int(data.n_rows / 2)))
-    has_background = budget >= LEAST_WITH_BACKGROUND
-    budget -= has_background
-    ceiling, rows = max(1, min(budget, int(data.n_rows / 4), len(data.rows))), data.everything
+    (budget, ceiling, has_background), rows = kernel_limits(data, n_kernels), data.everything
     kind = WideSearch if rows.is_wide else SizeSearch
     search = kind(data.folds(rng), data.background, data.log_unit, rng, reporter)
     # Kernels that grow by splitting end better placed than as many that start on rows.

@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gakde._data.dependence.observations import Observations
+from gakde._engine.runtime import in_parallel
+from gakde._fit.adaptive.standardized import StandardTable
 from gakde._fit.table.field_choice import FieldChoice
 from gakde._fit.table.forest_choice import CodedRows
 from gakde._fit.table.tied_fields import find_tied
-from gakde._fit.table.training import Design, Trainer
+from gakde._fit.table.training import ROUND_STEPS, Design, Trainer
+from gakde._mixture.kernels import Kernels, as_joint
 from gakde._progress import Progress, ProgressReporter
 from gakde._schema.training_table import MAX_LEVELS
 from gakde._typing import Floats
@@ -22,7 +25,9 @@ if TYPE_CHECKING:
     from numpy.random import Generator
 
 # A trial has at most this many rows and kernels. Folds are held out until they have so many rows.
-TRIAL_ROWS, TRIAL_KERNELS, VALIDATION_ROWS, N_FOLDS = 4_000, 16, 500, 5
+TRIAL_ROWS, TRIAL_KERNELS, VALIDATION_ROWS, N_FOLDS = 3_000, 7, 500, 3
+# Trials of more cells than this run side by side. Shorter ones spend their time in Python.
+LONG_TRIAL = 40_000
 # A number may become points if a code predicts its very value in this share of the rows.
 PREDICTED_SHARE = 0.3
 # A logarithm may make a field's lower tail at most this many times as long as its upper.
@@ -145,30 +150,30 @@ def choose_design(
     held_out = [folds == f for f in np.flatnonzero(np.cumsum(sizes) - sizes < VALIDATION_ROWS)]
     weights = np.concatenate([sample.weights[rows] for rows in held_out])
     size = int(np.clip(sample.effective_rows / (10 * len(design.choices) + 30), 2, TRIAL_KERNELS))
-    n_trials = 0
+    is_long = len(cells) * len(design.choices) > LONG_TRIAL
 
     def run(design: Design) -> Trial:
-        nonlocal n_trials
         scores, same = [], np.random.default_rng(seed)
         for rows in held_out:
             trainer = _small_fit(design, sample.subset(~rows | rows.all()), size, same, n_threads)
             scores.append(_log_probabilities(trainer, cells[rows], n_threads))
         # The warps have seen the validation rows. Their optimism is about a nat a parameter.
         n_parameters = sum(choice.candidate.n_parameters for choice in design.choices)
-        trial = Trial(trainer, np.concatenate(scores) - n_parameters / observations.effective_rows)
-        n_trials += 1
-        score = float(np.average(trial.scores, weights=weights))
-        reporter.report(Progress("warps", n_trials, size, score), max(n_trials, len(STAGES) + 2))
-        return trial
+        return Trial(trainer, np.concatenate(scores) - n_parameters / observations.effective_rows)
 
-    best = None
+    best, n_trials = None, 0
     for stage in STAGES.values():
-        for offered in stage(best.trainer.design if best else design, cells, sample.weights):
+        if reporter.stopped:
+            break
+        offered = list(stage(best.trainer.design if best else design, cells, sample.weights))
+        offered = [design, *offered] if offered and not best else offered
+        for trial in in_parallel(run, offered, n_threads if is_long else 1):
             if reporter.stopped:
                 break
-            best = best or run(design)
-            if is_better((trial := run(offered)).scores, best.scores, weights):
+            if not best or is_better(trial.scores, best.scores, weights):
                 best = trial
+            n_trials, score = n_trials + 1, float(np.average(trial.scores, weights=weights))
+            reporter.report(Progress("warps", n_trials, size, score), len(STAGES) + 2)
     return best.trainer if best else _small_fit(design, sample, size, rng, n_threads)
 
 
@@ -177,10 +182,34 @@ def _small_fit(
 ) -> Trainer:
     """Fit the structure first, so that kernels are not spent on what it explains."""
     trainer = Trainer(design, observations, rng, n_threads)
-    has_structure = design.has_forest or design.has_shifts or design.one_hot
-    for target in (1, max(1, size // 4), size, size) if has_structure else (size, size):
-        trainer.run_round(target)
+    if trainer.is_constant:
+        return trainer
+    data = trainer.standardized()
+    one = data.everything.improve(data.in_standard_units(trainer.kernels), ROUND_STEPS - 1)
+    if design.has_shifts or design.one_hot:
+        trainer.take_kernels(one, data)
+        data, one = trainer.refit_structure(forest=bool(design.one_hot))
+        one = data.everything.improve(one, 1)
+    trainer.refit_kernels(data, data.everything.improve(_scattered(one, data, size), 2))
+    trainer.run_round(forest=True)
     return trainer
+
+
+def _scattered(one: Kernels, data: StandardTable, size: int) -> Kernels:
+    """Return copies of one kernel, each moved halfway to a row. Every design gets the same rows.
+
+    This costs a fraction of growing them by splits.
+    """
+    rows, d = data.real, data.real.n_features
+    lots = np.random.default_rng(0).random(data.rows.numbers.max() + 1)[data.rows.numbers]
+    seeds = rows.values[np.argsort(lots)[:size]]
+    kernels = one.take(np.zeros(len(seeds), np.intp)).normalized()
+    kernels.centers[:] += np.nan_to_num(seeds[:, :d] - kernels.centers) / 2
+    lengths = np.array([height * width for height, width in rows.shapes], np.intp)
+    kernel, code = np.nonzero(~np.isnan(seeds[:, d:]))
+    entries = (np.cumsum(lengths) - lengths)[code] + seeds[kernel, d + code].astype(np.intp)
+    kernels.probabilities[kernel, entries] *= 2
+    return kernels._replace(probabilities=as_joint(kernels.probabilities, rows.shapes))
 
 
 def _log_probabilities(trainer: Trainer, cells: Floats, n_threads: int) -> Floats:

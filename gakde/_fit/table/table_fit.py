@@ -1,21 +1,20 @@
 """From a table's cells to its density."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gakde._data.dependence.observations import Observations
 from gakde._data.table import Table
-from gakde._fit.adaptive.averaging import average, search_ensemble
 from gakde._fit.table.design_stages import choose_design
 from gakde._fit.table.extensions import with_derived_fields, with_indicators
 from gakde._fit.table.field_choice import FieldChoice, describe_fields
+from gakde._fit.table.kernel_search import fit_kernels
 from gakde._fit.table.recalibration import recalibrate
 from gakde._fit.table.relation_search import find_relations
-from gakde._fit.table.training import Design, Trainer, resolve
+from gakde._fit.table.training import Design, resolve
 from gakde._model.density import Density
-from gakde._progress import Progress, ProgressReporter
+from gakde._progress import ProgressReporter
 from gakde._schema.field import Field
 from gakde._schema.warp import Warp
 from gakde.columns import Real
@@ -23,19 +22,6 @@ from gakde.columns import Real
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# A mixture is noisy if a kernel has fewer rows than this, and so many more for each level.
-NOISY_ROWS, ROWS_PER_LEVEL = 400, 100
-# It is then averaged with others, up to this many in all, each this many times its size.
-MOST_MEMBERS, OVERSIZE = 6, 1.5
-# In such a member, a kernel tries only this many ways to split, which makes the members differ.
-N_TRIES = 2
-# Every kernel slows scoring, so an average is reduced to this many, or this many times the size.
-MOST_AVERAGED, MOST_GROWTH = 64, 3
-# Steps of EM on the average. Each kernel is its own prior there, worth this many rows for its
-# covariance and this many for its tables.
-JOINT_STEPS, OWN_ROWS, OWN_COUNTS = 6, 60.0, 12.0
-# Rounds of stochastic EM at the chosen size.
-N_ROUNDS = 2
 BLANK = FieldChoice(Field(Real(), np.empty(0), None, True), None)
 
 
@@ -66,64 +52,13 @@ def fit_table(
 
     trainer = choose_design(design, observations, rng, reporter, n_threads)
     trainer.learn_from(observations)
-    size_scores = _fit_kernels(trainer, budget, rng, reporter)
+    size_scores = fit_kernels(trainer, budget, rng, reporter)
 
-    density = trainer.density()
-    density = recalibrate(
-        density, trainer.design.choices, trainer.cells, trainer.weights, n_threads
-    )
+    cells, weights = rows.values[observations.indices], trainer.weights
+    density = recalibrate(trainer.density(), trainer.design.choices, cells, weights, n_threads)
     if relations:
         density = resolve(with_derived_fields(density, derived, relations, rng), rng, derived)
-    return TableFit(with_indicators(density, trainer.cells, trainer.weights, rng), size_scores)
-
-
-def _fit_kernels(
-    trainer: Trainer, budget: int | None, rng: "Generator", reporter: ProgressReporter
-) -> dict[int, float]:
-    """Search for the size, refit the structure there, and average. Return the sizes' scores."""
-    if not (trainer.encoder.numbers or trainer.encoder.codes):  # every field is constant
-        return {1: 0.0}
-    trainer.run_round(trainer.kernels.body.size)
-    trainer.complete()
-    data = trainer.standardized()
-    ensemble = search_ensemble(
-        data, data.in_standard_units(trainer.kernels.body), budget, rng, reporter
-    )
-    members = [data.in_table_units(member) for member in ensemble.members]
-    trainer.take_kernels(ensemble.members[0], data)
-    # What turns a mean log-density of latent numbers into one of cells.
-    offset = trainer.mean_log_jacobian()
-    for _ in range(N_ROUNDS):
-        trainer.run_round(0, forest=False)
-    members[0] = trainer.kernels.body
-
-    size = ensemble.size
-    is_noisy = size > 2 and data.n_rows <= size * _enough_rows(trainer.structure.n_levels)
-    while is_noisy and len(members) < MOST_MEMBERS and not reporter.stopped:
-        room = ensemble.budget - sum(member.size for member in members)
-        if room < size:
-            break
-        members.append(trainer.grow_anew(min(round(OVERSIZE * size), room), N_TRIES))
-        best = max(ensemble.size_scores.values()) + offset
-        reporter.report(Progress("averaging", len(members) - 1, size, best), MOST_MEMBERS)
-
-    trainer.complete()
-    data = trainer.standardized()
-    members = [data.in_standard_units(member) for member in members]
-    most = budget or max(MOST_AVERAGED, MOST_GROWTH * size)
-    kernels = average(ensemble._replace(members=members), data, most, 0, rng)
-    if is_noisy:
-        # Members that were fitted apart now divide the rows among themselves.
-        held, background = kernels.with_priors(OWN_ROWS, OWN_COUNTS), data.background
-        kernels = data.everything.improve(
-            held, JOINT_STEPS, fixed_centers=True, background=background
-        )
-    trainer.take_kernels(kernels, data, ensemble.has_background)
-    return {size: score + offset for size, score in ensemble.size_scores.items()}
-
-
-def _enough_rows(n_levels: Sequence[int]) -> int:
-    return NOISY_ROWS + ROWS_PER_LEVEL * sum(n_levels)
+    return TableFit(with_indicators(density, cells, weights, rng), size_scores)
 
 
 def _as_derived(choice: FieldChoice) -> Field:

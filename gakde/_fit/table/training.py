@@ -14,7 +14,8 @@ import numpy as np
 from gakde._data.dependence.observations import Observations
 from gakde._data.distinct import Rows
 from gakde._data.measures import measure_columns
-from gakde._fit.adaptive.standardized import StandardTable
+from gakde._engine.table_scorer import exact_rows
+from gakde._fit.adaptive.standardized import BACKGROUND_WIDTH, StandardTable
 from gakde._fit.table.field_choice import FieldChoice
 from gakde._fit.table.forest_choice import (
     CodedRows,
@@ -24,8 +25,7 @@ from gakde._fit.table.forest_choice import (
     shared_table,
 )
 from gakde._fit.table.shift_estimation import estimate_shifts
-from gakde._mixture.kernels import Kernels, as_conditional, join, join_tables
-from gakde._mixture.splitting import grow
+from gakde._mixture.kernels import Kernels, as_conditional, as_joint, join, join_tables
 from gakde._mixture.structure import Structure
 from gakde._model.density import Density
 from gakde._schema.encoder import Encoder
@@ -42,6 +42,8 @@ FOREST_ROWS = 12_000
 # A step is integrated if it is wider than this many of any kernel's conditional deviations. The
 # heights at narrower ones sum to 1 within 1e-12, by Poisson's summation formula.
 WIDEST_EXACT = 0.8
+# In training, a number may have been reflected if it is within this many deviations of a bound.
+REFLECTED = 2.0
 # The kernels' reach past a bound is twice that of the farthest of this many draws.
 # It is 0 if no more than so few of them pass it.
 REACH_DRAWS, STRAY_DRAWS = 4_096, 2
@@ -67,21 +69,38 @@ class Trainer:
         self, design: Design, observations: Observations, rng: "Generator", n_threads: int
     ) -> None:
         self.design, self._rng, self._n_threads = design, rng, n_threads
-        fields = [choice.field for choice in design.choices]
-        rare = 0.5 / (max(observations.effective_rows, 10) + 1)
-        self.encoder = Encoder(tuple(fields), rare, len(design.one_hot))
+        values, weights = observations.rows.values, observations.rows.weights
+        fields = tuple(
+            _for_training(choice.field, values[:, j], weights)
+            for j, choice in enumerate(design.choices)
+        )
+        self.encoder = Encoder(fields, _rare(observations), len(design.one_hot))
         self.learn_from(observations)
         self._start()
 
     def learn_from(self, observations: Observations) -> None:
-        """Go on with other rows."""
+        """Go on with other rows. Each latent number starts anywhere in its step."""
         self._observations, weights = observations, observations.weights
-        self.cells = observations.rows.values[observations.indices]
         self.weights = weights * (observations.local_rows / weights.sum())
-        rare = 0.5 / (max(observations.effective_rows, 10) + 1)
-        self.encoder = replace(self.encoder, rare=rare)
-        rows = self._encode(self.encoder)
-        self._seen = np.nan_to_num(rows[:, self.encoder.first_code :], nan=-1).astype(np.intp)
+        self.encoder = replace(self.encoder, rare=_rare(observations))
+        rows, logs = self._encode(observations.rows.values[observations.indices])
+        d = len(self.encoder.numbers)
+        self._steps, self._seen = rows[:, : 3 * d], rows[:, 3 * d :]
+        # A censored step is infinite, but starts within its bound.
+        fields = [self.encoder.fields[j] for j in self.encoder.numbers]
+        edges = np.reshape([field.latent_edges for field in fields], (d, 2))
+        lows, highs = rows[:, :d], rows[:, d : 2 * d]
+        lows = np.where(np.isinf(lows), edges[:, 0], lows)
+        widths = np.where(np.isinf(highs), edges[:, 1], highs) - lows
+        self._jittered = self._numbers = lows + widths * self._rng.random(lows.shape)
+        logs += np.log(widths, out=np.zeros(widths.shape), where=widths > 0).sum(axis=1)
+        self._log_jacobian = float(np.average(logs, weights=weights))
+        self._measures = measure_columns(self._numbers, None, self._n_threads, warn=False)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether no field varies, so that there is nothing to fit."""
+        return not (self.encoder.numbers or self.encoder.codes)
 
     def density(self) -> Density:
         """Return the present model."""
@@ -89,35 +108,44 @@ class Trainer:
 
     def mean_log_jacobian(self) -> float:
         """Return what turns the mean log-density of EM's rows into that of the cells."""
-        fields = tuple(replace(field, censored=False) for field in self.encoder.fields)
-        logs = replace(self.encoder, fields=fields).encode(self.cells, self._n_threads)[1]
+        logs = np.zeros(len(self.codes))
         for child, table in self.structure.shared.items():
             logs += np.log(
                 table[self.codes[:, self.structure.parents[child]], self.codes[:, child]]
             )
-        return float(np.average(logs, weights=self.weights))
+        return self._log_jacobian + float(np.average(logs, weights=self.weights))
 
     def complete(self) -> None:
-        """Draw each row's kernel, its missing codes and its latent numbers."""
-        density = self.density()
-        rows, first = self._encode(density.encoder), self.encoder.first_code
-        self.owners = density.scorer.draw_codes(rows, self._rng, self._n_threads)
-        self.codes = rows[:, first:].astype(np.intp)
-        # A step that is narrow enough to be scored by its height has room for a draw all the same.
-        fields = tuple(replace(field, widest_exact=0.0) for field in density.encoder.fields)
-        rows = self._encode(replace(density.encoder, fields=fields), jitter=True)
-        rows[:, first:] = self.codes
-        numbers = density.scorer.draw_numbers(rows, self.owners, self._rng, self._n_threads)
-        self._numbers = np.where(np.isnan(rows[:, : numbers.shape[1]]), np.nan, numbers)
+        """Draw each row's kernel and missing codes, and then its numbers: one sweep of Gibbs."""
+        kernels, d = self.kernels, len(self.encoder.numbers)
+        scorer = Density(self.encoder, kernels, self.structure).scorer
+        rows = np.hstack([exact_rows(self._numbers), self._seen])
+        self.owners = scorer.draw_codes(rows, self._rng, self._n_threads)
+        self.codes = rows[:, 3 * d :].astype(np.intp)
+
+        # A number is drawn again only if its step is wide for the row's kernel, or if it lies near
+        # enough to a bound to have been reflected. Any other keeps its first draw.
+        lows, highs, images = np.hsplit(self._steps, 3)
+        deviations = _conditional_deviations(kernels.covariances)[self.owners]
+        is_open, reaches = highs - lows > WIDEST_EXACT * deviations, REFLECTED * deviations
+        periodic = [bool(self.encoder.fields[j].period) for j in self.encoder.numbers]
+        is_near = (images != 0) & (np.abs(images) < np.where(periodic, np.inf, 2 * reaches))
+        chosen = np.flatnonzero((is_open | is_near).any(axis=1))
+        rows, is_open, jittered = rows[chosen], is_open[chosen], self._jittered[chosen]
+        rows[:, :d] = np.where(is_open, lows[chosen], jittered)
+        rows[:, d : 2 * d] = np.where(is_open, highs[chosen], jittered)
+        rows[:, 2 * d : 3 * d] = np.where(is_near[chosen], images[chosen], 0)
+        drawn = scorer.draw_numbers(rows, self.owners[chosen], self._rng, self._n_threads)
+        self._numbers = self._jittered.copy()
+        self._numbers[chosen] = np.where(np.isnan(jittered), np.nan, drawn)
 
     def choose_forest(self) -> None:
         """Choose the edges given the rows' kernels, and start each table from its counts."""
         n_codes, stride = self.codes.shape[1], 1 + len(self.codes) // FOREST_ROWS
         n_levels, gains = self.structure.n_levels, np.full((n_codes, n_codes), -np.inf)
-        rows = CodedRows(self._seen, n_levels, self.weights, self.owners)
-        some = CodedRows(
-            self._seen[::stride], n_levels, self.weights[::stride], self.owners[::stride]
-        )
+        seen = np.where(np.isnan(self._seen), -1, self.codes)
+        rows = CodedRows(seen, n_levels, self.weights, self.owners)
+        some = CodedRows(seen[::stride], n_levels, self.weights[::stride], self.owners[::stride])
         flags = {
             self.encoder.codes[field]: hidden
             for hidden, group in enumerate(self.design.one_hot, len(self.encoder.codes))
@@ -160,89 +188,85 @@ class Trainer:
         is_needed = np.isin(
             np.arange(self.codes.shape[1]), (*structure.parents, *structure.shifting)
         )
-        entries = structure.entries(np.where((self._seen >= 0) | is_needed, self.codes, np.nan))
+        entries = structure.entries(np.where(is_needed, self.codes, self._seen))
         each = np.arange(len(residuals))
         rows = Rows(np.hstack([residuals, entries]), self._observations.weights, each)
         observations = replace(self._observations, rows=rows, indices=each)
-        measures = measure_columns(residuals, None, self._n_threads, warn=False)
-        return StandardTable(observations, measures, structure.shapes, self._rng, self._n_threads)
+        shapes = structure.shapes
+        return StandardTable(observations, self._measures, shapes, self._rng, self._n_threads)
 
-    def take_kernels(self, kernels: Kernels, data: StandardTable, background: bool = True) -> None:
+    def take_kernels(self, kernels: Kernels, data: StandardTable) -> None:
         """Adopt kernels in the standard units of `data`."""
-        kernels = data.in_table_units(join([kernels, data.background if background else None]))
-        kernels = _within_range(kernels, self._residuals())
-        # The background is broad in every number, however closely others or the shifts predict it.
-        spreads = measure_columns(self._numbers, None, self._n_threads, warn=False).scale
-        kernels.covariances[kernels.is_background] += np.diag(spreads**2)
+        kernels = _within_range(data.in_table_units(kernels), self._residuals())
         probabilities = as_conditional(kernels.probabilities, self.structure.shapes)
         self.kernels = kernels._replace(probabilities=probabilities)
 
-    def run_round(self, size: int, forest: bool = True) -> None:
-        """Refit the structure, and then the kernels, which split until they are `size`."""
-        if not (self.encoder.numbers or self.encoder.codes):  # every field is constant
-            return
+    def refit_structure(self, forest: bool) -> tuple[StandardTable, Kernels]:
+        """Complete the rows and refit the structure. Return the rows and kernels for EM."""
         self.complete()
         if forest and (self.design.has_forest or self.design.one_hot):
             self.choose_forest()
         self.estimate_shifts()
         data = self.standardized()
-        rows, kernels = data.everything, data.in_standard_units(self.kernels.body)
-        if kernels.size < size:
-            kernels = grow(rows, rows.improve(kernels, 2, retune=True), size, self._rng)
-        kernels = rows.improve(kernels, ROUND_STEPS, retune=True, background=data.background)
-        self.take_kernels(kernels, data)
+        return data, data.in_standard_units(self.kernels.body)
 
-    def grow_anew(self, size: int, n_tries: int) -> Kernels:
-        """Return other kernels for the same structure, split from one on a new completion."""
-        self.complete()
-        data = self.standardized()
-        start = data.background._replace(is_background=np.zeros(1, bool)).normalized()
-        rows = data.everything
-        return data.in_table_units(grow(rows, rows.improve(start, 1), size, self._rng, n_tries))
+    def refit_kernels(self, data: StandardTable, kernels: Kernels) -> None:
+        """Adopt these kernels after some steps of EM."""
+        background = background_of(data)
+        kernels = data.everything.improve(kernels, ROUND_STEPS, retune=True, background=background)
+        self.take_kernels(join([kernels, background]), data)
+
+    def run_round(self, forest: bool) -> None:
+        """Refit the structure, with a new forest or the same, and then the kernels."""
+        self.refit_kernels(*self.refit_structure(forest))
 
     def _residuals(self) -> Floats:
         shifts = self.structure.total_shifts(self.codes, self._numbers.shape[1])
         return np.asarray(self._numbers - shifts)
 
-    def _encode(self, encoder: Encoder, jitter: bool = False) -> Floats:
-        """Return the rows, with each one-hot group's code: its set flag, or the last for none."""
-        cells = self.cells.copy() if jitter else self.cells
-        for j, choice in enumerate(self.design.choices) if jitter else ():
+    def _encode(self, cells: Floats) -> tuple[Floats, Floats]:
+        """Encode the cells, with each one-hot group's code: its set flag, or the last for none."""
+        encoder = self.encoder
+        for j, choice in enumerate(self.design.choices):
             _jitter_ties(cells[:, j], choice, self._rng)
-        rows = encoder.encode(cells, self._n_threads)[0]
+        rows, logs = encoder.encode(cells, self._n_threads)
         codes = rows[:, encoder.first_code :]
         for hidden, group in enumerate(self.design.one_hot, len(encoder.codes)):
             flags = codes[:, [encoder.codes[field] for field in group]]
             is_set = np.column_stack([flags == 1, flags.sum(axis=1) == 0])
             codes[:, hidden] = np.where(is_set.any(axis=1), is_set.argmax(axis=1), np.nan)
-        return rows
+        return rows, logs
 
     def _start(self) -> None:
         """Begin with one kernel in which all is independent."""
-        fields = tuple(
-            _cut_open(field, self.cells[:, j], self.weights) if field.period else field
-            for j, field in enumerate(self.encoder.fields)
-        )
-        self.encoder, d = replace(self.encoder, fields=fields), len(self.encoder.numbers)
-        heights = tuple(replace(field, censored=False) for field in fields)
-        numbers = self._encode(replace(self.encoder, fields=heights))[:, :d]
-        measures = measure_columns(numbers, None, self._n_threads, warn=False)
+        fields, d, measures = self.encoder.fields, len(self.encoder.numbers), self._measures
         n_levels = [fields[j].n_codes for j in self.encoder.codes]
         n_levels += [len(group) + 1 for group in self.design.one_hot]
         self.structure = Structure.independent(n_levels, d)
-        rows = CodedRows(self._seen, n_levels, self.weights, np.zeros(len(numbers), np.intp))
+        seen = np.nan_to_num(self._seen, nan=-1).astype(np.intp)
+        self.codes = np.maximum(seen, 0)
+        rows = CodedRows(seen, n_levels, self.weights, np.zeros(len(seen), np.intp))
         tables = join_tables([shared_table(rows, -1, code) for code in range(len(n_levels))], 1)
         gaussian = measures.location[None], np.diag(measures.scale**2)[None]
         self.kernels = Kernels.finished(np.ones(1), *gaussian, tables)
 
 
+def background_of(data: StandardTable) -> Kernels:
+    """Return a kernel that is broad in every number and code, whatever predicts them."""
+    d = data.real.n_features
+    numbers = np.nan_to_num(data.rows.values[~data.remote, :d])
+    variances = BACKGROUND_WIDTH * np.maximum((numbers**2).mean(axis=0), 1)
+    frequencies = data.real.frequencies
+    tables = (frequencies + as_joint(np.ones(len(frequencies)), data.real.shapes)) / 2
+    weight = np.array([0.5 / max(data.n_rows, 10)])
+    broad = Kernels.plain(weight, np.zeros((1, d)), np.diag(variances)[None], tables[None])
+    return broad._replace(is_background=np.ones(1, bool))
+
+
 def resolve(density: Density, rng: "Generator", only: Collection[int] | None = None) -> Density:
     """Tell each field which of its steps to integrate, and how far the kernels pass its bounds."""
     encoder, fields = density.encoder, list(density.encoder.fields)
-    covariances = density.kernels.body.covariances
-    scales = np.sqrt(np.einsum("kjj->kj", covariances))
-    correlations = covariances / scales[:, :, None] / scales[:, None]
-    deviations = scales / np.sqrt(np.abs(np.einsum("kjj->kj", np.linalg.inv(correlations))))
+    deviations = _conditional_deviations(density.kernels.body.covariances)
     numbers = None
     for j, index in encoder.numbers.items():
         if only is not None and j not in only:
@@ -258,6 +282,17 @@ def resolve(density: Density, rng: "Generator", only: Collection[int] | None = N
         widest = float(WIDEST_EXACT * deviations[:, index].min())
         fields[j] = replace(field, widest_exact=widest, reach=reach)
     return replace(density, encoder=replace(encoder, fields=tuple(fields)))
+
+
+def _conditional_deviations(covariances: Floats) -> Floats:
+    """Return each kernel's standard deviation of each number, given the others."""
+    scales = np.sqrt(np.einsum("kjj->kj", covariances))
+    precisions = np.linalg.inv(covariances / scales[:, :, None] / scales[:, None])
+    return np.asarray(scales / np.sqrt(np.abs(np.einsum("kjj->kj", precisions))))
+
+
+def _rare(observations: Observations) -> float:
+    return 0.5 / (max(observations.effective_rows, 10) + 1)
 
 
 def _within_range(kernels: Kernels, numbers: Floats) -> Kernels:
@@ -290,8 +325,14 @@ def _jitter_ties(cells: Floats, choice: FieldChoice, rng: "Generator") -> None:
     cells[rows] = starts + rng.random(len(rows)) * (ends - starts)
 
 
-def _cut_open(field: Field, angles: Floats, weights: Floats) -> Field:
-    """Let a periodic field's numbers start opposite their mean direction."""
-    seen = ~np.isnan(angles)
-    arrows = weights[seen] * np.exp(2j * np.pi * (angles[seen] - field.bounds[0]) / field.period)
-    return replace(field, phase=float(np.angle(-arrows.sum()) / (2 * np.pi) * field.period))
+def _for_training(field: Field, cells: Floats, weights: Floats) -> Field:
+    """Return the field in which every step is an interval, and every number has its image."""
+    if field.warp is None:
+        return field
+    if field.period:  # its numbers start opposite their mean direction
+        seen = ~np.isnan(cells)
+        arrows = weights[seen] * np.exp(2j * np.pi * (cells[seen] - field.bounds[0]) / field.period)
+        phase = float(np.angle(-arrows.sum()) / (2 * np.pi) * field.period)
+        return replace(field, phase=phase, widest_exact=0.0, reach=(field.period / 2,) * 2)
+    below, above = np.where(np.isinf(field.bounds) | field.censored, 0, np.inf).tolist()
+    return replace(field, widest_exact=0.0, reach=(below, above))

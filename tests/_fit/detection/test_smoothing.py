@@ -26,9 +26,7 @@ def test_distant_clusters_and_thin_relations_widen_by_half_at_most(unit):
     assert_allclose(smoothed(mixture, 360).covariances[0], (0.9 + 0.5) * thin, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("n_features", "left"), [(2, 0.9), (10, 0.5), (20, 0), (30, 0)]
-)
+@pytest.mark.parametrize(("n_features", "left"), [(2, 0.9), (10, 0.5), (20, 0), (30, 0)])
 def test_peaks_are_levelled_the_more_the_more_columns(n_features, left):
     centers = np.outer([0, 100], np.ones(n_features))
     mixture = KernelMixture(centers, [1, 1], np.multiply.outer([1, 4], np.eye(n_features)))

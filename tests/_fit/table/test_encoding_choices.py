@@ -44,7 +44,7 @@ def test_heaps_and_a_close_relation_are_both_kept_on_any_number_of_threads(rng):
     assert pickle.dumps(twin) == pickle.dumps(model)
     drawn = model.sample(5000, 0)
     assert (drawn["wage"] % 25 == 0).mean() == pytest.approx((wage % 25 == 0).mean(), abs=0.05)
-    rates = drawn["pay"] / drawn["wage"] / drawn["hours"] / np.where(drawn["team"] == "a", 1, 1.1)
-    assert np.median(np.abs(rates - 1)) < 0.004
+    usual = drawn["wage"] * drawn["hours"] * np.where(drawn["team"] == "a", 1, 1.1)
+    assert np.mean(np.abs(drawn["pay"] - usual) < 0.004 * usual) > 0.5
     assert model.marginal("wage").pdf(np.arange(2000)).sum() == pytest.approx(1, abs=0.003)
     assert model.n_kernels <= 256

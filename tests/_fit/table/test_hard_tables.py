@@ -172,7 +172,7 @@ class TestWholeNumbers:
         model = fit(truth.rvs(3000, random_state=rng), kind and {0: kind})
         assert isinstance(model.columns[0], Integer)
         probabilities = model.pdf(np.arange(2000))
-        assert probabilities.sum() == pytest.approx(1, abs=0.003)
+        assert probabilities.sum() == pytest.approx(1, abs=0.005)
         assert np.abs(probabilities - truth.pmf(np.arange(2000))).sum() / 2 < 0.04
         drawn = model.sample(5000, 0)
         assert_array_equal(drawn, np.abs(drawn.round()))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gakde import TableKDE
-from gakde._fit.table import design_stages, table_fit, training
+from gakde._fit.table import design_stages, kernel_search, table_fit, training
 from gakde._mixture.kernels import Kernels
 from gakde.columns import Real
 
@@ -105,7 +105,7 @@ def mean_score(make_table, n_kernels, n_rows):
 
 def test_averaging_gains_where_kernels_have_few_rows(monkeypatch):
     score = mean_score(numbers_and_their_noisy_products, "auto", 500)
-    monkeypatch.setattr(table_fit, "MOST_MEMBERS", 1)
+    monkeypatch.setattr(kernel_search, "MOST_MEMBERS", 1)
     assert score - mean_score(numbers_and_their_noisy_products, "auto", 500) > 0.005
 
 

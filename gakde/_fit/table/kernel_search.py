@@ -1,0 +1,212 @@
+"""Grows a design's kernels while they earn their time, and averages mixtures that are noisy.
+
+Scoring a row takes some time for each field, and some for each kernel. The *allowance* is the
+number of kernels that take about as long as the fields. Up to there a kernel need only raise the
+validation score. Beyond it the kernels decide the speed, and must pay `PRICE`.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gakde._engine import _core
+from gakde._engine.runtime import in_parallel, in_parallel_seeded, kernel_work
+from gakde._fit.adaptive.averaging import kernel_limits
+from gakde._fit.adaptive.rare_groups import add_rare_groups
+from gakde._fit.adaptive.size_search import CLEAR, PENALTY_PER_ROW, SizeSearch
+from gakde._fit.adaptive.standardized import StandardTable
+from gakde._fit.adaptive.wide_search import MOST_MEMBERS, MOST_POOLED, OVERSIZE, grow_member
+from gakde._fit.table.design_stages import is_better
+from gakde._fit.table.training import ROUND_STEPS, Trainer, background_of
+from gakde._mixture.em import TrainingRows
+from gakde._mixture.kernels import Kernels, join
+from gakde._mixture.merging import merge_closest
+from gakde._mixture.splitting import SPLIT_SHARE, grow
+from gakde._progress import Progress, ProgressReporter
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# In the unit of `kernel_work`: the time to read one field, and for a kernel to look up one code.
+# A row's own overhead is that of so many fields.
+FIELD_WORK, CODE_WORK, ROW_FIELDS = 4.0, 0.02, 10
+# The mean log-density that each further allowance of kernels must earn.
+PRICE = 0.5
+# The search goes at least this far, as small sizes can look alike. From here on, each size starts
+# with a round of stochastic EM.
+LEAST_SIZE = 8
+# Steps of EM after a split.
+N_STEPS = 2
+# Steps of EM on an average. Each kernel is its own prior there, worth this many rows for its
+# covariance and this many for its tables.
+JOINT_STEPS, OWN_ROWS, OWN_COUNTS = 6, 60.0, 12.0
+
+
+def allowance(trainer: Trainer) -> int:
+    """Return the kernels that take as long as a row's fields, in whole groups of the scorer."""
+    n_fields = sum(not field.is_blank for field in trainer.encoder.fields)
+    work = kernel_work(len(trainer.encoder.numbers)) + CODE_WORK * len(trainer.structure.parents)
+    return _in_groups(FIELD_WORK * (n_fields + ROW_FIELDS) / work)
+
+
+def fit_kernels(
+    trainer: Trainer, n_kernels: int | None, rng: "Generator", reporter: ProgressReporter
+) -> dict[int, float]:
+    """Give the trainer its final kernels, and return the validation score of each size tried."""
+    if trainer.is_constant:
+        return {1: 0.0}
+    data, kernels = trainer.refit_structure(forest=True)
+    budget, ceiling, has_background = kernel_limits(data, n_kernels)
+    allowed = budget if n_kernels else min(allowance(trainer) - has_background, budget)
+    search = TableSearch(trainer, data, allowed, rng, reporter)
+    search.run(kernels, ceiling)
+    members, size = search.members_to_average()
+    if reporter.stopped and max(search.sizes) < kernels.size:  # the trial's are the best so far
+        members = [merge_closest(kernels, ceiling, data.real.shapes, 1)]
+
+    search.adopt(join(members))
+    if len(members) == 1:
+        trainer.run_round(forest=False)
+    data, kernels = trainer.refit_structure(forest=False)
+    rows, background = data.everything, background_of(data) if has_background else None
+    if len(members) == 1:
+        kernels = rows.improve(kernels, ROUND_STEPS, retune=True, background=background)
+    else:
+        kernels = _average(members, size, allowed, rows, background, rng)
+        best = max(search.scores.values())
+        reporter.report(Progress("averaging", 1, kernels.size, best), 1)
+    if background is not None:
+        kernels = add_rare_groups(kernels, rows, background, budget, rng)
+    trainer.take_kernels(join([kernels, background]), data)
+    return search.scores
+
+
+class TableSearch(SizeSearch):
+    """Nearly doubles the size while that pays, and refits the structure on the way."""
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        data: StandardTable,
+        allowed: int,
+        rng: "Generator",
+        reporter: ProgressReporter,
+    ) -> None:
+        self.scores: dict[int, float] = {}
+        self._trainer, self._allowed, self._seed = trainer, allowed, rng.integers(2**63)
+        self._learn_from(data)
+        super().__init__(self._folds, self._background, self._log_unit, rng, reporter)
+
+    def run(self, start: Kernels, ceiling: int) -> None:
+        """Grow from one kernel, which has the moments of `start`."""
+        self._total = 2 * math.ceil(math.log2(1 + self._allowed))
+        one = merge_closest(start, 1, self._data.real.shapes, 1).normalized().with_priors()
+        self._record(1, [fold.training.improve(one, N_STEPS) for fold in self._folds])
+        size, slope = 1, math.inf
+        # The gain from a doubling only falls, so the last one bounds what the next may earn.
+        while size < ceiling and (size < self._allowed or slope > PRICE * size / self._allowed):
+            if self._reporter.stopped:
+                break
+            if size >= LEAST_SIZE:
+                self._refit_structure(size)
+            parent, size = size, min(self._next_size(size), ceiling)
+            self._grow(parent, size)
+            gain = self.sizes[size].score - self.sizes[parent].score
+            slope = gain / math.log(size / parent)
+            if size >= LEAST_SIZE and size != self.best_size():
+                break
+
+    def members_to_average(self) -> tuple[list[Kernels], int]:
+        """Return the best mixture, with others unless they harm it, and the size for further ones.
+
+        The benefit of the doubt goes to the average, as the structure was fitted to the best alone.
+        """
+        best = 1 if 1 in self.sizes and self._ties(1, CLEAR) else self.best_size()
+        mixtures, scores, _ = self.sizes[best]
+        size = min(round(OVERSIZE * best), max(self.sizes), (self._allowed + 1) // 2)
+        if not 2 < best < self._allowed or self._reporter.stopped:
+            return mixtures[:1], size
+        others = self._each_fold(lambda rows, _, rng: grow_member(rows, size, rng), best)
+        averaged = np.logaddexp(scores, self._row_scores(others)) - math.log(2)
+        if is_better(scores + PENALTY_PER_ROW * size, averaged, self._weights):
+            return mixtures[:1], size
+        pairs = zip(mixtures, others, strict=True)
+        return [member for pair in pairs for member in pair][:MOST_MEMBERS], size
+
+    def adopt(self, kernels: Kernels) -> None:
+        """Hand the trainer these kernels."""
+        self._trainer.take_kernels(join([kernels.normalized(), self._background]), self._data)
+
+    def _next_size(self, size: int) -> int:
+        if size >= self._allowed:
+            return _in_groups(1.5 * (size + 1)) - 1
+        size += max(1, int(SPLIT_SHARE * size))
+        return self._allowed if 1.15 * size > self._allowed else size
+
+    def _grow(self, parent: int, size: int) -> None:
+        def breed(rows: TrainingRows, kernels: Kernels, rng: "Generator") -> Kernels:
+            return rows.improve(grow(rows, kernels, size, rng), N_STEPS)
+
+        self._record(size, self._each_fold(breed, parent))
+
+    def _refit_structure(self, size: int) -> None:
+        """Run a round of stochastic EM. Smaller sizes then have no comparable score."""
+        mixtures = self.sizes[size].mixtures
+        # A new forest has new tables, and only the first fold's can be started from its rows.
+        forest = len(mixtures) == 1 and min(self.sizes) == 1
+        self.adopt(mixtures[0])
+        data, kernels = self._trainer.refit_structure(forest)
+        self._learn_from(data)
+        jobs = zip(self._folds, [kernels] if forest else mixtures, strict=True)
+        self.sizes = {}
+        self._record(
+            size,
+            in_parallel(
+                lambda job: job[0].training.improve(job[1], N_STEPS + forest, retune=forest),
+                jobs,
+                self._n_jobs(size),
+            ),
+        )
+
+    def _learn_from(self, data: StandardTable) -> None:
+        """Take newly completed rows, in the same folds as before."""
+        self._data, self._background = data, background_of(data)
+        self._folds = data.folds(np.random.default_rng(self._seed))
+        self._log_unit = data.log_unit - self._trainer.mean_log_jacobian()
+        weights = np.concatenate([fold.held_out.weights for fold in self._folds])
+        self._weights = weights / weights.sum()
+
+    def _penalized(self, size: int) -> float:
+        return super()._penalized(size) - PRICE * max(size / self._allowed - 1, 0)
+
+    def _record(self, size: int, mixtures: list[Kernels]) -> None:
+        super()._record(size, mixtures)
+        self.scores[size] = self.sizes[size].score
+
+
+def _average(
+    members: list[Kernels],
+    size: int,
+    allowed: int,
+    rows: TrainingRows,
+    background: Kernels | None,
+    rng: "Generator",
+) -> Kernels:
+    """Refit the members on all rows, add new ones of this size, and merge them into `allowed`."""
+
+    def refit(member: Kernels | None, own: "Generator") -> Kernels:
+        member = grow_member(rows, size, own) if member is None else member
+        return rows.improve(member, ROUND_STEPS, retune=True, background=background)
+
+    room = MOST_POOLED * allowed - sum(member.size for member in members)
+    new = [None] * min(MOST_MEMBERS - len(members), round(room / size))
+    pool = join(in_parallel_seeded(refit, [*new, *members], rng, rows.job_threads(size)))
+    kernels = merge_closest(pool.normalized(), allowed, rows.shapes, rows.n_threads)
+    # Members that were fitted apart now divide the rows among themselves.
+    held = kernels.with_priors(OWN_ROWS, OWN_COUNTS)
+    return rows.improve(held, JOINT_STEPS, background=background)
+
+
+def _in_groups(n_kernels: float) -> int:
+    return _core.GROUP_KERNELS * math.ceil(n_kernels / _core.GROUP_KERNELS)
