@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from contextlib import ExitStack
-from typing import NamedTuple
+from dataclasses import dataclass, field
 from unittest.mock import patch
 
 import numpy as np
@@ -33,52 +33,81 @@ METHOD_TASKS = {
         "fit_pairs": lambda self, tiles, spans, *_: len(spans),
     },
     "Layout": {"pack": lambda self, weights, *_: len(weights)},
-    "Merger": {"reduce": lambda self, size, *_: size},
+    "Merger": {"reduce": lambda self, size, price, n_listed, _: n_listed},
 }
 
 
-class Profile(NamedTuple):
-    """A call's seconds on one thread, and the seconds and tasks of each parallel loop."""
+@dataclass
+class Profile:
+    """What a call or a job takes on one thread: in all, in parallel loops, and in further jobs."""
 
-    total: float
-    seconds: np.ndarray
-    tasks: np.ndarray
-
-    @property
-    def serial_share(self):
-        return 1 - self.seconds.sum() / self.total
+    total: float = 0.0
+    loops: list = field(default_factory=list)  # the seconds and the tasks of each
+    maps: list = field(default_factory=list)  # for each call to `in_parallel`, its jobs' profiles
 
     @property
-    def usual_tasks(self):
-        """The number of tasks at which half of the loops' time is spent."""
-        order = np.argsort(self.tasks)
-        return self.tasks[order][
-            np.searchsorted(self.seconds[order].cumsum(), self.seconds.sum() / 2)
-        ]
+    def python_seconds(self):
+        """The time outside the compiled loops: Python's own, and NumPy's."""
+        inner = sum(job.total - job.python_seconds for jobs in self.maps for job in jobs)
+        return self.total - inner - sum(seconds for seconds, _ in self.loops)
 
-    def projected_gain(self, n_cores):
-        """Assume equal tasks, and that neither memory nor waking the threads costs anything."""
-        shared = (self.seconds * np.ceil(self.tasks / n_cores) / self.tasks).sum()
-        return self.total / (self.serial_share * self.total + shared)
+    @property
+    def serial_seconds(self):
+        """The time in which nothing else could run."""
+        inner = sum(job.total for jobs in self.maps for job in jobs)
+        return self.total - inner - sum(seconds for seconds, tasks in self.loops if tasks > 1)
+
+    def projected_seconds(self, n_cores):
+        """Assume that neither memory nor waking the threads costs anything.
+
+        A loop's tasks count as equal. Jobs divide the cores, and take turns to run Python.
+        """
+        total = self.serial_seconds
+        total += sum(seconds * math.ceil(tasks / n_cores) / tasks for seconds, tasks in self.loops if tasks > 1)
+        for jobs in self.maps:
+            rounds = [jobs[i : i + n_cores] for i in range(0, len(jobs), n_cores)]
+            side_by_side = sum(
+                np.mean([job.projected_seconds(n_cores // len(some)) for job in some]) for some in rounds
+            )
+            total += max(side_by_side, sum(job.python_seconds for job in jobs))
+        return total
+
+    def cells(self):
+        """Return the serial share, Python's share, and the projected gains of 2, 8 and 32 cores."""
+        shares = (f"{part / self.total:.0%}" for part in (self.serial_seconds, self.python_seconds))
+        return *shares, *(f"{self.total / self.projected_seconds(n):.1f}" for n in (2, 8, 32))
+
+
+COLUMNS = ["Serial share", "Python's share", "Projected: 2 cores", "8", "32"]
 
 
 def profile(function):
     """Profile a function that asks for several threads. A loop that declines them is serial."""
-    loops, depth = [], [0]
+    open_profiles = [Profile()]
+
+    def profiled(work, *arguments):
+        open_profiles.append(Profile())
+        start, result = time.thread_time(), work(*arguments)
+        open_profiles[-1].total = time.thread_time() - start
+        return result, open_profiles.pop()
 
     def recorded(loop, count_tasks):
         def run(*arguments):
-            depth[0] += 1
-            start, result = time.perf_counter(), loop(*arguments[:-1], 1)
-            depth[0] -= 1
-            if arguments[-1] > 1 and depth[0] == 0:
-                loops.append((time.perf_counter() - start, max(1, count_tasks(*arguments))))
+            result, found = profiled(loop, *arguments[:-1], 1)
+            tasks = max(1, count_tasks(*arguments)) if arguments[-1] > 1 else 1
+            open_profiles[-1].loops.append((found.total, tasks))
             return result
 
         return run
 
+    def mapped(work, items, n_threads):
+        if len(items := list(items)) < 2 or n_threads == 1:
+            return list(map(work, items))
+        results, jobs = zip(*(profiled(work, item) for item in items), strict=True)
+        open_profiles[-1].maps.append(jobs)
+        return list(results)
+
     in_parallel = runtime.in_parallel
-    mapped = recorded(in_parallel, lambda _, items, n_threads: len(items))
     with ExitStack() as stack:
         # A loop that gave up its threads to another process would be counted as serial.
         stack.enter_context(patch.object(waiting.contention, "is_high", lambda: False))
@@ -90,8 +119,5 @@ def profile(function):
             stack.enter_context(patch.object(_core, name, type(name, (kind,), methods)))
         for name, module in list(sys.modules.items()):
             if name.startswith("gakde") and vars(module).get("in_parallel") is in_parallel:
-                listed = lambda work, items, n_threads: mapped(work, list(items), n_threads)  # noqa: E731
-                stack.enter_context(patch.object(module, "in_parallel", listed))
-        start = time.perf_counter()
-        function()
-        return Profile(time.perf_counter() - start, *np.array(loops).T)
+                stack.enter_context(patch.object(module, "in_parallel", mapped))
+        return profiled(function)[1]
