@@ -52,14 +52,14 @@ class Neighbours:
         return -self.index.kneighbors(self.scaler.transform(X))[0][:, -1]
 
 
-def read_tables(folder):
+def read_tables(folder, most_rows=MOST_ROWS, widths=range(MOST_COLUMNS + 1)):
     """Return each table's rows and which are outliers, in the order of their names."""
     tables = {}
     for path in folder.glob("*.npz"):
         with np.load(path) as file:
             X, is_outlier = file["X"].astype(float), file["y"] == 1
-        kept = np.sort(np.random.default_rng(0).permutation(len(X))[:MOST_ROWS])
-        if X.shape[1] <= MOST_COLUMNS and is_outlier[kept].sum() >= FEWEST_OUTLIERS:
+        kept = np.sort(np.random.default_rng(0).permutation(len(X))[:most_rows])
+        if X.shape[1] in widths and is_outlier[kept].sum() >= FEWEST_OUTLIERS:
             tables[re.sub(r"^\d+_", "", path.stem).lower()] = X[kept], is_outlier[kept]
     return dict(sorted(tables.items()))
 

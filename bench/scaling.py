@@ -10,7 +10,7 @@ from sklearn.mixture import GaussianMixture
 
 import gakde
 from bench.common import best_time, heading, peak_megabytes, rest, table
-from bench.serial_share import profile
+from bench.serial_share import COLUMNS, profile
 from bench.tables import clusters, main_table
 from gakde._engine import _core
 
@@ -37,15 +37,13 @@ def threads():
         repeats = 2 if estimator is TABLE else 7
         times = [[best_time(fit, 1) for fit in fits] for _ in range(repeats)]
         one, two, plain_one, plain_two = np.min(times, axis=0)
-        found = profile(fits[1])
         measured = f"{one:.2f}", f"{one / two:.2f}", f"{plain_one / plain_two:.2f}"
-        projected = (f"{found.projected_gain(n_cores):.1f}" for n_cores in (8, 32))
-        return name, *measured, f"{found.serial_share:.0%}", f"{found.usual_tasks:.0f}", *projected
+        return name, *measured, *profile(fits[1]).cells()
 
     heading("The gain from threads: measured on two, and projected for more")
-    columns = ["Fit", "One thread, s", "Gain from two", "Of arithmetic alone", "Serial share"]
+    columns = ["Fit", "One thread, s", "Gain from two", "Of arithmetic alone"]
     rows = (row(name, *case) for name, case in cases.items())
-    table([*columns, "Tasks in a loop", "Projected, 8 cores", "32 cores"], rows)
+    table([*columns, *COLUMNS], rows)
 
 
 def columns():

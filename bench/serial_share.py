@@ -15,7 +15,7 @@ from gakde._engine import _core, runtime, waiting
 PIECES = 32
 TASKS = {
     "expect": lambda layout, tiles, packed, *_: min(
-        (len(tiles) + 1) // 2, PIECES, max(2, 2_000_000 // (len(packed) * layout.sums_length))
+        (len(tiles) + 1) // 2, PIECES, 2 * max(1, 1_000_000 // (len(packed) * layout.sums_length))
     ),
     "assign": lambda layout, tiles, *_: min((len(tiles) + 1) // 2, PIECES),
     "wishart_evidence": lambda scatters, *_: 3 * len(scatters),
@@ -25,6 +25,8 @@ TASKS = {
     "neighbours_together": lambda values, *_: max(1, int(math.log2(1 + len(values) / 128) / 2)),
     "profiles": lambda points, *_: len(points),
     "binned_sums": lambda points, *_: len(points),
+    "moments": lambda points, *_: min(len(points), PIECES),
+    "nearest": lambda tiles, packed, *_: len(packed),
     "best_bandwidths": lambda genes, *_: len(genes),
 }
 METHOD_TASKS = {
@@ -63,11 +65,16 @@ class Profile:
         A loop's tasks count as equal. Jobs divide the cores, and take turns to run Python.
         """
         total = self.serial_seconds
-        total += sum(seconds * math.ceil(tasks / n_cores) / tasks for seconds, tasks in self.loops if tasks > 1)
+        total += sum(
+            seconds * math.ceil(tasks / n_cores) / tasks
+            for seconds, tasks in self.loops
+            if tasks > 1
+        )
         for jobs in self.maps:
             rounds = [jobs[i : i + n_cores] for i in range(0, len(jobs), n_cores)]
             side_by_side = sum(
-                np.mean([job.projected_seconds(n_cores // len(some)) for job in some]) for some in rounds
+                np.mean([job.projected_seconds(n_cores // len(some)) for job in some])
+                for some in rounds
             )
             total += max(side_by_side, sum(job.python_seconds for job in jobs))
         return total

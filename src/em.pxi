@@ -14,7 +14,7 @@ cdef double RIDGE = 1e-12
 
 cdef inline Py_ssize_t count_pieces(Py_ssize_t n_tiles, Py_ssize_t length) noexcept:
     """Cut the tiles for the threads, keeping the partial sums within 16 MB if two pieces allow."""
-    return min((n_tiles + 1) // 2, MAX_PIECES, max(2, 2_000_000 // length))
+    return min((n_tiles + 1) // 2, MAX_PIECES, 2 * max(1, 1_000_000 // length))
 
 
 cdef class Parameters:

@@ -124,7 +124,8 @@ def in_parallel(
     """
     jobs = list(items)
     n_workers = min(_own_threads(n_threads), len(jobs))
-    if n_workers < 2:
+    # Under OMP_PROC_BIND, new threads would inherit the calling thread's one processor.
+    if n_workers < 2 or _N_BOUND:
         return [function(job) for job in jobs]
     from concurrent.futures import ThreadPoolExecutor
 

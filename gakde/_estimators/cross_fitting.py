@@ -51,6 +51,9 @@ class CrossFit:
     ) -> None:
         self._density, self._table, self._observations = density, table, observations
         self._trim, self._rng, self._bar, self._most_reports = trim, rng, bar, math.inf
+        self._n_threads = thread_count(
+            density.n_threads
+        )  # other threads miss threadpoolctl's limit
         kinds = () if table.schema is None else table.schema.kinds
         self._categories = [j for j, kind in enumerate(kinds) if isinstance(kind, Category)]
 
@@ -86,10 +89,9 @@ class CrossFit:
 
     def fit_folds(self, folds: list[NDArray[np.bool_]]) -> list[Smoothed]:
         """Return the mixture for the entries of each fold. The fits run side by side."""
-        n_threads = thread_count(self._density.n_threads)
         with warnings.catch_warnings():  # the main fit has said what there is to say
             warnings.simplefilter("ignore", GakdeWarning)
-            return in_parallel_seeded(self._fit_fold, folds, self._rng, n_threads)
+            return in_parallel_seeded(self._fit_fold, folds, self._rng, self._n_threads)
 
     def score_folds(self, whole: Any, folds: list[NDArray[np.bool_]]) -> HeldOut:
         """Return the log-densities of the rows that these folds hold out.
@@ -114,7 +116,7 @@ class CrossFit:
         density, reports = copy(self._density), count(1)
         reporter = ProgressReporter(lambda _: next(reports) >= self._most_reports, self._bar)
         if self._refit is None:
-            density.random_state = rng
+            density.random_state, density.n_threads = rng, self._n_threads
             density._fit_observed(table, observations, reporter)
             return self._smoothed(density.mixture_, observations)
         mixture = self._refit(observations, rng)
@@ -128,8 +130,9 @@ class CrossFit:
         observations = self._observations if learnt is None else self._observations.subset(learnt)
         kept = np.ones(len(observations.indices), bool)
         if self._trim:
-            n_threads, rows = thread_count(self._density.n_threads), observations.rows
-            scores = typicality(rows, self._categories, self._trim, rng, n_threads)
+            scores = typicality(
+                observations.rows, self._categories, self._trim, rng, self._n_threads
+            )
             kept = _untrimmed(observations, scores, self._trim)
             observations = observations.subset(kept)
         table = self._table

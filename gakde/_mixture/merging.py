@@ -6,14 +6,14 @@ import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.runtime import kernel_work, threads_for
-from gakde._mixture.em import SMALLEST_VARIANCE, WIDE, TrainingRows
+from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
 from gakde._mixture.kernels import Kernels, Shapes
 from gakde._typing import Floats
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-# On a wide table, a kernel weighs only this many partners exactly.
+# With over twice this many columns, a kernel weighs only this many partners exactly.
 SHORT_LIST = 8
 
 
@@ -28,7 +28,7 @@ def merge_closest(
     if kernels.size <= size and price == -np.inf:
         return kernels.copy()
     kernels, d = kernels.copy(), kernels.n_features
-    n_listed = SHORT_LIST if d > WIDE else kernels.size
+    n_listed = SHORT_LIST if d > 2 * SHORT_LIST else kernels.size
     work = n_listed * (d + 100) * kernel_work(d) * 4
     merger = _core.Merger(_core.Layout(np.zeros(d), shapes), kernels)
     return kernels.take(merger.reduce(size, price, n_listed, threads_for(work, n_threads)))

@@ -33,7 +33,8 @@ def choose_scatters(
     d = len(rounding_variance)
     counts, axes, blocks = sums[:, 0] + 1e-3, np.arange(d), cut_blocks(len(sums), d)
     scatters = np.empty((len(sums), d, d))
-    for block in blocks:
+
+    def unpack(block: slice) -> None:
         seconds = unpack_symmetric(sums[block, 1 + d :], d)
         np.subtract(
             seconds, outer(sums[block, 1 : 1 + d]) / counts[block, None, None], scatters[block]
@@ -41,6 +42,8 @@ def choose_scatters(
         scatters[block, axes, axes] += (
             counts[block, None] * rounding_variance + RIDGE * seconds[:, axes, axes]
         )
+
+    in_parallel(unpack, blocks, n_threads)
     shapes, strength = _Targets(scatters, counts), np.empty(len(sums), np.intp)
     scatter = scatters  # each block's priors overwrite its scatters
 

@@ -141,8 +141,7 @@ class Proposer:
     def toward_a_row(self, pairs: Kernels, each: Indices) -> None:
         """Make halves along the line from the centre to one of the rows."""
         offsets = self._offsets(each)
-        solved = np.linalg.solve(pairs.covariances[::2], offsets[..., None])[..., 0]
-        squares = np.abs((offsets * solved).sum(axis=1, keepdims=True))
+        squares = _squared_lengths(offsets, pairs.covariances[::2])
         _halve(pairs, offsets / (np.sqrt(squares) + 1e-9))
 
     def along_the_longest_axis(self, pairs: Kernels, each: Indices) -> None:
@@ -164,6 +163,23 @@ class Proposer:
         if slots is None:
             slots = self._rng.integers(_core.TILE_ROWS, size=len(centers))
         return np.nan_to_num(self._tiles[self._owned[each], : centers.shape[1], slots] - centers)
+
+
+def _squared_lengths(offsets: Floats, covariances: Floats) -> Floats:
+    """Return each Mahalanobis length squared. LAPACK would start threads of its own."""
+    count, d = offsets.shape
+    arrays = (
+        np.ones(count),
+        np.zeros((count, d)),
+        np.ascontiguousarray(covariances),
+        np.empty((count, 0)),
+    )
+    triangles = _core.Layout(np.zeros(d)).pack(*arrays, 1)[:, 1 + d :]
+    columns = np.nonzero(np.tri(d))[1]
+    whitened = np.add.reduceat(
+        triangles * offsets[:, columns], np.flatnonzero(columns == 0), axis=1
+    )
+    return np.asarray(2 * np.log(2) * (whitened**2).sum(axis=1, keepdims=True))
 
 
 def _weigh(pairs: Kernels, first_weight: Floats | float) -> None:

@@ -88,11 +88,17 @@ def _split(
     pairs, gains = zip(
         *in_parallel_seeded(split_block, blocks, rng, training.n_threads), strict=True
     )
-    chosen = np.argsort(-np.concatenate(gains), kind="stable")[:count]
-    children = _take_pairs(join(pairs), chosen)
-    children.weights[:] *= kernels.weights[parents[chosen]].repeat(2)
-    whole = np.flatnonzero(np.bincount(parents[chosen], minlength=kernels.size) == 0)
-    return join([kernels.take(whole), children]), np.append(whole, parents[chosen].repeat(2))
+    is_chosen = np.zeros(len(parents), bool)
+    is_chosen[np.argsort(-np.concatenate(gains), kind="stable")[:count]] = True
+    children = [
+        some if is_chosen[block].all() else _take_pairs(some, np.flatnonzero(is_chosen[block]))
+        for some, block in zip(pairs, blocks, strict=True)
+    ]
+    whole = np.flatnonzero(np.bincount(parents[is_chosen], minlength=kernels.size) == 0)
+    origins = np.append(whole, parents[is_chosen].repeat(2))
+    result = join([kernels.take(whole), *children])
+    result.weights[len(whole) :] *= kernels.weights[origins[len(whole) :]]
+    return result, origins
 
 
 def _best_pairs(

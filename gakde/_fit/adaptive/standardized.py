@@ -12,7 +12,7 @@ from gakde._data.far_values import far_rows
 from gakde._data.measures import ColumnMeasures, even_sample, read_rounding
 from gakde._data.table import effective_rows
 from gakde._engine import _core
-from gakde._engine.runtime import threads_for
+from gakde._engine.runtime import in_parallel, threads_for
 from gakde._fit.adaptive.size_search import Fold
 from gakde._mixture.em import SMALLEST_VARIANCE, TrainingRows
 from gakde._mixture.kernels import Kernels, Shapes
@@ -35,6 +35,8 @@ WIDE_FOLD_ROWS, WIDE_FOLDS = 1_000, 2
 BACKGROUND_WIDTH = 9.0
 # A heavy row on a heap is spread over its cell in at most this many parts.
 MOST_PARTS = 64
+# Threads copy a large table in blocks of this many cells.
+BLOCK_CELLS = 250_000
 
 
 class StandardTable:
@@ -55,14 +57,18 @@ class StandardTable:
         self.slow_series = observations.slow
         self._observations, rows, d = observations, observations.rows, len(columns.scale)
         unit = self.n_rows / rows.weights.sum()
-        values = columns.standardize(rows.values[:, :d])
-        if shapes:
-            values = np.hstack([values, rows.values[:, d:]])
+        values = np.empty((len(rows), d + len(shapes)))
+
+        def standardize(block: slice) -> None:
+            values[block, :d] = columns.standardize(rows.values[block, :d])
+            values[block, d:] = rows.values[block, d : d + len(shapes)]
+
+        in_parallel(standardize, _row_blocks(values), n_threads)
         remote, wild = far_rows(values[:, :d], rows.weights)
         order = _core.neighbours_together(values, d, threads_for(10 * values.size, n_threads))
         order = _group_by_pattern(order[~wild[order]], np.isnan(values[:, :d]))
         self.rows = Rows(
-            values.take(order, axis=0), unit * rows.weights[order], rows.numbers[order]
+            _take_rows(values, order, n_threads), unit * rows.weights[order], rows.numbers[order]
         )
         self.remote = remote[order]
 
@@ -172,6 +178,21 @@ class StandardTable:
             moved = np.asarray(in_heap)[sources]
             values[moved, j] += (rng.random(moved.sum()) - 0.5) * step / self.columns.scale[j]
         return self.real.like(values, self._weights)
+
+
+def _row_blocks(values: Floats) -> list[slice]:
+    size = 1 + BLOCK_CELLS // max(values.shape[1], 1)
+    return [slice(start, start + size) for start in range(0, len(values), size)]
+
+
+def _take_rows(values: Floats, order: Indices, n_threads: int) -> Floats:
+    taken = np.empty((len(order), values.shape[1]))
+
+    def take(block: slice) -> None:
+        taken[block] = values.take(order[block], axis=0)
+
+    in_parallel(take, _row_blocks(taken), n_threads)
+    return taken
 
 
 def _group_by_pattern(order: Indices, missing: NDArray[np.bool_]) -> Indices:

@@ -68,10 +68,13 @@ class WideSearch(SizeSearch):
         members, scores, _ = self.sizes[best]
         if size == 1 or self._reporter.stopped:
             return members, best
-        trial = self._each_fold(lambda training, _, rng: grow_member(training, size, rng), best)
-        if not self._beats(np.logaddexp(scores, self._row_scores(trial)) - math.log(2), scores, 0):
-            return members, best
-        members = members + trial
+        # Kernels with so few rows are noisy for certain. Larger ones may be true clusters.
+        if 2 * rows.total > best * rows.n_features:
+            trial = self._each_fold(lambda some, _, rng: grow_member(some, size, rng), best)
+            average = np.logaddexp(scores, self._row_scores(trial)) - math.log(2)
+            if not self._beats(average, scores, 0):
+                return members, best
+            members = members + trial
         room = MOST_POOLED * budget - sum(member.size for member in members)
         count = min(MOST_MEMBERS - len(members), round(room / size))
         others = in_parallel_seeded(
