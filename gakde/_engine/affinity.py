@@ -5,8 +5,21 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 _BINDING = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
+
+
+def gnu_runtimes() -> list[Any]:
+    """Return the copies of GNU OpenMP that are loaded, or none if the system does not say."""
+    import ctypes
+
+    try:
+        libraries = Path("/proc/self/maps").read_text(errors="replace")
+        paths = set(re.findall(r"(?m)(/.*/libgomp[^/\s]*)(?: \(deleted\))?$", libraries))
+        return [ctypes.CDLL(path, os.RTLD_NOLOAD) for path in paths]
+    except OSError:
+        return []
 
 
 def bound_processors() -> set[int]:
@@ -16,10 +29,8 @@ def bound_processors() -> set[int]:
     import ctypes
 
     processors: set[int] = set()
-    with suppress(OSError, AttributeError):  # no /proc, or a runtime that is too old to say
-        libraries = Path("/proc/self/maps").read_text(errors="replace")
-        for path in set(re.findall(r"(?m)/.*/libgomp[^/\s]*$", libraries)):
-            runtime = ctypes.CDLL(path)
+    with suppress(AttributeError):  # a runtime that is too old to say
+        for runtime in gnu_runtimes():
             for place in range(runtime.omp_get_num_places()):
                 numbers = (ctypes.c_int * runtime.omp_get_place_num_procs(place))()
                 runtime.omp_get_place_proc_ids(place, numbers)

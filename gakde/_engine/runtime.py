@@ -16,6 +16,7 @@ import numpy as np
 
 from gakde._engine import _core
 from gakde._engine.affinity import bound_processors
+from gakde._engine.forking import forks
 from gakde._engine.waiting import contention
 from gakde._version import __version__
 
@@ -31,7 +32,6 @@ CALL_WORK = 1e8
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_PID_AT_IMPORT = os.getpid()
 _N_BOUND = len(bound_processors())
 
 
@@ -46,6 +46,10 @@ class _Team:
 
 # The calls to `in_parallel` that the running code is inside.
 _TEAMS: ContextVar[tuple[_Team, ...]] = ContextVar("teams", default=())
+
+
+class DefaultCount(int):
+    """A number of threads that gakde chose, and may lower while the cores are contended."""
 
 
 class BuildInfo(TypedDict):
@@ -73,7 +77,7 @@ def build_info() -> BuildInfo:
         "instruction_set": _core.instruction_set(),
         "instruction_sets": _core.instruction_sets(),
         "openmp": _core.openmp_threads() > 0,
-        "threads": thread_count(None),
+        "threads": int(thread_count(None)),
     }
 
 
@@ -84,17 +88,17 @@ def thread_count(n_threads: int | None) -> int:
     ):
         raise ValueError(f"n_threads must be None or a positive integer, not {n_threads!r}.")
     maximum = _core.openmp_threads()
-    # libgomp hangs in a forked child if it starts a team after its parent has run one.
-    if maximum == 0 or os.getpid() != _PID_AT_IMPORT:
+    if maximum == 0 or not forks.allows_threads():
         return 1
     if n_threads is None:
         asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
         if asked.isdecimal() and int(asked) > 0:
-            n_threads = min(maximum, int(asked))
+            n_threads = DefaultCount(min(maximum, int(asked)))
         else:
-            n_threads = min(maximum, _affinity(), _cpu_quota() or maximum)
+            n_threads = DefaultCount(min(maximum, _affinity(), _cpu_quota() or maximum))
     # OpenMP ends the process if it cannot start a thread, and no result depends on their number.
-    return min(int(n_threads), _most_threads())
+    count = min(int(n_threads), _most_threads())
+    return DefaultCount(count) if isinstance(n_threads, DefaultCount) else count
 
 
 def kernel_work(n_features: int) -> float:
@@ -105,13 +109,15 @@ def kernel_work(n_features: int) -> float:
 def threads_for(work: float, n_threads: int) -> int:
     """Choose the threads for a loop of `work` kernel evaluations.
 
-    A tiny loop runs on one thread, and so does a short one while other processes want the cores.
-    Within `in_parallel`, the jobs that are still running divide the threads among them.
+    A tiny loop runs on one thread. So does a short one while other processes want the cores, unless
+    the user gave `n_threads`. Within `in_parallel`, the jobs that are still running divide the
+    threads among them.
     """
+    may_yield = isinstance(n_threads, DefaultCount) and work < LARGE_WORK
     n_threads = _own_threads(n_threads)
     if n_threads == 1 or work <= SMALL_WORK:
         return 1
-    return 1 if work < LARGE_WORK and contention.is_high() else n_threads
+    return 1 if may_yield and contention.is_high() else n_threads
 
 
 def in_parallel(

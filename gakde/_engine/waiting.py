@@ -3,7 +3,8 @@
 By default an idle OpenMP thread spins for milliseconds. gakde asks it to sleep instead, after a
 spin just long enough to bridge the Python code between two loops. And a loop ends only when all its
 threads have had a core, which takes a whole time slice on a busy machine. So while the scheduler
-keeps taking cores away from this process, short loops run on one thread.
+keeps taking cores away from this process, short loops run on one thread, unless the user has
+given `n_threads`.
 """
 
 import os

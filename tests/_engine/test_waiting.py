@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import sys
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,7 +15,7 @@ from numpy.testing import assert_array_equal
 from oracles import random_mixture
 from processes import IGNORE_CONTENTION, PATIENCE, run_python
 
-from gakde._engine import _core, runtime, waiting
+from gakde._engine import _core, forking, runtime, waiting
 from gakde._engine.waiting import LONGEST_PAUSE, PASSIVE, PREEMPTIONS, SHORTEST_PAUSE, WINDOW
 
 needs_gnu_openmp = pytest.mark.skipif(
@@ -146,6 +147,30 @@ class TestGnuOpenMP:
         expected = ["S", "True", "none", "0", "True", "S"]
         assert run_python(WATCH_WORKERS + script, tmp_path) == expected
 
+    @pytest.mark.parametrize("in_server", ["pass", "score()"])
+    def test_a_fork_servers_children_get_threads_but_theirs_do_not(self, tmp_path, in_server):
+        module = f"""
+    {in_server}
+    def work():
+        import signal
+        signal.alarm({PATIENCE // 2})
+        print(os.getppid() == server, score(3) == score(1), len(workers()), flush=True)
+        if os.fork() == 0:
+            signal.alarm({PATIENCE // 2})
+            print(score(3) == score(1), workers(), flush=True)
+            os._exit(0)
+        os.wait()
+    server = os.getpid()
+    """
+        (tmp_path / "preloaded.py").write_text(textwrap.dedent(WATCH_WORKERS + module))
+        script = """
+    import multiprocessing, preloaded
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["preloaded"])
+    context.Process(target=preloaded.work).start()
+    """
+        assert run_python(script, tmp_path) == ["True", "True", "2", "True", "none"]
+
     @pytest.mark.parametrize(
         "setting", [{"OMP_PROC_BIND": "true"}, {"OMP_PLACES": "threads"}], ids=str
     )
@@ -153,6 +178,16 @@ class TestGnuOpenMP:
         script = "\n    import gakde; print(gakde.build_info()['threads'])"
         expected = min(len(os.sched_getaffinity(0)), runtime._cpu_quota() or np.inf)
         assert run_python(first_import + script, tmp_path, **setting) == [str(expected)]
+
+
+@pytest.mark.parametrize(
+    "runtimes",
+    [[], [SimpleNamespace()], [SimpleNamespace(omp_pause_resource_all=lambda _: -1)]],
+    ids=["none found", "too old", "refuses"],
+)
+def test_a_fork_is_unsafe_unless_every_runtime_ends_its_threads(monkeypatch, runtimes):
+    monkeypatch.setattr(forking, "gnu_runtimes", lambda: runtimes)
+    assert not forking._end_idle_threads()
 
 
 def test_many_short_loops_of_changing_size_lose_no_row(rng):
@@ -226,11 +261,17 @@ class TestContention:
         assert scheduler.is_contended_after(0.6 * SHORTEST_PAUSE, 100)
         assert not scheduler.is_contended_after(0.6 * SHORTEST_PAUSE, 100)
 
-    def test_only_short_loops_give_up_their_threads(self, scheduler):
+    @pytest.mark.parametrize(("asked", "when_contended"), [(None, [1, 1, 3]), (3, [1, 3, 3])])
+    def test_only_short_loops_with_default_threads_give_them_up(
+        self, scheduler, monkeypatch, asked, when_contended
+    ):
+        monkeypatch.setenv("OMP_NUM_THREADS", "3")
+        monkeypatch.setattr(_core, "openmp_threads", lambda: 3)
+        n_threads = runtime.thread_count(runtime.thread_count(asked))  # as a fit and its scorer do
         works = runtime.SMALL_WORK, 2 * runtime.SMALL_WORK, runtime.LARGE_WORK
-        assert [runtime.threads_for(work, 3) for work in works] == [1, 3, 3]
+        assert [runtime.threads_for(work, n_threads) for work in works] == [1, 3, 3]
         scheduler.preemptions += PREEMPTIONS
-        assert [runtime.threads_for(work, 3) for work in works] == [1, 1, 3]
+        assert [runtime.threads_for(work, n_threads) for work in works] == when_contended
 
     def test_the_real_count_never_falls(self):
         assert 0 <= waiting.count_preemptions() <= waiting.count_preemptions()
@@ -238,4 +279,5 @@ class TestContention:
     def test_other_tests_keep_their_threads_on_a_busy_machine(self, monkeypatch):
         counts = iter(range(0, 10**6, PREEMPTIONS))
         monkeypatch.setattr(waiting, "count_preemptions", lambda: next(counts))
-        assert {runtime.threads_for(2 * runtime.SMALL_WORK, 3) for _ in range(100)} == {3}
+        default = runtime.DefaultCount(3)
+        assert {runtime.threads_for(2 * runtime.SMALL_WORK, default) for _ in range(100)} == {3}
