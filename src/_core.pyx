@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-# cython: initializedcheck=False, auto_pickle=False
+# cython: initializedcheck=False, auto_pickle=False, freethreading_compatible=True
 """The threaded loops over the vector kernels.
 
 Nothing here validates: the Python layer does that once, at the door. Work is cut into pieces that
