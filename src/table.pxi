@@ -7,7 +7,7 @@ from libc.stdint cimport uint64_t
 from kernels cimport MAX_LANES
 from model cimport TABLE_ROWS, Arena, Table
 
-GROUP_KERNELS = MAX_LANES
+MOST_LANES = MAX_LANES
 
 
 cdef inline const void *address_of(record) except NULL:

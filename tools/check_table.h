@@ -5,7 +5,7 @@ enum { ROOT_LEVELS = 2, CHILD_LEVELS = 3, N_COMBINATIONS = ROOT_LEVELS * CHILD_L
 enum { N_TERMS = N_KERNELS * N_COMBINATIONS, N_ROWS = 40 };
 
 #define ROW_LENGTH (3 * d + 2)
-#define ENTRY(groups, i, k) (groups)[(i) * GK_MAX_LANES + (k)]
+#define ENTRY(lines, i, k) (lines)[(i) * GK_MAX_LANES + (k)]
 
 /* One kernel with one combination of levels: its share of a row, and its numbers given that row. */
 typedef struct {
@@ -47,7 +47,7 @@ static gk_table random_table(void)
     const int n_levels = ROOT_LEVELS + CHILD_LEVELS;
     const gk_table model = {
         .n_kernels = N_KERNELS, .n_numbers = d, .n_codes = 2, .n_levels = n_levels,
-        .n_entries = ROOT_LEVELS, .most_combinations = N_COMBINATIONS, .most_terms = N_COMBINATIONS,
+        .n_padded = GK_MAX_LANES, .most_combinations = N_COMBINATIONS, .most_terms = N_COMBINATIONS,
         .number_order = order, .code_order = order, .nodes = nodes, .gaussians = gaussians,
         .tables = tables, .log_tables = logs_of(tables, ROOT_LEVELS * GK_MAX_LANES),
         .shared_tables = shared, .log_shared_tables = logs_of(shared, N_COMBINATIONS),

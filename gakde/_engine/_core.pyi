@@ -31,7 +31,7 @@ class Layout:
         n_threads: int,
     ) -> Floats: ...
 
-GROUP_KERNELS: int
+MOST_LANES: int
 
 def table_logpdf(table: Record, rows: Floats, out: Floats, n_threads: int) -> None: ...
 def table_conditionals(

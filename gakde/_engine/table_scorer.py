@@ -83,16 +83,16 @@ class TableScorer:
                 "n_numbers": d,
                 "n_codes": len(nodes),
                 "n_levels": sum(len(node.shifts) for node in nodes),
-                "n_entries": own.shape[1],
+                "n_padded": _padded(k),
                 "most_combinations": MOST_COMBINATIONS,
                 "most_terms": most_terms,
                 "number_order": np.arange(d) if number_order is None else number_order,
                 "code_order": np.array(parents_first([node.parent for node in nodes]), np.intp),
                 "nodes": _describe_nodes(nodes),
-                "gaussians": in_groups(np.c_[np.log(weights), centers, triangles], -np.inf),
-                "tables": in_groups(own),
-                "log_tables": in_groups(np.log(own)),
-                "log_masses": None if masses is None else in_groups(np.log(masses)),
+                "gaussians": by_kernel(np.c_[np.log(weights), centers, triangles], -np.inf),
+                "tables": by_kernel(own),
+                "log_tables": by_kernel(np.log(own)),
+                "log_masses": None if masses is None else by_kernel(np.log(masses)),
                 "shared_tables": shared,
                 "log_shared_tables": np.log(shared),
                 "shifts": np.vstack([np.empty((0, d)), *(node.shifts for node in nodes)]),
@@ -179,21 +179,24 @@ def _describe_nodes(nodes: Sequence[CodeNode]) -> list[Record]:
     return described
 
 
-def in_groups(entries: Floats, first: float | None = None) -> Floats:
-    """Deal kernels into groups, aligned to the cache. Copies of the last one fill the last group.
+def by_kernel(entries: Floats, first: float | None = None) -> Floats:
+    """Transpose (k, m) entries, and align them to the cache. Copies of the last kernel pad a line.
 
     `first` is their first entry, if it is to differ.
     """
-    lanes, (n_kernels, length) = _core.GROUP_KERNELS, entries.shape
-    n_groups = -(-n_kernels // lanes)
-    padded = entries.take(np.arange(n_groups * lanes), axis=0, mode="clip")
-    if first is not None:
-        padded[n_kernels:, 0] = first
-    memory = np.empty(padded.size + lanes)
+    lanes, (n_kernels, length) = _core.MOST_LANES, entries.shape
+    size = length * _padded(n_kernels)
+    memory = np.empty(size + lanes)
     start = -memory.ctypes.data // 8 % lanes
-    groups = memory[start : start + padded.size].reshape(n_groups, length, lanes)
-    groups[:] = padded.reshape(n_groups, lanes, length).swapaxes(1, 2)
-    return groups
+    lines = memory[start : start + size].reshape(length, _padded(n_kernels))
+    lines[:, :n_kernels], lines[:, n_kernels:] = entries.T, entries[-1:].T
+    if first is not None:
+        lines[0, n_kernels:] = first
+    return lines
+
+
+def _padded(n_kernels: int) -> int:
+    return n_kernels + -n_kernels % _core.MOST_LANES
 
 
 def _seeds(count: int, rng: "Generator") -> NDArray[np.uint64]:

@@ -103,11 +103,12 @@ static void draw_codes(const gk_table *table, double *rows, ptrdiff_t n, const u
 }
 
 /* The Cholesky factor of one kernel's covariance, with the numbers in this order, from a line on. */
-static void factor_kernel(const double *gaussian, const int *numbers, int d, int first, double *factor)
+static void factor_kernel(const gk_table *table, ptrdiff_t k, const int *numbers, int first, double *factor)
 {
+    const int d = (int)table->n_numbers;
     for (int i = first; i < d; i++)
         EACH(j, i + 1) {
-            const double entry = gaussian[covariance_entry(d, numbers[i], numbers[j]) * GK_MAX_LANES];
+            const double entry = table->gaussians[covariance_entry(d, numbers[i], numbers[j]) * table->n_padded + k];
             const double rest = entry - dot(factor + i * d, factor + j * d, j);
             factor[i * d + j] = j < i ? rest / factor[j * d + j] : sqrt(fmax(rest, LEAST_VARIANCE * entry));
         }
@@ -154,7 +155,7 @@ static void draw_numbers(const gk_table *table, const double *rows, const ptrdif
     double *below = GK_TAKE(arena, double, d), *above = GK_TAKE(arena, double, d), *centers = GK_TAKE(arena, double, d);
     for (ptrdiff_t r = 0; r < n; r++) {
         const ptrdiff_t at = indices[r];
-        const double *row = rows + at * row_length(table), *gaussian = gaussian_of(table, kernels[at]);
+        const double *row = rows + at * row_length(table);
         double *out = numbers + at * d;
         uint64_t state = seeds[at];
         const int last_count = s.n_numbers, same_lines = list_numbers(&s, row, -1), n_present = s.n_present;
@@ -163,12 +164,12 @@ static void draw_numbers(const gk_table *table, const double *rows, const ptrdif
 
         EACH(j, d) if (state_of(row, d, j) == MISSING) s.numbers[count++] = j;
         if (!(same_kernel && same_lines == n_present && last_count == n_present))
-            factor_kernel(gaussian, s.numbers, d, same_kernel ? same_lines : 0, factor);
+            factor_kernel(table, kernels[at], s.numbers, same_kernel ? same_lines : 0, factor);
         EACH(j, table->n_codes) s.row_codes[j] = (int)row[3 * d + j];
         add_up_shifts(table, s.row_codes, s.shift);
         EACH(i, d) {
             const int j = s.numbers[i];
-            centers[i] = gaussian[(1 + j) * GK_MAX_LANES] + s.shift[j];
+            centers[i] = table->gaussians[(1 + j) * table->n_padded + kernels[at]] + s.shift[j];
             whitened[i] = out[j];
             if (i >= n_present) continue;
             const double mean = centers[i] + dot(factor + i * d, whitened, i), deviation = factor[i * d + i];

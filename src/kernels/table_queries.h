@@ -37,13 +37,13 @@ static void cells_judge(const gk_density *density, const gk_tests *tests, gk_cel
 /* Writes the normals that one term leaves of the target, which is the row's last number. */
 static void write_normals(const scorer *s, ptrdiff_t term, double *logs, double *means, double *deviations)
 {
-    EACH_WORKSPACE(w, v, s) {
+    condition_inexact(s, s->n_present);
+    EACH(v, s->n_vectors) {
         const ptrdiff_t k = v * LANES, count = s->table->n_kernels - k < LANES ? s->table->n_kernels - k : LANES;
-        const vec own = s->terms[term * s->n_vectors + v];
+        const vec own = AT(s, terms, term)[v], deviation = v_div(v_set(1.0), AT(s, inverses, s->n_present)[v]);
         const vec log = v_where_gt(own, v_set(-FARTHEST * FARTHEST / 4), own, v_set(-HUGE_VAL));
-        const vec deviation = v_sqrt(covariance_before(s, w, s->n_present)[line_start(s->n_numbers - s->n_exact) - 1]);
         memcpy(logs + k, &log, (size_t)count * sizeof(double));
-        memcpy(means + k, w->means + s->n_present, (size_t)count * sizeof(double));
+        memcpy(means + k, AT(s, means, s->n_present) + v, (size_t)count * sizeof(double));
         memcpy(deviations + k, &deviation, (size_t)count * sizeof(double));
     }
 }

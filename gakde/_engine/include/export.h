@@ -53,7 +53,7 @@ typedef struct {
     double log_given;
     const gk_density *density;
     const gk_tests *tests;
-    /* In groups, or NULL: for a complete row, the lines of Cholesky's factor, each with 1 / L_ii and the log-volume so far. */
+    /* By kernel, or NULL: for a complete row, the lines of Cholesky's factor, each with 1 / L_ii and the log-volume so far. */
     const double *factors;
 } gk_export;
 
@@ -150,15 +150,14 @@ static void start_from_factors(scorer *s, const double *factors)
 {
     const int d = s->n_exact = s->n_numbers = (int)s->table->n_numbers;
     EACH(i, d) s->numbers[i] = s->n_valid[i] = i;
-    EACH_WORKSPACE(w, v, s) {
-        const double *entries = in_group(factors, line_start(d) + d, v * LANES);
-        EACH(i, d) {
-            const double *line = entries + (line_start(i) + i) * GK_MAX_LANES;
-            EACH(j, i) line_of(s, w, i)[j] = ENTRY(line, j);
-            w->inverses[i] = ENTRY(line, i), w->log_volumes[i] = ENTRY(line, i + 1);
+    EACH(i, d) {
+        const size_t size = (size_t)s->n_vectors * sizeof(vec);
+        EACH(j, i + 2) {
+            memcpy(j < i ? line_of(s, i, j) : j == i ? AT(s, inverses, i) : AT(s, log_volumes, i), factors, size);
+            factors += s->table->n_padded;
         }
-        s->log_priors[v] = log_weight(s, v * LANES);
     }
+    find_priors(s, s->log_priors);
     s->n_terms = 1, s->n_summed = 0;
 }
 

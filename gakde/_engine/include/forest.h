@@ -9,14 +9,19 @@
 #include "model.h"
 #include "normal.h"
 
-/* Entry 0 of the vector of kernels that starts at k, in groups of `length` entries. */
-INLINE const double *in_group(const double *groups, ptrdiff_t length, ptrdiff_t k)
-{
-    return groups + (k - k % GK_MAX_LANES) * length + k % GK_MAX_LANES;
-}
-
-#define ENTRY(first, i) v_load((first) + (i) * GK_MAX_LANES)
+/* Entry i of the vector of kernels that starts at k, in one of a table's arrays by kernel. */
+#define ENTRY(table, array, i, k) v_load((table)->array + (i) * (table)->n_padded + (k))
 #define EACH_KERNEL(k, table) for (ptrdiff_t k = 0; k < (table)->n_kernels; k += LANES)
+
+/* Calls function(count, ...) on the vectors from each v on, for a constant count of up to UNROLL. Their
+ * sums are independent, and so overlap in time. */
+#define IN_BLOCKS(v, n_vectors, function, ...) \
+    do { \
+        ptrdiff_t v = 0; \
+        for (; v + UNROLL <= (n_vectors); v += UNROLL) function(UNROLL, __VA_ARGS__); \
+        if (v + 2 <= (n_vectors)) function(2, __VA_ARGS__), v += 2; \
+        if (v < (n_vectors)) function(1, __VA_ARGS__); \
+    } while (0)
 
 typedef struct {
     const gk_table *table;
@@ -32,7 +37,7 @@ INLINE vec table_entry(const gk_table *table, const gk_node *node, ptrdiff_t k, 
 {
     const ptrdiff_t i = node->first_entry + parent_level * node->n_levels + level;
     if (node->is_shared) return v_set((as_log ? table->log_shared_tables : table->shared_tables)[i]);
-    return ENTRY(in_group(as_log ? table->log_tables : table->tables, table->n_entries, k), i);
+    return as_log ? ENTRY(table, log_tables, i, k) : ENTRY(table, tables, i, k);
 }
 
 /* A root has one parent level, which is always known. */
@@ -113,13 +118,20 @@ static vec pass_messages(forest *f, ptrdiff_t k)
     return total;
 }
 
-INLINE vec log_probability(forest *f, ptrdiff_t k)
+/* Adds the log-probability of the known codes to `count` vectors of kernels from v on. */
+INLINE void add_entries(const int count, const forest *f, ptrdiff_t v, vec *logs)
 {
-    const double *logs = in_group(f->table->log_tables, f->table->n_entries, k);
-    vec even = v_set(f->log_shared), odd = f->n_entries % 2 ? ENTRY(logs, f->entries[0]) : v_set(0.0);
-    for (int i = f->n_entries % 2; i < f->n_entries; i += 2)
-        even = v_add(even, ENTRY(logs, f->entries[i])), odd = v_add(odd, ENTRY(logs, f->entries[i + 1]));
-    return f->needs_messages ? v_add(v_add(even, odd), pass_messages(f, k)) : v_add(even, odd);
+    const double *first = f->table->log_tables + v * LANES;
+    vec sums[UNROLL];
+    EACH(u, count) sums[u] = v_add(logs[v + u], v_set(f->log_shared));
+    EACH(i, f->n_entries) EACH(u, count) sums[u] = v_add(sums[u], v_load(first + f->entries[i] * f->table->n_padded + u * LANES));
+    EACH(u, count) logs[v + u] = sums[u];
+}
+
+static void add_log_probability(forest *f, ptrdiff_t n_vectors, vec *logs)
+{
+    IN_BLOCKS(v, n_vectors, add_entries, f, v, logs);
+    if (f->needs_messages) EACH(v, n_vectors) logs[v] = v_add(logs[v], pass_messages(f, v * LANES));
 }
 
 /* Leaves in `posterior` each missing code's distribution, given the known codes. */

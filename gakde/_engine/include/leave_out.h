@@ -28,7 +28,7 @@ typedef struct {
     /* A trial is another level of a code that shifts: its index, its code, and how it moves each number. */
     int *trial_levels, *trial_codes, n_trials;
     double *moves;
-    vec *precision, *gradient, *column, *diagonals;
+    vec *precision, *gradient, *column, *diagonals, *with_pattern;
     vec *logs; /* for each level and vector of kernels */
 } leaver;
 
@@ -45,7 +45,7 @@ static void open_leaver(leaver *l, const gk_density *density, ptrdiff_t n, gk_ar
     l->moves = GK_TAKE(arena, double, n_trials * d);
     l->precision = GK_TAKE(arena, vec, d * d), l->diagonals = GK_TAKE(arena, vec, d * n_vectors);
     l->gradient = GK_TAKE(arena, vec, d), l->column = GK_TAKE(arena, vec, d);
-    l->logs = GK_TAKE(arena, vec, table->n_levels * n_vectors);
+    l->with_pattern = GK_TAKE(arena, vec, n_vectors), l->logs = GK_TAKE(arena, vec, table->n_levels * n_vectors);
     l->numbers.peaks = GK_TAKE(arena, vec, n_normals), l->numbers.means = GK_TAKE(arena, vec, n_normals);
     l->numbers.deviations = GK_TAKE(arena, vec, n_normals);
 }
@@ -61,37 +61,48 @@ INLINE normals normals_of(const leaver *l, int i, ptrdiff_t term)
 /* The share of a number's variance that its measurement takes away. Far out, rounding spoils the
  * variance within an interval, which is truly at most 1 / mean^2. No measurement is like a number with
  * an image, so that counts as exact. */
-INLINE vec explained_share(const scorer *s, const workspace *w, const double *row, int i)
+INLINE vec explained_share(const scorer *s, const double *row, int i, ptrdiff_t v)
 {
     const vec one = v_set(1.0);
     if (i < s->n_exact || row[2 * s->table->n_numbers + s->numbers[i]] != 0) return one;
-    const vec most = v_div(one, v_max(v_mul(w->sets[i].mean, w->sets[i].mean), one));
-    return v_max(v_sub(one, v_min(w->sets[i].variance, most)), v_set(LEAST_EXPLAINED));
+    const truncation *set = AT(s, sets, i) + v;
+    const vec most = v_div(one, v_max(v_mul(set->mean, set->mean), one));
+    return v_max(v_sub(one, v_min(set->variance, most)), v_set(LEAST_EXPLAINED));
+}
+
+/* start - a . b */
+INLINE vec subtract_dot(vec start, const vec *a, const vec *b, int n)
+{
+    vec odd = n % 2 ? v_mul(a[0], b[0]) : v_set(0.0);
+    for (int i = n % 2; i < n; i += 2) odd = v_fma(a[i], b[i], odd), start = v_fnma(a[i + 1], b[i + 1], start);
+    return v_sub(start, odd);
 }
 
 /* Finds u, and P if it is wanted, from the last number to the first (Takahashi's equations). */
 static void substitute_back(leaver *l, const double *row, ptrdiff_t v, int wants_precision)
 {
     const scorer *s = &l->scorer;
-    const workspace *w = s->workspaces + v;
-    const int n = s->n_present;
+    const int n = s->n_present, *numbers = s->numbers;
+    const ptrdiff_t line_length = s->table->n_numbers * s->n_vectors;
+    vec *column = l->column, *gradient = l->gradient;
 
     for (int i = n - 1; i >= 0; i--) {
         const int n_later = n - 1 - i;
-        const vec inverse = w->inverses[i], rate = v_mul(inverse, explained_share(s, w, row, i));
+        const vec inverse = AT(s, inverses, i)[v], rate = v_mul(inverse, explained_share(s, row, i, v));
+        const vec *entries = AT(s, factor, i) + v;
         vec *line = l->precision + i * n + i + 1;
-        EACH(a, n_later) l->column[a] = v_mul(line_of(s, w, i + 1 + a)[i], rate);
-        l->gradient[i] = subtract_dot(v_mul(w->whitened[i], inverse), l->column, l->gradient + i + 1, n_later);
+        EACH(a, n_later) column[a] = v_mul(entries[numbers[i + 1 + a] * line_length], rate);
+        gradient[i] = subtract_dot(v_mul(AT(s, whitened, i)[v], inverse), column, gradient + i + 1, n_later);
         if (!wants_precision) continue;
         for (int first = 0; first < n_later; first += UNROLL) {
             const vec *later[UNROLL];
             vec sums[UNROLL];
             EACH(u, UNROLL) later[u] = line + (first + u < n_later ? first + u + 1 : n_later) * n, sums[u] = v_set(0.0);
-            EACH(a, n_later) EACH(u, UNROLL) sums[u] = v_fnma(l->column[a], later[u][a], sums[u]);
+            EACH(a, n_later) EACH(u, UNROLL) sums[u] = v_fnma(column[a], later[u][a], sums[u]);
             EACH(u, UNROLL)
                 if (first + u < n_later) line[first + u] = line[(first + u + 1) * n - 1] = sums[u];
         }
-        l->diagonals[v * n + i] = line[-1] = subtract_dot(v_mul(inverse, rate), l->column, line, n_later);
+        l->diagonals[v * n + i] = line[-1] = subtract_dot(v_mul(inverse, rate), column, line, n_later);
     }
 }
 
@@ -99,7 +110,6 @@ static void substitute_back(leaver *l, const double *row, ptrdiff_t v, int wants
 static void leave_out_numbers(leaver *l, const double *row, ptrdiff_t term, ptrdiff_t v)
 {
     const scorer *s = &l->scorer;
-    const workspace *w = s->workspaces + v;
 
     EACH(i, s->n_present) {
         const normals own = normals_of(l, i, term);
@@ -109,71 +119,83 @@ static void leave_out_numbers(leaver *l, const double *row, ptrdiff_t term, ptrd
         if (i < s->n_exact) {
             own.means[v] = v_sub(v_set(row[s->numbers[i]]), residual), own.deviations[v] = v_sqrt(variance);
         } else { /* take the measurement's noise out of the variance, and its scale out of the peak */
-            const truncation set = w->sets[i];
-            const vec explained = explained_share(s, w, row, i), rate = v_mul(w->inverses[i], explained);
-            const vec total = v_div(v_set(1.0), v_mul(rate, w->inverses[i])), offset = v_div(set.mean, rate);
+            const truncation set = AT(s, sets, i)[v];
+            const vec inverse = AT(s, inverses, i)[v], explained = explained_share(s, row, i, v), rate = v_mul(inverse, explained);
+            const vec total = v_div(v_set(1.0), v_mul(rate, inverse)), offset = v_div(set.mean, rate);
             const vec rest = v_fnma(total, v_sub(v_set(1.0), explained), variance);
-            own.means[v] = v_add(w->means[i], v_sub(offset, residual));
+            own.means[v] = v_add(AT(s, means, i)[v], v_sub(offset, residual));
             own.deviations[v] = v_sqrt(v_max(rest, v_mul(variance, v_set(LEAST_VARIANCE))));
             const vec scale = v_mul(v_mul(v_sqrt(v_mul(total, precision)), own.deviations[v]), set.factor);
             const vec log_scale = v_add(v_add(v_log(scale), set.exponent), v_set(LOG_ROOT_TWO_PI));
-            peak = v_sub(v_fnma(v_mul(set.mean, v_set(0.5)), v_mul(offset, w->inverses[i]), peak), log_scale);
+            peak = v_sub(v_fnma(v_mul(set.mean, v_set(0.5)), v_mul(offset, inverse), peak), log_scale);
         }
         own.peaks[v] = v_max(peak, v_set(-DBL_MAX));
     }
 }
 
-#define LEVEL_LOG(l, node, level, v) (l)->logs[((node)->first_level + (level)) * (l)->scorer.n_vectors + (v)]
+/* The vectors of the first level of a code, in `logs`. */
+INLINE vec *logs_of_code(const leaver *l, const gk_node *node) { return l->logs + node->first_level * l->scorer.n_vectors; }
 
-/* The log-probability of a level of the known code j, given all the codes that are not below it. */
-INLINE vec log_from_above(const forest *f, ptrdiff_t j, ptrdiff_t k, ptrdiff_t level)
+/* Adds to each level of the `code` an entry of a node's table: from `entry` on, and `step` apart. */
+static void add_table_logs(const leaver *l, const gk_node *code, const gk_node *node, ptrdiff_t entry, ptrdiff_t step)
 {
-    const gk_node *node = f->table->nodes + j;
-    const int above = parent_level(f, node);
-    if (above >= 0) return table_entry(f->table, node, k, above, level, 1);
+    const gk_table *table = l->scorer.table;
+    const ptrdiff_t n_vectors = l->scorer.n_vectors, n_padded = table->n_padded;
+    vec *logs = logs_of_code(l, code), *end = logs + code->n_levels * n_vectors;
 
-    const gk_node *parent = f->table->nodes + node->parent;
+    if (node->is_shared)
+        for (const double *own = table->log_shared_tables + node->first_entry + entry; logs < end; logs += n_vectors, own += step) {
+            const vec shared = v_set(*own);
+            EACH(v, n_vectors) logs[v] = v_add(logs[v], shared);
+        }
+    else
+        for (ptrdiff_t at = (node->first_entry + entry) * n_padded; logs < end; logs += n_vectors, at += step * n_padded) {
+            const double *own = table->log_tables + at;
+            EACH(v, n_vectors) logs[v] = v_add(logs[v], v_load(own + v * LANES));
+        }
+}
+
+/* The probability of a level of the known code j, whose parent is missing, given all codes not below j. */
+INLINE vec from_missing_parent(const forest *f, ptrdiff_t j, ptrdiff_t k, ptrdiff_t level)
+{
+    const gk_node *node = f->table->nodes + j, *parent = f->table->nodes + node->parent;
     vec total = v_set(0.0);
     EACH(p, parent->n_levels) {
         const vec without = v_div(f->posterior[parent->first_level + p], table_entry(f->table, node, k, p, f->codes[j], 0));
         total = v_fma(without, table_entry(f->table, node, k, p, level, 0), total);
     }
-    return v_log(total);
+    return total;
 }
 
-/* For the known codes from `first` up to `end`, writes one vector's term with each level in place of
- * the row's, as far as the forest goes. `term` is that with the row's own. */
-static void vary_codes(leaver *l, ptrdiff_t first, ptrdiff_t end, ptrdiff_t term, ptrdiff_t v, vec own_term)
+/* Adds to each level of the known codes from `first` up to `end` the log-probability that the forest
+ * gives it, and with it the codes below. */
+static void vary_codes(leaver *l, ptrdiff_t first, ptrdiff_t end)
 {
     forest *f = &l->scorer.forest;
-    const gk_table *table = f->table;
-    const int *known = l->scorer.row_codes;
-    const ptrdiff_t k = v * LANES;
+    const gk_node *nodes = f->table->nodes;
+    const ptrdiff_t n_vectors = l->scorer.n_vectors;
+#define IS_VARIED(j) (first <= (j) && (j) < end && l->scorer.row_codes[j] >= 0)
 
-    if (f->needs_messages) find_posteriors(f, k);
-    for (ptrdiff_t j = first; j < end; j++)
-        EACH(level, known[j] >= 0 ? table->nodes[j].n_levels : 0)
-            LEVEL_LOG(l, table->nodes + j, level, v) = log_from_above(f, j, k, level);
-    EACH(child, table->n_codes) {
-        const gk_node *node = table->nodes + child;
-        const ptrdiff_t j = node->parent;
-        if (j < first || j >= end || known[j] < 0 || (f->codes[child] < 0 && !f->has_evidence[child])) continue;
-        EACH(level, table->nodes[j].n_levels) {
-            const vec below = f->codes[child] >= 0 ? table_entry(table, node, k, level, f->codes[child], 1)
-                                                   : v_log(total_weight(f, child, k, level));
-            LEVEL_LOG(l, table->nodes + j, level, v) = v_add(LEVEL_LOG(l, table->nodes + j, level, v), below);
-        }
+    EACH(j, f->table->n_codes) {
+        const gk_node *node = nodes + j;
+        const int above = parent_level(f, node);
+        if (above < 0 || f->codes[j] < 0) continue;
+        if (IS_VARIED(j)) add_table_logs(l, node, node, above * node->n_levels, 1);
+        if (IS_VARIED(node->parent)) add_table_logs(l, nodes + node->parent, node, f->codes[j], node->n_levels);
     }
-    for (ptrdiff_t j = first; j < end; j++) {
-        if (known[j] < 0) continue;
-        vec base = own_term;
-        if (l->positions[j] >= 0) { /* the field's number is left out with its code */
-            const normals own = normals_of(l, l->positions[j], term);
-            base = v_add(own.peaks[v], v_log(v_mul(own.deviations[v], v_set(ROOT_TWO_PI))));
+    EACH(v, f->needs_messages ? n_vectors : 0) { /* the edges between a known code and a missing one */
+        find_posteriors(f, v * LANES);
+        EACH(j, f->table->n_codes) {
+            const gk_node *node = nodes + j;
+            const int from_above = IS_VARIED(j) && parent_level(f, node) < 0;
+            if (!from_above && !(f->has_evidence[j] && IS_VARIED(node->parent))) continue;
+            const gk_node *code = from_above ? node : nodes + node->parent;
+            vec *logs = logs_of_code(l, code) + v;
+            EACH(level, code->n_levels) {
+                const vec message = from_above ? from_missing_parent(f, j, v * LANES, level) : total_weight(f, j, v * LANES, level);
+                logs[level * n_vectors] = v_add(logs[level * n_vectors], v_log(message));
+            }
         }
-        base = v_sub(base, LEVEL_LOG(l, table->nodes + j, known[j], v));
-        EACH(level, table->nodes[j].n_levels)
-            LEVEL_LOG(l, table->nodes + j, level, v) = v_add(LEVEL_LOG(l, table->nodes + j, level, v), base);
     }
 }
 
@@ -182,7 +204,7 @@ static void list_trials(leaver *l)
 {
     const scorer *s = &l->scorer;
     const gk_table *table = s->table;
-    const int n = s->n_present;
+    const int n = s->n_present, *numbers = s->numbers;
     int t = 0;
 
     EACH(j, n ? table->n_codes : 0) {
@@ -193,15 +215,15 @@ static void list_trials(leaver *l)
             const double *other = table->shifts + (node->first_level + level) * table->n_numbers;
             double *moves = l->moves + (t - t % TRIALS) * n + t % TRIALS;
             if (level == s->row_codes[j]) continue;
-            EACH(i, n) moves[i * TRIALS] = other[s->numbers[i]] - own[s->numbers[i]];
+            EACH(i, n) moves[i * TRIALS] = other[numbers[i]] - own[numbers[i]];
             l->trial_levels[t] = (int)node->first_level + level, l->trial_codes[t++] = j;
         }
     }
     for (l->n_trials = t; t % TRIALS; t++) EACH(i, n) l->moves[(t - t % TRIALS) * n + t % TRIALS + i * TRIALS] = 0;
 }
 
-/* Adds to each trial's level what its shift gains under one vector of kernels. */
-static void add_gains(leaver *l, ptrdiff_t v)
+/* Writes for each trial's level what its shift gains under one vector of kernels. */
+static void find_gains(const leaver *l, ptrdiff_t v)
 {
     const int n = l->scorer.n_present;
 
@@ -224,31 +246,40 @@ static void add_gains(leaver *l, ptrdiff_t v)
                 EACH(j, n) change = v_fnma(line[j], v_set(moves[j * TRIALS + t]), change);
                 gain = v_fma(v_div(change, line[own]), v_fma(change, v_set(0.5), l->gradient[own]), gain);
             }
-            *out = v_add(*out, gain);
+            *out = gain;
         }
     }
 }
 
-/* Adds one term to the masses of the levels of the known codes from `first` up to `end`. */
-static void gather_masses(leaver *l, ptrdiff_t first, ptrdiff_t end, ptrdiff_t term)
+/* Adds one term to the masses of the known code j. Its `logs` lack only a constant for each kernel,
+ * which follows from the kernel's term with the row's own level. */
+static void gather_masses(leaver *l, ptrdiff_t j, ptrdiff_t term, const vec *own_terms)
 {
-    const ptrdiff_t n_vectors = l->scorer.n_vectors;
+    const gk_node *node = l->scorer.table->nodes + j;
+    const ptrdiff_t n_vectors = l->scorer.n_vectors, n_levels = node->n_levels;
+    const vec *logs = logs_of_code(l, node), *own_logs = logs + l->scorer.row_codes[j] * n_vectors;
+    double *masses = l->masses + node->first_level;
+    vec *constants = l->scorer.products, tops = v_set(term ? l->tops[j] : -DBL_MAX);
 
-    for (ptrdiff_t j = first; j < end; j++) {
-        const gk_node *node = l->scorer.table->nodes + j;
-        const vec *logs = l->logs + node->first_level * n_vectors;
-        double *masses = l->masses + node->first_level;
-        vec tops = v_set(term ? l->tops[j] : -DBL_MAX);
-        if (l->scorer.row_codes[j] < 0) continue;
-        EACH(i, node->n_levels * n_vectors) tops = v_max(logs[i], tops);
-        const double top = v_highest(tops), scale = term ? exp(l->tops[j] - top) : 0;
-        EACH(level, node->n_levels) {
-            vec sums = v_set(0.0);
-            EACH(v, n_vectors) sums = v_add_exp2(v_mul(v_sub(logs[level * n_vectors + v], v_set(top)), v_set(1 / LN2)), sums);
-            masses[level] = v_sum(sums) + (term ? scale * masses[level] : 0);
+    EACH(v, n_vectors) {
+        vec own = own_terms[v], highest = logs[v];
+        if (l->positions[j] >= 0) { /* the field's number is left out with its code */
+            const normals number = normals_of(l, l->positions[j], term);
+            own = v_add(number.peaks[v], v_log(v_mul(number.deviations[v], v_set(ROOT_TWO_PI))));
         }
-        l->tops[j] = top;
+        for (ptrdiff_t level = 1; level < n_levels; level++) highest = v_max(logs[level * n_vectors + v], highest);
+        constants[v] = v_sub(own, own_logs[v]), tops = v_max(v_add(highest, constants[v]), tops);
     }
+    const double top = v_highest(tops), scale = term ? exp(l->tops[j] - top) : 0;
+    EACH(level, n_levels) {
+        vec sums = v_set(0.0);
+        EACH(v, n_vectors) {
+            const vec excess = v_sub(v_add(logs[level * n_vectors + v], constants[v]), v_set(top));
+            sums = v_add_exp2(v_mul(excess, v_set(1 / LN2)), sums);
+        }
+        masses[level] = v_sum(sums) + (term ? scale * masses[level] : 0);
+    }
+    l->tops[j] = top;
 }
 
 /* Finds the masses of the indicators' levels, given the row and the rest of its `pattern`. */
@@ -256,16 +287,12 @@ static void leave_out_indicators(leaver *l, const double *pattern, ptrdiff_t ter
 {
     scorer *s = &l->scorer;
     const ptrdiff_t end = s->table->n_codes, first = end - l->encoder->n_indicators;
+    vec *terms = l->with_pattern;
 
     for (ptrdiff_t j = first; j < end; j++) s->row_codes[j] = s->forest.codes[j] = (int)pattern[j - first];
-    open_forest(&s->forest);
-    EACH(v, s->n_vectors) {
-        const ptrdiff_t at = term * s->n_vectors + v;
-        const vec prior = v_add(log_weight(s, v * LANES), log_probability(&s->forest, v * LANES));
-        vary_codes(l, first, end, term, v, v_max(v_add(s->terms[at], v_sub(prior, s->log_priors[at])), v_set(-DBL_MAX)));
-    }
-    gather_masses(l, first, end, term);
-    for (ptrdiff_t j = first; j < end; j++) s->row_codes[j] = -1;
+    find_priors(s, terms), vary_codes(l, first, end);
+    EACH(v, s->n_vectors) terms[v] = v_max(v_add(AT(s, terms, term)[v], v_sub(terms[v], AT(s, log_priors, term)[v])), v_set(-DBL_MAX));
+    for (ptrdiff_t j = first; j < end; j++) gather_masses(l, j, term, terms), s->row_codes[j] = -1;
 }
 
 /* Finds the normals of each present number, and the masses of each present code. The row's own
@@ -284,12 +311,14 @@ static void leave_out(leaver *l, const double *row, const double *pattern)
     }
     EACH(term, s->n_terms) {
         find_term(s, row, term), open_forest(&s->forest);
+        memset(l->logs, 0, (size_t)(s->table->n_levels * s->n_vectors) * sizeof(vec));
         EACH(v, s->n_vectors) {
             substitute_back(l, row, v, s->is_new_factor || s->n_exact < s->n_present || l->n_trials);
-            leave_out_numbers(l, row, term, v);
-            vary_codes(l, 0, n_codes, term, v, s->terms[term * s->n_vectors + v]), add_gains(l, v);
+            leave_out_numbers(l, row, term, v), find_gains(l, v);
         }
-        gather_masses(l, 0, n_codes, term);
+        vary_codes(l, 0, n_codes);
+        EACH(j, n_codes)
+            if (s->row_codes[j] >= 0) gather_masses(l, j, term, AT(s, terms, term));
         if (pattern && l->encoder->n_indicators) leave_out_indicators(l, pattern, term);
     }
 }

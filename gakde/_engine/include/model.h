@@ -71,18 +71,20 @@ typedef struct {
  * high, which are equal if it is known exactly; or, unless the offset is 0, so much further on.
  * A low or a code of NaN is missing.
  *
- * Kernels come in groups of GK_MAX_LANES, with the same entry of each side by side. In `gaussians`
- * the entries are the log weight, the centre and the lower triangle of the covariance.
+ * An array *by kernel* has one line for each entry, which holds that entry of all kernels, padded to a
+ * multiple of GK_MAX_LANES. In `gaussians` the entries are the log weight, the centre and the lower
+ * triangle of the covariance.
  */
 typedef struct {
-    ptrdiff_t n_kernels, n_numbers, n_codes, n_levels, n_entries;
+    ptrdiff_t n_kernels, n_numbers, n_codes, n_levels;
+    ptrdiff_t n_padded;            /* the length of a line of kernels */
     ptrdiff_t most_combinations;   /* of missing codes' levels, that are summed exactly */
     ptrdiff_t most_terms;          /* that, or the levels of one code if they are more; 1 without shifts */
     const ptrdiff_t *number_order; /* those that are most often exact come first */
     const ptrdiff_t *code_order;   /* parents come first */
     const gk_node *nodes;
-    const double *gaussians, *tables, *log_tables; /* in groups */
-    const double *log_masses; /* in groups, or NULL: what divides a kernel for each present number */
+    const double *gaussians, *tables, *log_tables; /* by kernel */
+    const double *log_masses; /* by kernel, or NULL: what divides a kernel for each present number */
     const double *shared_tables, *log_shared_tables;
     const double *shifts;      /* n_levels by d */
     const double *shift_sizes; /* m by d: how far each code moves each number */

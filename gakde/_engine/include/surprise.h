@@ -122,9 +122,9 @@ static void drop_infinite(const gk_density *density, double *cells, double *row,
         const gk_field *field = density->encoder->fields + j;
         const ptrdiff_t i = field->number;
         if (i < 0) continue;
-        const double center = density->table->gaussians[(1 + i) * GK_MAX_LANES];
+        const double center = density->table->gaussians[(1 + i) * density->table->n_padded];
         const double distance = (row[i] > center ? row[i] - center : row[d + i] < center ? center - row[d + i] : 0) / AS_INFINITE;
-        if (!(distance * distance > density->table->gaussians[covariance_entry(d, i, i) * GK_MAX_LANES])) continue;
+        if (!(distance * distance > density->table->gaussians[covariance_entry(d, i, i) * density->table->n_padded])) continue;
         row[i] = cells[j] = NAN, of_values[j] = HUGE_VAL;
         if (field->code >= 0) row[3 * d + field->code] = NAN;
     }

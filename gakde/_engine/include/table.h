@@ -22,18 +22,6 @@
 
 INLINE ptrdiff_t line_start(ptrdiff_t i) { return i * (i + 1) / 2; }
 
-/* The working memory of one vector of kernels. An index is a number's position in the row's list,
- * except that of a line of the factor, which is the number itself. */
-typedef struct {
-    vec *factor;                /* d lines of d: Cholesky's factor L, below its diagonal */
-    vec *inverses;              /* 1 / L_ii: over the deviation of each number, given those before it */
-    vec *means, *whitened;      /* its mean, given those before it; and how many deviations out it is */
-    vec *log_volumes;           /* of the exact numbers up to each */
-    vec *given_exact, *covariance; /* triangles for the other numbers: given the exact ones, and given all so far */
-    truncation *sets;           /* of each inexact number */
-    vec *added, *added_means;   /* what the codes that are not summed add */
-} workspace;
-
 typedef struct {
     const gk_table *table;
     forest forest;
@@ -44,9 +32,19 @@ typedef struct {
     int *row_codes, *summed, n_summed, n_matched; /* the matched codes follow the summed ones */
     int *spare, *order;
     double *shift, *sizes;
-    workspace *workspaces;
     interval *intervals;
-    vec *log_priors, *terms, *products, *offsets;
+    vec *products, *offsets;
+    /* Each entry of the rest has a vector for every vector of kernels. Most have an entry for each
+     * position in the list of numbers. */
+    vec *factor;            /* Cholesky's L below its diagonal: a line of d entries for each number itself */
+    vec *inverses;          /* 1 / L_ii: over the deviation of a number, given those before it */
+    vec *means, *whitened;  /* its mean, given those before it; and how many deviations out it is */
+    vec *log_volumes;       /* of the exact numbers up to each */
+    vec *given_exact;       /* the triangle of the other numbers' covariances, given the exact ones */
+    vec *weighted;          /* the present line of L, times the share of its variance that each number explains */
+    truncation *sets;       /* of the inexact numbers */
+    vec *added, *added_means; /* a triangle and a vector: what the codes that are not summed add */
+    vec *log_priors, *terms;  /* for each term */
 } scorer;
 
 /* Prepares for n rows, in which at most `most_terms` combinations of levels are summed. */
@@ -64,34 +62,22 @@ static void open_scorer(scorer *s, const gk_table *table, ptrdiff_t n, ptrdiff_t
     s->order = GK_TAKE(arena, int, n), s->spare = GK_TAKE(arena, int, n);
     s->shift = GK_TAKE(arena, double, d), s->sizes = GK_TAKE(arena, double, m);
     s->intervals = GK_TAKE(arena, interval, s->n_vectors);
-    s->products = GK_TAKE(arena, vec, s->n_vectors), s->offsets = GK_TAKE(arena, vec, 2 * d);
-    s->workspaces = GK_TAKE(arena, workspace, s->n_vectors);
-    EACH(v, s->n_vectors) {
-        workspace w;
-        w.factor = GK_TAKE(arena, vec, d * d), w.inverses = GK_TAKE(arena, vec, d);
-        w.means = GK_TAKE(arena, vec, d), w.whitened = GK_TAKE(arena, vec, d);
-        w.log_volumes = GK_TAKE(arena, vec, d), w.sets = GK_TAKE(arena, truncation, d);
-        w.given_exact = GK_TAKE(arena, vec, line_start(d)), w.covariance = GK_TAKE(arena, vec, line_start(d));
-        w.added = GK_TAKE(arena, vec, line_start(n_shifted)), w.added_means = GK_TAKE(arena, vec, n_shifted);
-        if (arena->memory) s->workspaces[v] = w;
-    }
-    s->log_priors = GK_TAKE(arena, vec, s->n_vectors * s->most_terms);
-    s->terms = GK_TAKE(arena, vec, s->n_vectors * s->most_terms);
+    s->products = GK_TAKE(arena, vec, s->n_vectors), s->offsets = GK_TAKE(arena, vec, 3 * d + line_start(n_shifted));
+    vec **by_position[] = {&s->inverses, &s->means, &s->whitened, &s->log_volumes, &s->weighted, &s->added_means};
+    EACH(i, 6) *by_position[i] = GK_TAKE(arena, vec, d * s->n_vectors);
+    s->sets = GK_TAKE(arena, truncation, d * s->n_vectors), s->factor = GK_TAKE(arena, vec, d * d * s->n_vectors);
+    s->given_exact = GK_TAKE(arena, vec, line_start(d) * s->n_vectors);
+    s->added = GK_TAKE(arena, vec, line_start(n_shifted) * s->n_vectors);
+    s->log_priors = GK_TAKE(arena, vec, s->most_terms * s->n_vectors);
+    s->terms = GK_TAKE(arena, vec, s->most_terms * s->n_vectors);
     EACH(j, arena->memory ? d : 0) s->n_valid[j] = 0;
 }
 
-/* The inner loops go over the vectors of kernels, whose sums are independent and so overlap in time. */
-#define EACH_WORKSPACE(w, v, s) \
-    for (ptrdiff_t v = 0; v < (s)->n_vectors; v++) \
-        for (const workspace *w = (s)->workspaces + v; w; w = NULL)
+/* The vectors of entry i of one of a scorer's arrays. */
+#define AT(s, array, i) ((s)->array + (i) * (s)->n_vectors)
 
-/* The line of the factor for the number at position i. */
-INLINE vec *line_of(const scorer *s, const workspace *w, int i) { return w->factor + s->numbers[i] * s->table->n_numbers; }
-
-INLINE const double *gaussian_of(const gk_table *table, ptrdiff_t k)
-{
-    return in_group(table->gaussians, line_start(table->n_numbers + 1), k);
-}
+/* The line of the factor for the number at position i, from column j on. */
+INLINE vec *line_of(const scorer *s, int i, int j) { return AT(s, factor, s->numbers[i] * s->table->n_numbers + j); }
 
 /* Where the covariance of two numbers stands among a Gaussian's entries. */
 INLINE ptrdiff_t covariance_entry(ptrdiff_t d, ptrdiff_t i, ptrdiff_t j)
@@ -193,13 +179,12 @@ static void add_up_shifts(const gk_table *table, const int *codes, double *shift
 /* Finds the mean and the covariance of the matched codes' shifts, as if they were independent. */
 static void match_moments(scorer *s, ptrdiff_t k)
 {
-    const workspace w = s->workspaces[k / LANES];
     const int n = s->n_numbers;
-    vec *mean = s->offsets, *offsets = s->offsets + n;
+    vec *mean = s->offsets, *offsets = mean + n, *means = offsets + n, *covariance = means + n;
 
     find_posteriors(&s->forest, k);
-    EACH(i, n) w.added_means[i] = v_set(0.0);
-    EACH(i, line_start(n)) w.added[i] = v_set(0.0);
+    EACH(i, n) means[i] = v_set(0.0);
+    EACH(i, line_start(n)) covariance[i] = v_set(0.0);
     EACH(c, s->n_matched) {
         const gk_node *node = s->table->nodes + s->summed[s->n_summed + c];
         const double *shifts = s->table->shifts + node->first_level * s->table->n_numbers;
@@ -208,65 +193,94 @@ static void match_moments(scorer *s, ptrdiff_t k)
         EACH(i, n) {
             mean[i] = v_set(0.0);
             EACH(level, node->n_levels) mean[i] = v_fma(posterior[level], SHIFT(level, i), mean[i]);
-            w.added_means[i] = v_add(w.added_means[i], mean[i]);
+            means[i] = v_add(means[i], mean[i]);
         }
         EACH(level, node->n_levels) EACH(i, n) {
-            vec *line = w.added + line_start(i);
+            vec *line = covariance + line_start(i);
             offsets[i] = v_sub(SHIFT(level, i), mean[i]);
             const vec weighted = v_mul(posterior[level], offsets[i]);
             EACH(j, i + 1) line[j] = v_fma(weighted, offsets[j], line[j]);
         }
     }
+    EACH(i, n) AT(s, added_means, i)[k / LANES] = means[i];
+    EACH(i, line_start(n)) AT(s, added, i)[k / LANES] = covariance[i];
 }
 
-/* start - a . b */
-INLINE vec subtract_dot(vec start, const vec *a, const vec *b, int n)
+INLINE void subtract_some_dots(const int count, ptrdiff_t v, ptrdiff_t n_vectors, vec *out, const double *start,
+                               const vec *a, const vec *b, int n, const vec *scale)
 {
-    vec odd = n % 2 ? v_mul(a[0], b[0]) : v_set(0.0);
-    for (int i = n % 2; i < n; i += 2) odd = v_fma(a[i], b[i], odd), start = v_fnma(a[i + 1], b[i + 1], start);
-    return v_sub(start, odd);
+    vec sums[UNROLL];
+    EACH(u, count) sums[u] = v_load(start + (v + u) * LANES);
+    for (ptrdiff_t at = v; at < n * n_vectors; at += n_vectors) EACH(u, count) sums[u] = v_fnma(a[at + u], b[at + u], sums[u]);
+    EACH(u, count) out[v + u] = scale ? v_mul(sums[u], scale[v + u]) : sums[u];
 }
 
-/* The covariance of the numbers at positions i and j <= i, given the first n. */
-INLINE vec covariance_given(const scorer *s, const workspace *w, ptrdiff_t v, int i, int j, int n)
+/* out = start - a . b for every kernel, times any `scale`. a and b have n entries. */
+INLINE void subtract_dots(ptrdiff_t n_vectors, vec *out, const void *start, const vec *a, const vec *b, int n,
+                          const vec *scale)
 {
-    const ptrdiff_t at = covariance_entry(s->table->n_numbers, s->numbers[i], s->numbers[j]);
-    vec entry = ENTRY(gaussian_of(s->table, v * LANES), at);
-    if (s->n_matched) entry = v_add(entry, w->added[line_start(i) + j]);
-    const vec rest = subtract_dot(entry, line_of(s, w, i), line_of(s, w, j), n);
-    return i == j ? v_max(rest, v_mul(entry, v_set(LEAST_VARIANCE))) : rest;
+    IN_BLOCKS(v, n_vectors, subtract_some_dots, v, n_vectors, out, (const double *)start, a, b, n, scale);
+}
+
+/* Every kernel's covariance of the numbers at positions i and j <= i. */
+INLINE const double *covariances_of(const scorer *s, int i, int j)
+{
+    const gk_table *table = s->table;
+    const double *own = table->gaussians + covariance_entry(table->n_numbers, s->numbers[i], s->numbers[j]) * table->n_padded;
+    if (!s->n_matched) return own;
+    EACH(v, s->n_vectors) s->products[v] = v_add(v_load(own + v * LANES), AT(s, added, line_start(i) + j)[v]);
+    return (const double *)s->products;
+}
+
+/* Writes a variance less a . b, which rounding must not make 0 or less. */
+INLINE void reduce_variances(ptrdiff_t n_vectors, vec *out, const double *variances, const vec *a, const vec *b, int n)
+{
+    subtract_dots(n_vectors, out, variances, a, b, n, NULL);
+    EACH(v, n_vectors) out[v] = v_max(out[v], v_mul(v_load(variances + v * LANES), v_set(LEAST_VARIANCE)));
 }
 
 /* Brings the factor up to date, where the first `same` numbers are those of the last row. */
 static void factor_lines(scorer *s, int same)
 {
     const int n_exact = s->n_exact, n_kept = same < n_exact ? same : n_exact;
+    const ptrdiff_t n_vectors = s->n_vectors;
 
     EACH(j, s->table->n_numbers) s->n_valid[j] = s->n_valid[j] < n_kept ? s->n_valid[j] : n_kept;
-    for (int i = same; i < s->n_numbers; i++) {
-        for (int j = s->n_valid[s->numbers[i]]; j < i && j < n_exact; j++)
-            EACH_WORKSPACE(w, v, s) line_of(s, w, i)[j] = v_mul(covariance_given(s, w, v, i, j, j), w->inverses[j]);
-        s->n_valid[s->numbers[i]] = i < n_exact ? i : n_exact;
-        for (int j = n_exact; j <= i; j++)
-            EACH_WORKSPACE(w, v, s)
-                w->given_exact[line_start(i - n_exact) + j - n_exact] = covariance_given(s, w, v, i, j, n_exact);
-        if (i >= n_exact) continue;
-        EACH_WORKSPACE(w, v, s) {
-            const vec variance = covariance_given(s, w, v, i, i, i);
-            const vec log_width = v_fma(v_log(variance), v_set(0.5), v_set(LOG_ROOT_TWO_PI));
-            w->log_volumes[i] = i ? v_add(w->log_volumes[i - 1], log_width) : log_width;
-            w->inverses[i] = v_div(v_set(1.0), v_sqrt(variance));
+    /* A column at a time, as its entries do not wait for each other. */
+    for (int j = 0; j < n_exact; j++) {
+        vec *inverses = AT(s, inverses, j), *log_volumes = AT(s, log_volumes, j);
+        const vec *above = line_of(s, j, 0);
+        if (j >= same) {
+            reduce_variances(n_vectors, inverses, covariances_of(s, j, j), above, above, j);
+            EACH(v, n_vectors) {
+                const vec log_width = v_fma(v_log(inverses[v]), v_set(0.5), v_set(LOG_ROOT_TWO_PI));
+                log_volumes[v] = j ? v_add(log_volumes[v - n_vectors], log_width) : log_width;
+                inverses[v] = v_div(v_set(1.0), v_sqrt(inverses[v]));
+            }
         }
+        for (int i = j < same ? same : j + 1; i < s->n_numbers; i++) {
+            if (s->n_valid[s->numbers[i]] > j) continue;
+            subtract_dots(n_vectors, line_of(s, i, j), covariances_of(s, i, j), line_of(s, i, 0), above, j, inverses);
+            s->n_valid[s->numbers[i]] = j + 1;
+        }
+    }
+    for (int i = same > n_exact ? same : n_exact; i < s->n_numbers; i++) {
+        vec *out = AT(s, given_exact, line_start(i - n_exact));
+        const vec *line = line_of(s, i, 0);
+        for (int j = n_exact; j < i; j++, out += n_vectors)
+            subtract_dots(n_vectors, out, covariances_of(s, i, j), line, line_of(s, j, 0), n_exact, NULL);
+        reduce_variances(n_vectors, out, covariances_of(s, i, i), line, line, n_exact);
     }
 }
 
-INLINE vec log_weight(const scorer *s, ptrdiff_t k)
+/* Writes the log of each kernel's weight, times the probability of the forest's codes. */
+static void find_priors(scorer *s, vec *logs)
 {
     const gk_table *table = s->table;
-    vec total = ENTRY(gaussian_of(table, k), 0);
-    for (int i = 0; table->log_masses && i < s->n_numbers; i++)
-        total = v_sub(total, ENTRY(in_group(table->log_masses, table->n_numbers, k), s->numbers[i]));
-    return total;
+    EACH(v, s->n_vectors) logs[v] = ENTRY(table, gaussians, 0, v * LANES);
+    EACH(i, table->log_masses ? s->n_numbers : 0)
+        EACH(v, s->n_vectors) logs[v] = v_sub(logs[v], ENTRY(table, log_masses, s->numbers[i], v * LANES));
+    open_forest(&s->forest), add_log_probability(&s->forest, s->n_vectors, logs);
 }
 
 /* Prepares all that depends only on the row's codes, and on which numbers it has. */
@@ -286,11 +300,7 @@ static void open_row(scorer *s, const double *row, ptrdiff_t target)
     s->is_new_factor = 0;
     if (is_same) return;
     list_codes(s);
-    for (ptrdiff_t term = 0; term < s->n_terms; term++) {
-        set_codes(s, term), open_forest(&s->forest);
-        EACH_KERNEL(k, table)
-            s->log_priors[term * s->n_vectors + k / LANES] = v_add(log_weight(s, k), log_probability(&s->forest, k));
-    }
+    EACH(term, s->n_terms) set_codes(s, term), find_priors(s, AT(s, log_priors, term));
     if (s->n_matched) {
         set_codes(s, -1), open_forest(&s->forest);
         EACH_KERNEL(k, table) match_moments(s, k);
@@ -300,27 +310,50 @@ static void open_row(scorer *s, const double *row, ptrdiff_t target)
     if (s->is_new_factor) factor_lines(s, same_lines);
 }
 
-/* Adds the log-density of the exact numbers to the terms, and conditions the others on them. */
-static void condition_on_exact(scorer *s, const double *row, vec *terms)
+/* Writes how far x lies above each kernel's mean of the number at position i, given those before it,
+ * times any `scale`. */
+INLINE void find_offsets(const scorer *s, int i, double x, vec *out, const vec *scale)
 {
-    const int n_exact = s->n_exact;
+    const ptrdiff_t n_vectors = s->n_vectors, j = s->numbers[i];
+    const double *centers = s->table->gaussians + (1 + j) * s->table->n_padded;
+    const vec start = v_set(x - s->shift[j]);
 
-    EACH(i, s->n_numbers) {
-        const int j = s->numbers[i];
-        const vec start = v_set((i < n_exact ? row[j] : 0) - s->shift[j]);
-        EACH_WORKSPACE(w, v, s) {
-            vec center = ENTRY(gaussian_of(s->table, v * LANES), 1 + j);
-            if (s->n_matched) center = v_add(center, w->added_means[i]);
-            const vec offset = subtract_dot(v_sub(start, center), line_of(s, w, i), w->whitened, i < n_exact ? i : n_exact);
-            if (i >= n_exact) {
-                w->means[i] = v_negate(offset);
-                continue;
-            }
-            const vec z = w->whitened[i] = v_mul(offset, w->inverses[i]);
-            terms[v] = v_fnma(v_mul(z, v_set(0.5)), z, terms[v]);
-        }
-    }
-    if (n_exact) EACH_WORKSPACE(w, v, s) terms[v] = v_sub(terms[v], w->log_volumes[n_exact - 1]);
+    EACH(v, n_vectors) out[v] = v_sub(start, v_load(centers + v * LANES));
+    if (s->n_matched) EACH(v, n_vectors) out[v] = v_sub(out[v], AT(s, added_means, i)[v]);
+    subtract_dots(n_vectors, out, out, line_of(s, i, 0), s->whitened, i, scale);
+}
+
+/* Adds the log-density of the exact numbers to the terms. */
+static void condition_on_exact(const scorer *s, const double *row, vec *terms)
+{
+    const ptrdiff_t n_vectors = s->n_vectors;
+    const vec *whitened = s->whitened, *log_volumes = AT(s, log_volumes, s->n_exact - 1);
+    vec *squares = s->products;
+
+    EACH(i, s->n_exact) find_offsets(s, i, row[s->numbers[i]], AT(s, whitened, i), AT(s, inverses, i));
+    EACH(v, n_vectors) squares[v] = v_set(0.0);
+    subtract_dots(n_vectors, squares, squares, whitened, whitened, s->n_exact, NULL);
+    EACH(v, n_vectors) terms[v] = v_add(terms[v], v_sub(v_mul(squares[v], v_set(0.5)), log_volumes[v]));
+}
+
+/* Finds the mean and the inverse deviation of the inexact number at position i, given all before it,
+ * and its column of the factor. */
+static void condition_inexact(const scorer *s, int i)
+{
+    const int n_exact = s->n_exact, at = i - n_exact;
+    const ptrdiff_t n_vectors = s->n_vectors;
+    const vec *line = line_of(s, i, n_exact);
+    const truncation *sets = AT(s, sets, n_exact);
+    vec *weighted = s->weighted, *inverses = AT(s, inverses, i), *means = AT(s, means, i);
+
+    EACH(t, at * n_vectors) weighted[t] = v_fnma(line[t], sets[t].variance, line[t]);
+    reduce_variances(n_vectors, inverses, (const double *)AT(s, given_exact, line_start(at) + at), line, weighted, at);
+    EACH(v, n_vectors) inverses[v] = v_div(v_set(1.0), v_sqrt(inverses[v]));
+    find_offsets(s, i, 0, means, NULL);
+    EACH(v, n_vectors) means[v] = v_negate(means[v]);
+    for (int a = i + 1; a < s->n_numbers; a++)
+        subtract_dots(n_vectors, line_of(s, a, i), AT(s, given_exact, line_start(a - n_exact) + at), line_of(s, a, n_exact),
+                      weighted, at, inverses);
 }
 
 /* An interval of no width has a density in place of a probability. */
@@ -335,69 +368,51 @@ INLINE truncation truncate_to(double low, double high, vec mean, vec inverse)
     return interval_moments(&cell, interval_area(&cell));
 }
 
-/* The covariances of the inexact numbers, given all those before position i. */
-INLINE const vec *covariance_before(const scorer *s, const workspace *w, int i)
+/* Multiplies the terms by the probability of the inexact number at position i. Factors gather in
+ * `products`, and move into the logarithms before they could overflow. */
+static void truncate_number(const scorer *s, const double *row, int i, vec *terms)
 {
-    return i == s->n_exact ? w->given_exact : w->covariance;
-}
-
-/* Finds the set of values of the inexact number i. Each step has its own short loop, for speed. */
-static void truncate_number(scorer *s, const double *row, int i)
-{
-    const ptrdiff_t d = s->table->n_numbers, j = s->numbers[i], diagonal = line_start(i - s->n_exact + 1) - 1;
+    const ptrdiff_t d = s->table->n_numbers, j = s->numbers[i], n_vectors = s->n_vectors;
     const double low = row[j], high = row[d + j], image = row[2 * d + j];
+    const vec *means = AT(s, means, i), *inverses = AT(s, inverses, i);
+    vec *whitened = AT(s, whitened, i), *products = s->products;
+    truncation *sets = AT(s, sets, i);
+    interval *cells = s->intervals;
 
-    EACH_WORKSPACE(w, v, s) w->inverses[i] = v_div(v_set(1.0), v_sqrt(covariance_before(s, w, i)[diagonal]));
     if (image != 0) {
-        EACH_WORKSPACE(w, v, s) w->sets[i] = truncate_to(low, high, w->means[i], w->inverses[i]);
-        EACH_WORKSPACE(w, v, s)
-            w->sets[i] = unite(w->sets[i], truncate_to(low + image, high + image, w->means[i], w->inverses[i]));
-        return;
+        EACH(v, n_vectors) sets[v] = truncate_to(low, high, means[v], inverses[v]);
+        EACH(v, n_vectors) sets[v] = unite(sets[v], truncate_to(low + image, high + image, means[v], inverses[v]));
+    } else { /* short loops, whose turns overlap */
+        EACH(v, n_vectors)
+            cells[v] = open_interval(v_mul(v_sub(v_set(low), means[v]), inverses[v]), v_mul(v_sub(v_set(high), means[v]), inverses[v]));
+        EACH(v, n_vectors) sets[v].factor = interval_area(cells + v);
+        EACH(v, n_vectors) sets[v] = interval_moments(cells + v, sets[v].factor);
     }
-    EACH_WORKSPACE(w, v, s)
-        s->intervals[v] = open_interval(v_mul(v_sub(v_set(low), w->means[i]), w->inverses[i]),
-                                        v_mul(v_sub(v_set(high), w->means[i]), w->inverses[i]));
-    EACH_WORKSPACE(w, v, s) w->sets[i].factor = interval_area(s->intervals + v);
-    EACH_WORKSPACE(w, v, s) w->sets[i] = interval_moments(s->intervals + v, w->sets[i].factor);
-}
-
-/* Multiplies the terms by the probability of the inexact number i, and conditions the later numbers
- * on it. Factors gather in `products`, and move into the logarithms before they could overflow. */
-static void condition_on_inexact(scorer *s, int i, vec *terms)
-{
-    const int n_exact = s->n_exact, at = i - n_exact, n = s->n_numbers - n_exact;
-
-    EACH_WORKSPACE(w, v, s) {
-        const truncation set = w->sets[i];
-        const vec *before = covariance_before(s, w, i), explained = v_sub(v_set(1.0), set.variance);
-        vec *slopes = s->offsets, product = v_mul(s->products[v], set.factor);
-        terms[v] = v_add(terms[v], set.exponent), w->whitened[i] = set.mean;
+    EACH(v, n_vectors) {
+        vec product = v_mul(products[v], sets[v].factor);
+        terms[v] = v_add(terms[v], sets[v].exponent), whitened[v] = sets[v].mean;
         if (v_any_gt(product, v_set(1e100)) || v_any_gt(v_set(1e-100), product))
             terms[v] = v_add(terms[v], v_log(product)), product = v_set(1.0);
-        s->products[v] = product;
-        for (int a = at + 1; a < n; a++) {
-            const vec *old = before + line_start(a), least = v_mul(old[a], v_set(LEAST_VARIANCE));
-            vec *line = w->covariance + line_start(a);
-            line_of(s, w, n_exact + a)[i] = slopes[a] = v_mul(old[at], w->inverses[i]);
-            w->means[n_exact + a] = v_fma(slopes[a], set.mean, w->means[n_exact + a]);
-            const vec share = v_mul(slopes[a], explained);
-            for (int b = at + 1; b < a; b++) line[b] = v_fnma(share, slopes[b], old[b]);
-            line[a] = v_max(v_fnma(share, slopes[a], old[a]), least);
-        }
+        products[v] = product;
     }
 }
 
 /* Writes one term's logarithm under every kernel. One that overflows is -DBL_MAX. */
 static void find_term(scorer *s, const double *row, ptrdiff_t term)
 {
-    vec *terms = s->terms + term * s->n_vectors;
+    const ptrdiff_t n_vectors = s->n_vectors;
+    const vec *log_priors = AT(s, log_priors, term);
+    vec *terms = AT(s, terms, term), *products = s->products;
 
     set_codes(s, term), add_up_shifts(s->table, s->forest.codes, s->shift);
-    EACH(v, s->n_vectors) terms[v] = s->log_priors[term * s->n_vectors + v], s->products[v] = v_set(1.0);
-    condition_on_exact(s, row, terms);
-    for (int i = s->n_exact; i < s->n_present; i++) truncate_number(s, row, i), condition_on_inexact(s, i, terms);
-    if (s->n_exact < s->n_present) EACH(v, s->n_vectors) terms[v] = v_add(terms[v], v_log(s->products[v]));
-    EACH(v, s->n_vectors) terms[v] = v_max(terms[v], v_set(-DBL_MAX));
+    EACH(v, n_vectors) terms[v] = log_priors[v];
+    if (s->n_exact) condition_on_exact(s, row, terms);
+    if (s->n_exact < s->n_present) {
+        EACH(v, n_vectors) products[v] = v_set(1.0);
+        for (int i = s->n_exact; i < s->n_present; i++) condition_inexact(s, i), truncate_number(s, row, i, terms);
+        EACH(v, n_vectors) terms[v] = v_add(terms[v], v_log(products[v]));
+    }
+    EACH(v, n_vectors) terms[v] = v_max(terms[v], v_set(-DBL_MAX));
 }
 
 /* Replaces logarithms by their exponentials over the highest. Returns that and their sum. */

@@ -6,7 +6,7 @@ import unicodedata
 import numpy as np
 
 from gakde._engine.record import Record
-from gakde._engine.table_scorer import in_groups
+from gakde._engine.table_scorer import by_kernel
 from gakde._model.density import Density
 from gakde._model.queries.factors import cholesky
 from gakde._schema.kinds.categories import CategoryColumn
@@ -136,4 +136,4 @@ def _factors(density: Density) -> Floats:
     widths = np.einsum("kjj->kj", factors)
     log_volumes = np.cumsum(np.log(widths) + math.log(2 * math.pi) / 2, axis=1)
     lines = [np.c_[factors[:, i, :i], 1 / widths[:, i], log_volumes[:, i]] for i in range(d)]
-    return in_groups(np.hstack(lines))
+    return by_kernel(np.hstack(lines))
