@@ -41,21 +41,17 @@ def fits(tables):
 
     def row(name):
         train, test = split(*tables[name])
-        scaler = StandardScaler().fit(train)
+        standard = StandardScaler().fit_transform(train)
         peers = [GaussianMixture(12, random_state=seed) for seed in range(3)]
-        theirs = np.mean([best_time(partial(p.fit, scaler.transform(train)), 1) for p in peers])
+        theirs = np.mean([best_time(partial(peer.fit, standard), 1) for peer in peers])
         rest()
         ours = best_time(partial((kde := FREE()).fit, train), 2)
         detecting = best_time(partial((fitted := detector(contamination=0.05)).fit, train), 1)
         ratios.append((ours / theirs, detecting / ours))
-        # Medians, as the peer scores some rows at minus a million.
-        peer = max(np.median(peer.score_samples(scaler.transform(test))) for peer in peers)
-        scores = kde.score_samples(test)
-        accuracy = scores.mean(), np.median(scores), peer - np.log(scaler.scale_).sum()
         return (
             name,
             "{:,} x {}".format(*train.shape),
-            *(f"{score:.1f}" for score in accuracy),
+            f"{kde.score_samples(test).mean():.1f}",
             kde.mixture_.n_kernels,
             f"{np.mean(fitted.predict(test) < 0):.1%}",
             f"{ours:.2f}",
@@ -63,7 +59,7 @@ def fits(tables):
         )
 
     heading("Wide tables: held-out log-density, and the time beside one GaussianMixture(12)")
-    accuracy = ["Table", "Size", "Mean", "Median", "The peer's median", "Kernels", "Flagged at 5%"]
+    accuracy = ["Table", "Size", "Log-density", "Kernels", "Flagged at 5%"]
     table([*accuracy, "Fit, s", "In peer fits", "Detector, in fits"], map(row, tables))
     print(
         "\nGeometric means of the last two: {:.1f}, {:.1f}".format(*np.exp(np.log(ratios).mean(0)))

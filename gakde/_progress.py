@@ -4,10 +4,14 @@ import inspect
 import math
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 class Progress(NamedTuple):
@@ -101,8 +105,20 @@ class ProgressReporter:
             self.stopped = bool(self._callback(progress))
 
 
+@contextmanager
+def silenced(category: type[Warning]) -> Iterator[None]:
+    """Drop such warnings of this call and its jobs. `catch_warnings` would affect every thread."""
+    token = _SILENCED.set((*_SILENCED.get(), category))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn_caller(message: str, category: type[Warning]) -> None:
     """Warn at the line that called gakde, however deep in gakde the cause was found."""
+    if issubclass(category, _SILENCED.get()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("gakde."):
         frame, level = frame.f_back, level + 1

@@ -1,7 +1,6 @@
 """Fits a density to all rows, and again to each fold, to score rows it has not seen."""
 
 import math
-import warnings
 from contextlib import nullcontext
 from copy import copy
 from itertools import count
@@ -16,7 +15,7 @@ from gakde._engine.runtime import in_parallel_seeded, thread_count
 from gakde._estimators.density_estimator import DensityEstimator
 from gakde._fit.detection.smoothing import Smoothed
 from gakde._fit.detection.trimming import typicality
-from gakde._progress import Progress, ProgressBar, ProgressReporter
+from gakde._progress import Progress, ProgressBar, ProgressReporter, silenced
 from gakde._typing import Floats, Indices
 from gakde.columns import Category
 from gakde.exceptions import DegenerateDataWarning, GakdeWarning
@@ -51,18 +50,16 @@ class CrossFit:
     ) -> None:
         self._density, self._table, self._observations = density, table, observations
         self._trim, self._rng, self._bar, self._most_reports = trim, rng, bar, math.inf
-        self._n_threads = thread_count(
-            density.n_threads
-        )  # other threads miss threadpoolctl's limit
+        # Counted here, as other threads do not see threadpoolctl's limit.
+        self._n_threads = thread_count(density.n_threads)
         kinds = () if table.schema is None else table.schema.kinds
         self._categories = [j for j, kind in enumerate(kinds) if isinstance(kind, Category)]
 
     def fit_main(self, learnt: NDArray[np.bool_] | None = None) -> Any:
         """Return the mixture for these entries, or all. The user hears of this fit alone."""
         reporter = ProgressReporter(self._density.callback, self._bar)
-        with warnings.catch_warnings() if self._trim else nullcontext():
-            if self._trim:  # it would be the trimming that made X flat
-                warnings.simplefilter("ignore", DegenerateDataWarning)
+        # It would be the trimming that made X flat.
+        with silenced(DegenerateDataWarning) if self._trim else nullcontext():
             table, observations, self._kept = self._trimmed(learnt, self._rng)
             self._refit = self._density._fit_observed(table, observations, reporter)
         if reporter.stopped:
@@ -89,8 +86,7 @@ class CrossFit:
 
     def fit_folds(self, folds: list[NDArray[np.bool_]]) -> list[Smoothed]:
         """Return the mixture for the entries of each fold. The fits run side by side."""
-        with warnings.catch_warnings():  # the main fit has said what there is to say
-            warnings.simplefilter("ignore", GakdeWarning)
+        with silenced(GakdeWarning):  # the main fit has said what there is to say
             return in_parallel_seeded(self._fit_fold, folds, self._rng, self._n_threads)
 
     def score_folds(self, whole: Any, folds: list[NDArray[np.bool_]]) -> HeldOut:

@@ -1,7 +1,9 @@
 """What an estimator tells its user: the bar, the callback, the repr and the warnings; and seeds."""
 
+import contextvars
 import io
 import re
+import threading
 from importlib import import_module
 
 import numpy as np
@@ -10,7 +12,8 @@ import tqdm.auto
 from numpy.testing import assert_array_equal
 
 from gakde import GAKDE, DensityOutlierDetector, Progress, TableKDE, TableMonitor, exceptions
-from gakde._progress import ProgressBar, ProgressReporter
+from gakde._engine.runtime import in_parallel
+from gakde._progress import ProgressBar, ProgressReporter, silenced, warn_caller
 
 X = np.random.default_rng(0).normal(size=(120, 2))
 X[::2] += 6
@@ -224,3 +227,19 @@ class TestSeeds:
     def test_anything_else_is_told_the_kinds(self, fit, seed):
         with pytest.raises(ValueError, match=r"random_state must be .*Generator.*RandomState"):
             fit(seed)
+
+
+def test_silence_holds_for_a_calls_own_jobs_and_for_no_other_thread():
+    def warn(message):
+        warn_caller(message, exceptions.ColumnWarning)
+
+    def both():
+        with silenced(exceptions.GakdeWarning):
+            in_parallel(warn, ["job", "job"], 2)
+            other = threading.Thread(target=contextvars.Context().run, args=(warn, "other"))
+            other.start()
+            other.join()
+
+    with pytest.warns(exceptions.ColumnWarning) as caught:
+        both()
+    assert [str(one.message) for one in caught] == ["other"]

@@ -79,10 +79,10 @@ def average(
         rows.job_threads(ensemble.size),
     )
     kernels, most = join(members).normalized(), min(most, ensemble.budget)
-    if len(members) > 1 and (kernels.size > most or price > 0):
+    if len(members) > 1:
         most = min(most, kernels.size - 1)
-        if rows.is_wide or rows.shapes:  # draws would be too few, or have no codes
-            kernels = merge_closest(kernels, most, rows.shapes, rows.n_threads, price or -math.inf)
+        if rows.is_wide:  # it would take too many draws to refit the kernels
+            kernels = merge_closest(kernels, most, (), rows.n_threads, price)
         else:
             kernels = _distil(kernels, most, price, rows, rng)
     # Kernels with fewer rows than columns are as small as any rare group.

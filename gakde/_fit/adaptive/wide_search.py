@@ -34,9 +34,8 @@ class WideSearch(SizeSearch):
 
     def run(self, start: Kernels, ceiling: int) -> None:
         """Double from `start`, and then step down and up from a small best size."""
-        self._penalty += (
-            PENALTY_PER_ROW * start.n_features
-        )  # a kernel's time grows with its columns
+        # A kernel's time grows with its columns.
+        self._penalty += PENALTY_PER_ROW * start.n_features
         self._total, self._ceiling = 2 * math.ceil(math.log2(1 + ceiling)), ceiling
         size = self._begin(start, ceiling)
         # Kernels with fewer rows than columns are noisy, so leave room for an average of them.
@@ -46,13 +45,16 @@ class WideSearch(SizeSearch):
             if self._reporter.stopped:
                 break
             size = self._double(size, top)
-        self._best_doubled = size = self.best_size()
+        self._best_doubled = self.best_size()
         # Doubling splits some clusters that are whole, and may leave others joined.
-        while size > 1 and self._is_small_and_best(size):
-            size = self._shrink(size)
-        size = self.best_size()
-        while size < ceiling and self._is_small_and_best(size):
-            size = self._breed(size, size + 1)
+        lowest = 0
+        while self.best_size() > lowest:
+            size = self.best_size()
+            while size > 1 and self._is_small_and_best(size):
+                size = self._shrink(size)
+            lowest = self.best_size()
+            if lowest < ceiling and self._is_small_and_best(lowest):
+                self._breed(lowest, lowest + 1)
         self._refine(ceiling, KERNELS_AT_CEILING // ceiling)
 
     def members(
