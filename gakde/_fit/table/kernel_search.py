@@ -209,4 +209,4 @@ def _average(
 
 
 def _in_groups(n_kernels: float) -> int:
-    return _core.GROUP_KERNELS * math.ceil(n_kernels / _core.GROUP_KERNELS)
+    return _core.MOST_LANES * math.ceil(n_kernels / _core.MOST_LANES)
