@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gakde._engine.runtime import in_parallel_seeded
-from gakde._fit.adaptive.size_search import PENALTY_PER_ROW, SMALL_SIZE, SizeSearch
+from gakde._fit.adaptive.size_search import HOPELESS, PENALTY_PER_ROW, SMALL_SIZE, SizeSearch
 from gakde._mixture.em import TrainingRows
 from gakde._mixture.kernels import Kernels
 from gakde._mixture.splitting import grow
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # The generations at the ceiling have this many kernels in all.
 KERNELS_AT_CEILING = 100
+# On the way down, each size is this many times the next.
+STRIDE = 1.5
 # An average overfits less than one mixture, so new members are this many times the best size.
 OVERSIZE = 1.5
 # There are at most this many members, with this many times the budget of kernels in all.
@@ -33,7 +35,7 @@ class WideSearch(SizeSearch):
     """Doubles the size up to the first that does not pay."""
 
     def run(self, start: Kernels, ceiling: int) -> None:
-        """Double from `start`, and then step down and up from a small best size."""
+        """Double from `start`, and then look for true clusters below a small best size."""
         # A kernel's time grows with its columns.
         self._penalty += PENALTY_PER_ROW * start.n_features
         self._total, self._ceiling = 2 * math.ceil(math.log2(1 + ceiling)), ceiling
@@ -46,15 +48,8 @@ class WideSearch(SizeSearch):
                 break
             size = self._double(size, top)
         self._best_doubled = self.best_size()
-        # Doubling splits some clusters that are whole, and may leave others joined.
-        lowest = 0
-        while self.best_size() > lowest:
-            size = self.best_size()
-            while size > 1 and self._is_small_and_best(size):
-                size = self._shrink(size)
-            lowest = self.best_size()
-            if lowest < ceiling and self._is_small_and_best(lowest):
-                self._breed(lowest, lowest + 1)
+        if self._best_doubled < 2 * SMALL_SIZE:
+            self._find_clusters()
         self._refine(ceiling, KERNELS_AT_CEILING // ceiling)
 
     def members(
@@ -70,8 +65,8 @@ class WideSearch(SizeSearch):
         members, scores, _ = self.sizes[best]
         if size == 1 or self._reporter.stopped:
             return members, best
-        # Kernels with so few rows are noisy for certain. Larger ones may be true clusters.
-        if 2 * rows.total > best * rows.n_features:
+        # Many kernels with few rows are noisy for certain. Others may be true clusters.
+        if best < 2 * SMALL_SIZE or 2 * rows.total > best * rows.n_features:
             trial = self._each_fold(lambda some, _, rng: grow_member(some, size, rng), best)
             average = np.logaddexp(scores, self._row_scores(trial)) - math.log(2)
             if not self._beats(average, scores, 0):
@@ -94,8 +89,23 @@ class WideSearch(SizeSearch):
         )
         return size
 
-    def _is_small_and_best(self, size: int) -> bool:
-        return size == self.best_size() < 2 * SMALL_SIZE and not self._reporter.stopped
+    def _find_clusters(self) -> None:
+        """Merge down in strides, and then step by one kernel while that gains.
+
+        Doubling splits some clusters that are whole, and may leave others joined.
+        """
+        size = self.best_size()
+        while size > 1 and self._loss(size) < HOPELESS and not self._reporter.stopped:
+            size = self._breed(size, round(size / STRIDE))
+        step, n_misses = 1, 0
+        while n_misses < 2 and not self._reporter.stopped:
+            best = self.best_size()
+            if 1 <= best + step <= self._ceiling:
+                self._breed(best, best + step)
+            step, n_misses = (-step, n_misses + 1) if self.best_size() == best else (step, 0)
+
+    def _loss(self, size: int) -> float:
+        return self._penalized(self.best_size()) - self._penalized(size)
 
 
 def grow_member(training: TrainingRows, size: int, rng: "Generator") -> Kernels:

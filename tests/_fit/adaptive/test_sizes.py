@@ -14,7 +14,7 @@ def fit(X, n_genes="auto", **settings):
 
 
 @pytest.mark.parametrize(
-    ("n_rows", "d"), [(300, 1), (5000, 1), (300, 3), (5000, 8), (300, 20), (3000, 30)]
+    ("n_rows", "d"), [(300, 1), (5000, 1), (300, 3), (5000, 8), (300, 20), (3000, 30), (1000, 36)]
 )
 def test_normal_data_get_a_few_free_kernels_with_their_variance(rng, n_rows, d):
     X = rng.normal(size=(n_rows, d)) * rng.lognormal(size=d)
