@@ -51,7 +51,7 @@ static gk_table random_table(void)
         .number_order = order, .code_order = order, .nodes = nodes, .gaussians = gaussians,
         .tables = tables, .log_tables = logs_of(tables, ROOT_LEVELS * GK_MAX_LANES),
         .shared_tables = shared, .log_shared_tables = logs_of(shared, N_COMBINATIONS),
-        .shifts = filled(n_levels * d, -0.5, 0.5), .shift_sizes = filled(2 * d, 1, 2)};
+        .shifts = filled(n_levels * d + GK_MAX_LANES, -0.5, 0.5), .shift_sizes = filled(2 * d, 1, 2)};
     return model;
 }
 

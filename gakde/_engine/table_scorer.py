@@ -74,6 +74,7 @@ class TableScorer:
         triangles = np.broadcast_to(covariances, (k, d, d))[:, *np.tril_indices(d)]
         own = np.hstack([np.empty((k, 0)), *(n.table.reshape(k, -1) for n in _with_axes(nodes, 3))])
         shared = np.concatenate([[], *(node.table.ravel() for node in _with_axes(nodes, 2))])
+        shifts = [node.shifts.ravel() for node in nodes]
         sizes = [node.shifts.var(axis=0) for node in nodes]
         variances = weights @ np.broadcast_to(np.einsum("kjj->kj", covariances), (k, d))
         most_terms = max([1, *(max(len(n.shifts), MOST_COMBINATIONS) for n in _shifting(nodes))])
@@ -95,7 +96,7 @@ class TableScorer:
                 "log_masses": None if masses is None else by_kernel(np.log(masses)),
                 "shared_tables": shared,
                 "log_shared_tables": np.log(shared),
-                "shifts": np.vstack([np.empty((0, d)), *(node.shifts for node in nodes)]),
+                "shifts": np.concatenate([*shifts, np.zeros(_core.MOST_LANES)]),
                 "shift_sizes": np.reshape(sizes, (len(nodes), d)) / variances,
             }
         self.record = Record("gk_table", members)

@@ -85,7 +85,7 @@ typedef struct {
     explainer explainer;
     const gk_tests *tests;
     unsigned char *is_novel, *is_missing;
-    double *cells, *of_values, *of_missing, *logs, *evidence;
+    double *cells, *of_values, *of_missing, *evidence;
 } judge;
 
 static void open_judge(judge *g, const gk_density *density, const gk_tests *tests, ptrdiff_t n, gk_arena *arena)
@@ -94,7 +94,7 @@ static void open_judge(judge *g, const gk_density *density, const gk_tests *test
 
     g->tests = tests;
     g->is_novel = GK_TAKE(arena, unsigned char, n * d), g->is_missing = GK_TAKE(arena, unsigned char, n * d);
-    g->cells = GK_TAKE(arena, double, n * d), g->logs = GK_TAKE(arena, double, n);
+    g->cells = GK_TAKE(arena, double, n * d);
     g->of_values = GK_TAKE(arena, double, n * d), g->of_missing = GK_TAKE(arena, double, n * d);
     g->evidence = GK_TAKE(arena, double, 2 * d + 2 + LANES);
     open_explainer(&g->explainer, density, n, arena);
@@ -106,6 +106,21 @@ static int highest_of(const double *values, ptrdiff_t n)
     int best = 0;
     EACH(i, n) best = values[i] > values[best] + 1e-9 ? i : best;
     return best;
+}
+
+/* Explaining row i has found its log-density but for the relations, unless a member is missing. */
+static double log_density_of(judge *g, ptrdiff_t i)
+{
+    explainer *x = &g->explainer;
+    equations *e = &x->evaluator.equations;
+    const double *cells = g->cells + i * e->n_fields;
+    double log_density = x->logs[i];
+
+    EACH(j, e->n_fields) log_density = g->of_values[i * e->n_fields + j] > DBL_MAX ? -HUGE_VAL : log_density;
+    if (e->relations->n_relations == 0 || log_density < -DBL_MAX) return log_density;
+    if (!open_members(e, cells)) return log_density + reduce_members(e, memcpy(x->whole_row, cells, (size_t)e->n_fields * sizeof(double)));
+    score_cells(&x->evaluator, in_rows(cells, e->n_fields), NULL, 1, &log_density);
+    return log_density;
 }
 
 /* The field without which a row's log-density is most usual. */
@@ -154,10 +169,9 @@ static void judge_cells(judge *g, gk_cells cells, ptrdiff_t n, double *p_values,
         g->cells[at] = g->is_novel[at] && encoder->fields[j].is_label ? (double)NAN : cell;
     }
     explain_cells(&g->explainer, in_rows(g->cells, d), g->is_missing, n, g->of_values, g->of_missing);
-    score_cells(&g->explainer.evaluator, in_rows(g->cells, d), NULL, n, g->logs);
     EACH(i, n) {
         const ptrdiff_t at = i * d;
-        const findings row = {g->cells + at, g->is_novel + at, g->is_missing + at, g->of_values + at, g->of_missing + at, g->logs[i]};
+        const findings row = {g->cells + at, g->is_novel + at, g->is_missing + at, g->of_values + at, g->of_missing + at, log_density_of(g, i)};
         const double score = weigh(encoder, g->tests, g->tests->rarities, &row, g->evidence);
         ptrdiff_t n_missing = 0;
         gk_cause cause;

@@ -10,15 +10,22 @@
 
 #define ENCODED_ROWS 64
 
-/* Counts the values that are at most each x. The searches go in step, and never branch. */
+/* Counts the values that are at most each of `count` numbers. The searches go in step, and never branch. */
+INLINE void search_together(const int count, const double *rising, ptrdiff_t length, const double *x, int *counts)
+{
+    ptrdiff_t passed[UNROLL] = {0};
+    for (ptrdiff_t half; length > 0; length -= half) {
+        half = (length + 1) >> 1;
+        EACH(u, count) passed[u] += half & -(ptrdiff_t)(rising[passed[u] + half - 1] <= x[u]);
+    }
+    EACH(u, count) counts[u] = (int)passed[u];
+}
+
 INLINE void count_up_to(const double *rising, ptrdiff_t length, const double *x, int n, int *counts)
 {
-    EACH(i, n) counts[i] = 0;
-    while (length > 0) {
-        const int half = (int)((length + 1) / 2);
-        EACH(i, n) counts[i] += half * (rising[counts[i] + half - 1] <= x[i]);
-        length -= half;
-    }
+    int i = 0;
+    for (; i + UNROLL <= n; i += UNROLL) search_together(UNROLL, rising, length, x + i, counts + i);
+    for (; i < n; i++) search_together(1, rising, length, x + i, counts + i);
 }
 
 INLINE int is_point(const gk_field *field, double x)
@@ -76,18 +83,22 @@ static void warp(const gk_field *field, double *x, int n, double *z, double *sca
     const ptrdiff_t length = field->n_pieces;
     const double *pieces = field->pieces;
     const vec one = v_set(1.0);
+    double starts[ENCODED_ROWS], growths[ENCODED_ROWS];
     int at[ENCODED_ROWS];
 
     for (; n % LANES; n++) x[n] = x[0];
     count_up_to(pieces + 1, length - 1, x, n, at);
+    EACH(i, n) {
+        const double *piece = pieces + at[i];
+        starts[i] = piece[0], z[i] = piece[length], scales[i] = piece[2 * length], growths[i] = piece[3 * length];
+    }
     for (int i = 0; i < n; i += LANES) {
-        const vec scale = v_look_up(pieces + 2 * length, at + i);
-        const vec run = v_div(v_sub(v_load(x + i), v_look_up(pieces, at + i)), scale);
-        const vec ratio = v_add(v_mul(v_look_up(pieces + 3 * length, at + i), run), one);
+        const vec scale = v_load(scales + i), run = v_div(v_sub(v_load(x + i), v_load(starts + i)), scale);
+        const vec ratio = v_add(v_mul(v_load(growths + i), run), one);
         const vec change = v_sub(ratio, one), size = v_max(change, v_negate(change));
         /* This is log1p(u) / u to full precision (Kahan). */
         const vec bent = v_where_gt(size, v_set(0.0), v_mul(run, v_div(v_log(ratio), change)), run);
-        v_store(z + i, v_add(v_look_up(pieces + length, at + i), bent));
+        v_store(z + i, v_add(v_load(z + i), bent));
         v_store(scales + i, v_where_gt(size, v_set(0.0), v_mul(scale, ratio), scale));
     }
 }

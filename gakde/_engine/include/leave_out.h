@@ -296,8 +296,8 @@ static void leave_out_indicators(leaver *l, const double *pattern, ptrdiff_t ter
 }
 
 /* Finds the normals of each present number, and the masses of each present code. The row's own
- * indicators are missing. With a `pattern`, their masses are found too. */
-static void leave_out(leaver *l, const double *row, const double *pattern)
+ * indicators are missing. With a `pattern`, their masses are found too. Returns the row's log-density. */
+static double leave_out(leaver *l, const double *row, const double *pattern)
 {
     scorer *s = &l->scorer;
     const ptrdiff_t n_codes = s->table->n_codes - l->encoder->n_indicators;
@@ -321,6 +321,7 @@ static void leave_out(leaver *l, const double *row, const double *pattern)
             if (s->row_codes[j] >= 0) gather_masses(l, j, term, AT(s, terms, term));
         if (pattern && l->encoder->n_indicators) leave_out_indicators(l, pattern, term);
     }
+    return log_sum_of_terms(s);
 }
 
 #endif

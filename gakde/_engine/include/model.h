@@ -86,7 +86,7 @@ typedef struct {
     const double *gaussians, *tables, *log_tables; /* by kernel */
     const double *log_masses; /* by kernel, or NULL: what divides a kernel for each present number */
     const double *shared_tables, *log_shared_tables;
-    const double *shifts;      /* n_levels by d */
+    const double *shifts;      /* n_levels by d, and GK_MAX_LANES more that a vector may read */
     const double *shift_sizes; /* m by d: how far each code moves each number */
 } gk_table;
 

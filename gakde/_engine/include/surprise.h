@@ -22,7 +22,7 @@ typedef struct {
     evaluator evaluator;
     leaver leaver;
     capping capping;
-    double *cells, *rows, *logs; /* of n rows, without the redundant members of relations */
+    double *cells, *rows, *logs; /* of n rows, without infinite cells and the redundant members of relations */
     double *whole_row, *pattern;
     int *is_broken; /* whether a row breaks a relation */
 } explainer;
@@ -82,14 +82,14 @@ static double unseen_surprise(explainer *x, const gk_field *field, double *row, 
 }
 
 /* Writes the surprise of each present cell of one encoded row, and with `of_missing` that of each
- * indicator in the `pattern`. */
-static void explain_row(explainer *x, const double *cells, double *row, double *of_values, double *of_missing)
+ * indicator in the `pattern`. Returns the log-density of the numbers and codes. */
+static double explain_row(explainer *x, const double *cells, double *row, double *of_values, double *of_missing)
 {
     leaver *l = &x->leaver;
     const gk_encoder *encoder = l->encoder;
     const gk_node *nodes = l->scorer.table->nodes;
 
-    leave_out(l, row, of_missing ? x->pattern : NULL);
+    const double log_density = leave_out(l, row, of_missing ? x->pattern : NULL);
     EACH(j, encoder->n_fields) {
         const gk_field *field = encoder->fields + j;
         const int level = field->code < 0 ? -1 : l->scorer.row_codes[field->code];
@@ -111,6 +111,7 @@ static void explain_row(explainer *x, const double *cells, double *row, double *
         const int is_coded = field->code >= 0 && row[3 * encoder->n_numbers + field->code] >= 0;
         if (!is_coded && !is_point(field, tidy(field, cells[j]))) of_values[j] = unseen_surprise(x, field, row, tidy(field, cells[j]));
     }
+    return log_density;
 }
 
 /* Makes missing each number that is as good as infinite, and gives it an infinite surprise. */
@@ -191,7 +192,7 @@ static void explain_cells(explainer *x, gk_cells cells, const unsigned char *is_
         const ptrdiff_t i = x->leaver.scorer.order[o], first = encoder->n_codes - encoder->n_indicators;
         EACH(j, is_missing ? d : 0)
             if (encoder->fields[j].indicator >= 0) x->pattern[encoder->fields[j].indicator - first] = is_missing[i * d + j];
-        explain_row(x, x->cells + i * d, x->rows + i * width, of_values + i * d, is_missing ? of_missing + i * d : NULL);
+        x->logs[i] += explain_row(x, x->cells + i * d, x->rows + i * width, of_values + i * d, is_missing ? of_missing + i * d : NULL);
     }
     end_flush_to_zero(mode);
 

@@ -30,7 +30,7 @@ typedef struct {
     int *numbers, n_exact, n_present, n_numbers;
     int *n_valid, is_new_factor; /* the entries of each line that still hold; whether any line has changed */
     int *row_codes, *summed, n_summed, n_matched; /* the matched codes follow the summed ones */
-    int *spare, *order;
+    int *listed, *spare, *order;
     double *shift, *sizes;
     interval *intervals;
     vec *products, *offsets;
@@ -58,9 +58,10 @@ static void open_scorer(scorer *s, const gk_table *table, ptrdiff_t n, ptrdiff_t
     s->n_exact = s->n_numbers = -1, s->n_matched = 0;
     take_forest(&s->forest, table, arena);
     s->numbers = GK_TAKE(arena, int, d), s->n_valid = GK_TAKE(arena, int, d);
+    s->listed = GK_TAKE(arena, int, 2 * d + 2);
     s->row_codes = GK_TAKE(arena, int, m), s->summed = GK_TAKE(arena, int, m);
     s->order = GK_TAKE(arena, int, n), s->spare = GK_TAKE(arena, int, n);
-    s->shift = GK_TAKE(arena, double, d), s->sizes = GK_TAKE(arena, double, m);
+    s->shift = GK_TAKE(arena, double, d + LANES), s->sizes = GK_TAKE(arena, double, m);
     s->intervals = GK_TAKE(arena, interval, s->n_vectors);
     s->products = GK_TAKE(arena, vec, s->n_vectors), s->offsets = GK_TAKE(arena, vec, 3 * d + line_start(n_shifted));
     vec **by_position[] = {&s->inverses, &s->means, &s->whitened, &s->log_volumes, &s->weighted, &s->added_means};
@@ -91,7 +92,8 @@ enum { EXACT, INEXACT, MISSING };
 
 INLINE int state_of(const double *row, ptrdiff_t d, ptrdiff_t j)
 {
-    return row[j] != row[j] ? MISSING : row[j] != row[d + j] || row[2 * d + j] != 0;
+    const int is_missing = row[j] != row[j];
+    return is_missing + ((row[j] != row[d + j]) | (row[2 * d + j] != 0)); /* without a branch */
 }
 
 /* Orders the rows so that those with the same exact numbers stand together: a radix sort. */
@@ -114,19 +116,19 @@ static void sort_rows(scorer *s, const double *rows, ptrdiff_t n)
 static int list_numbers(scorer *s, const double *row, ptrdiff_t target)
 {
     const ptrdiff_t d = s->table->n_numbers;
-    int n = 0, same = 0, n_exact = 0;
-    for (int state = EXACT; state <= MISSING; state++) {
-        for (ptrdiff_t o = 0; o < d && (state < MISSING || target >= 0); o++) {
-            const int j = (int)s->table->number_order[o];
-            if (state == MISSING ? j != target : state_of(row, d, j) != state) continue;
-            same += same == n && n < s->n_numbers && s->numbers[n] == j;
-            s->numbers[n++] = j;
-        }
-        if (state == EXACT) n_exact = n;
-        if (state == INEXACT) s->n_present = n;
+    int *listed = s->listed, *inexact = listed + d + 1, n_exact = 0, n_inexact = 0, same = 0;
+
+    EACH(o, d) {
+        const int j = (int)s->table->number_order[o], state = state_of(row, d, j);
+        listed[n_exact] = inexact[n_inexact] = j;
+        n_exact += state == EXACT, n_inexact += state == INEXACT;
     }
-    const int both_exact = n_exact < s->n_exact ? n_exact : s->n_exact;
-    if (n_exact != s->n_exact && same > both_exact) same = both_exact < 0 ? 0 : both_exact;
+    EACH(i, n_inexact) listed[n_exact + i] = inexact[i];
+    int n = s->n_present = n_exact + n_inexact;
+    if (target >= 0) listed[n++] = (int)target;
+    const int most = n_exact == s->n_exact ? (n < s->n_numbers ? n : s->n_numbers) : n_exact < s->n_exact ? n_exact : s->n_exact;
+    while (same < most && listed[same] == s->numbers[same]) same++;
+    EACH(i, n) s->numbers[i] = listed[i];
     s->n_exact = n_exact, s->n_numbers = n;
     return same;
 }
@@ -168,12 +170,13 @@ static void set_codes(scorer *s, ptrdiff_t term)
 static void add_up_shifts(const gk_table *table, const int *codes, double *shift)
 {
     const ptrdiff_t d = table->n_numbers;
-    EACH(i, d) shift[i] = 0;
-    EACH(j, table->n_codes)
-        if (codes[j] >= 0 && table->nodes[j].has_shifts) {
-            const double *own = table->shifts + (table->nodes[j].first_level + codes[j]) * d;
-            EACH(i, d) shift[i] += own[i];
-        }
+    for (ptrdiff_t i = 0; i < d; i += LANES) {
+        vec sum = v_set(0.0);
+        EACH(j, table->n_codes)
+            if (table->nodes[j].has_shifts && codes[j] >= 0)
+                sum = v_add(sum, v_load(table->shifts + (table->nodes[j].first_level + codes[j]) * d + i));
+        v_store(shift + i, sum);
+    }
 }
 
 /* Finds the mean and the covariance of the matched codes' shifts, as if they were independent. */
@@ -426,6 +429,14 @@ INLINE double exponentiate(vec *logs, ptrdiff_t count, double *sum)
     return top;
 }
 
+/* Uses up the terms. */
+static double log_sum_of_terms(scorer *s)
+{
+    double sum;
+    const double top = exponentiate(s->terms, s->n_terms * s->n_vectors, &sum);
+    return top > -FARTHEST * FARTHEST / 4 ? top + log(sum) : -HUGE_VAL;
+}
+
 /* Adds each row's log-density to its entry of `logs`. */
 static void score_rows(scorer *s, const double *rows, ptrdiff_t n, double *logs)
 {
@@ -434,11 +445,9 @@ static void score_rows(scorer *s, const double *rows, ptrdiff_t n, double *logs)
     sort_rows(s, rows, n);
     EACH(i, n) {
         const double *row = rows + s->order[i] * row_length(s->table);
-        double sum;
         open_row(s, row, -1);
         for (ptrdiff_t term = 0; term < s->n_terms; term++) find_term(s, row, term);
-        const double top = exponentiate(s->terms, s->n_terms * s->n_vectors, &sum);
-        logs[s->order[i]] += top > -FARTHEST * FARTHEST / 4 ? top + log(sum) : -HUGE_VAL;
+        logs[s->order[i]] += log_sum_of_terms(s);
     }
     end_flush_to_zero(mode);
 }
