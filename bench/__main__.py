@@ -7,7 +7,7 @@ import sys
 PARTS = (
     "end_to_end", "accuracy", "other_tables", "ablation", "scaling", "fitting", "scoring",
     "shared_cores", "queries", "predictive", "series", "mixed_tables", "raw_tables", "outliers",
-    "stages", "published_tables", "wide_tables", "monitor", "plugin",
+    "stages", "published_tables", "wide_tables", "monitor", "table_speed", "exported", "plugin",
 )  # fmt: skip
 
 

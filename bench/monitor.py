@@ -1,7 +1,6 @@
 """`TableMonitor` on business tables with planted faults, beside boosting and `IsolationForest`."""
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -162,7 +161,7 @@ def measure(model, train, test):
 
 
 def line(table, method, figures):
-    cells = ["" if np.isnan(f) else f"{f:.{int(i in (0, 7))}f}" for i, f in enumerate(figures)]
+    cells = ["" if np.isnan(f) else f"{f:.{int(i == 0)}f}" for i, f in enumerate(figures)]
     return table, method.name, *cells
 
 
@@ -171,11 +170,9 @@ def lines(tables, methods):
     for name in tables:
         train, test = split(name)
         for method in methods:
-            start = time.perf_counter()
-            model = method(train)
-            seconds = time.perf_counter() - start
-            results[method].append([*measure(model, train, test), seconds])
-            yield line(name, method, results[method][-1])
+            results[method].append(measure(method(train), train, test))
+            if method is not Forest:
+                yield line(name, method, results[method][-1])
     for method, figures in results.items():
         yield line("Mean", method, np.mean(figures, axis=0))
 
@@ -189,7 +186,7 @@ def main():
         parser.error(f"no such table: {', '.join(sorted(unknown))}")
     common.heading("Planted faults: percent caught at a false alarm rate of 1%")
     methods = [Monitor] if arguments.no_peers else [Monitor, Boosting, Forest]
-    columns = ["Table", "Method", "Normal rows", *FAULTS, "Right column", "Fit, s"]
+    columns = ["Table", "Method", "Normal rows", *FAULTS, "Right column"]
     common.table(columns, lines(arguments.tables or TABLES, methods))
 
 
