@@ -1,5 +1,6 @@
 """What a fit of plain numbers takes from each column's profile: standard units, and rounding."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -183,5 +184,12 @@ def _dependent(rows: Floats, tolerance: float) -> NDArray[np.bool_]:
     offsets = rows - rows[np.abs(rows).max(axis=1).argmin()]
     lengths = np.abs(offsets).max(axis=1)
     offsets /= np.maximum(lengths, np.quantile(lengths, 0.25) or 1.0)[:, None]
+    norms = np.linalg.norm(offsets, axis=0)
+    # QR leaves BLAS's threads spinning on the fit's cores. Cholesky, with half its digits, can
+    # usually tell that all is well.
+    with suppress(np.linalg.LinAlgError):
+        residuals = np.diagonal(np.linalg.cholesky(np.einsum("ni,nj->ij", offsets, offsets)))
+        if (residuals > np.sqrt(tolerance) * norms).all():
+            return np.zeros(len(norms), bool)
     residuals = np.abs(np.diagonal(np.linalg.qr(offsets, mode="r")))
-    return np.asarray(residuals <= tolerance * np.linalg.norm(offsets, axis=0))
+    return np.asarray(residuals <= tolerance * norms)

@@ -87,7 +87,9 @@ class CrossFit:
     def fit_folds(self, folds: list[NDArray[np.bool_]]) -> list[Smoothed]:
         """Return the mixture for the entries of each fold. The fits run side by side."""
         with silenced(GakdeWarning):  # the main fit has said what there is to say
-            return in_parallel_seeded(self._fit_fold, folds, self._rng, self._n_threads)
+            fits = in_parallel_seeded(self._fit_fold, folds, self._rng, self._n_threads)
+        # Smoothing comes last, as it leaves BLAS's threads spinning.
+        return [self._smoothed(*fit) for fit in fits]
 
     def score_folds(self, whole: Any, folds: list[NDArray[np.bool_]]) -> HeldOut:
         """Return the log-densities of the rows that these folds hold out.
@@ -106,7 +108,7 @@ class CrossFit:
             parts.append(HeldOut(entries, scores))
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _fit_fold(self, learnt: NDArray[np.bool_], rng: "Generator") -> Smoothed:
+    def _fit_fold(self, learnt: NDArray[np.bool_], rng: "Generator") -> tuple[Any, Observations]:
         """Fit one fold, and stop where a callback stopped the main fit."""
         table, observations, _ = self._trimmed(learnt, rng)
         density, reports = copy(self._density), count(1)
@@ -114,10 +116,10 @@ class CrossFit:
         if self._refit is None:
             density.random_state, density.n_threads = rng, self._n_threads
             density._fit_observed(table, observations, reporter)
-            return self._smoothed(density.mixture_, observations)
+            return density.mixture_, observations
         mixture = self._refit(observations, rng)
         reporter.report(Progress("averaging", 1, mixture.n_kernels, math.nan), 1)
-        return self._smoothed(mixture, observations)
+        return mixture, observations
 
     def _trimmed(
         self, learnt: NDArray[np.bool_] | None, rng: "Generator"

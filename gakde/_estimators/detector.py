@@ -14,15 +14,19 @@ from gakde._estimators.calibration import (
     find_threshold,
     warn_of_few_rows,
 )
-from gakde._estimators.cross_fitting import CrossFit
+from gakde._estimators.cross_fitting import N_FOLDS, CrossFit
 from gakde._estimators.density_estimator import DensityEstimator
 from gakde._estimators.kde import GAKDE
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
+from gakde._mixture.em import WIDE
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.mixture import Mixture
 from gakde._progress import ProgressBar
 from gakde._typing import Floats, RandomState
+
+# A wide table's folds cost more, and two threads share an even number of them best.
+WIDE_FOLDS = 4
 
 
 class DensityOutlierDetector(Estimator):
@@ -102,7 +106,8 @@ class DensityOutlierDetector(Estimator):
         with ProgressBar(kde.verbose) as bar, np.errstate(over="ignore", under="ignore"):
             table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
             fits = CrossFit(kde, table, observations, rng, bar, trim)
-            folds = fits.choose_folds(ENOUGH_OUTLIERS / share)
+            n_folds = WIDE_FOLDS if table.values.shape[1] > WIDE else N_FOLDS
+            folds = fits.choose_folds(ENOUGH_OUTLIERS / share, n_folds)
             bar.n_fits = 1 + len(folds)
             mixture = fits.fit_main()
             entries, logs = fits.score_folds(mixture, folds)

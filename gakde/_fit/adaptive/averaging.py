@@ -35,6 +35,7 @@ class Ensemble(NamedTuple):
     budget: int  # the most kernels, not counting any background
     has_background: bool
     size_scores: dict[int, float]
+    n_steps: int  # of EM, to refit the members
 
 
 def kernel_limits(data: StandardTable, n_kernels: int | None) -> tuple[int, int, bool]:
@@ -60,7 +61,8 @@ def search_ensemble(
     search.run(merge_closest(start, SEED_KERNELS, rows.shapes, rows.n_threads), ceiling)
     members, size = search.members(rows, budget, data.slow_series)
     scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
-    return Ensemble(members, size, budget, has_background, scores)
+    n_steps = WIDE_REFIT_STEPS if rows.is_wide else REFIT_STEPS
+    return Ensemble(members, size, budget, has_background, scores, n_steps)
 
 
 def average(
@@ -72,9 +74,8 @@ def average(
     in mean log-density. Small groups of rows that are still unexplained then get kernels.
     """
     rows, background = data.everything, data.background if ensemble.has_background else None
-    n_steps = WIDE_REFIT_STEPS if rows.is_wide else REFIT_STEPS
     members = in_parallel(
-        lambda member: rows.improve(member, n_steps, retune=True, background=background),
+        lambda member: rows.improve(member, ensemble.n_steps, retune=True, background=background),
         ensemble.members,
         rows.job_threads(ensemble.size),
     )

@@ -84,12 +84,12 @@ def _refit(
     rng: "Generator",
 ) -> KernelMixture:
     """Estimate the members' kernels anew from these observations, and average them."""
-    columns = measure_columns(observations.rows.values, table.names, n_threads)
+    columns = measure_columns(observations.rows.values, table.names, n_threads, warn=False)
     data, members = StandardTable(observations, columns, (), rng, n_threads), []
     for member in map(data.in_standard_units, ensemble.members):
         # A kernel that is left without rows would stay on those that are now held out.
         members.append(member.take(np.unique(data.everything.assign(member).owners)).normalized())
-    return _finish(ensemble._replace(members=members), data, table, free, rng)[0]
+    return _finish(ensemble._replace(members=members, n_steps=1), data, table, free, rng)[0]
 
 
 def _finish(
