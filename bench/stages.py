@@ -9,6 +9,7 @@ import numpy as np
 from bench import common
 from bench.raw_tables import BUSINESS_TABLES, fit, load
 from gakde._fit.table import design_stages, kernel_search, table_fit
+from gakde.columns import Real
 
 MOST_LEVELS = 200
 
@@ -26,12 +27,23 @@ def split(name):
     return train[plain], test[plain]
 
 
+def in_probabilities(kde, test):
+    """Return the mean score, with each step's probability for a density. Points then compare."""
+    score = kde.score_samples(test).mean()
+    for name, kind in kde.columns_.items():
+        if isinstance(kind, Real) and kind.step:
+            is_number = test[name].notna() & ~test[name].isin(kind.points or ())
+            score += np.log(kind.step) * is_number.mean()
+    return score
+
+
 def removals():
     """Return, for each stage, a context in which the fit lacks it."""
     contexts = {
         name: patch.dict(design_stages.STAGES, {name: lambda *_: iter(())})
         for name in design_stages.STAGES
     }
+    contexts["the price of kernels"] = patch.object(kernel_search, "allowance", lambda _: 256)
     contexts["averaging"] = patch.object(kernel_search, "MOST_MEMBERS", 1)
     contexts["recalibration"] = patch.object(table_fit, "recalibrate", lambda density, *_: density)
     contexts["relations"] = patch.object(table_fit, "find_relations", lambda *_: ())
@@ -51,11 +63,11 @@ def main(names=()):
             start = time.perf_counter()
             kde = fit(train)
             seconds = time.perf_counter() - start
-            scores[name] = kde.score_samples(test).mean()
+            scores[name] = in_probabilities(kde, test)
             yield (
                 name,
                 "{:,} × {}".format(*train.shape),  # noqa: RUF001
-                f"{scores[name]:.2f}",
+                f"{kde.score_samples(test).mean():.2f}",
                 kde.mixture_.n_kernels,
                 f"{seconds:.1f}",
             )
@@ -63,7 +75,7 @@ def main(names=()):
     def losses():
         for stage, without in removals().items():
             with without:
-                lesser = [fit(train).score_samples(test).mean() for train, test in tables.values()]
+                lesser = [in_probabilities(fit(train), test) for train, test in tables.values()]
             yield stage, *(f"{loss:.2f}" for loss in np.subtract(list(scores.values()), lesser))
 
     common.heading("Business tables, in their plain columns")

@@ -34,8 +34,9 @@ class TableKDE(DensityEstimator):
     Parameters
     ----------
     n_kernels : int or "auto"
-        The most kernels that the fit may use. ``"auto"`` chooses up to 256. A kernel that crosses
-        the seam of a periodic column then counts once for each side.
+        The most kernels that the fit may use. ``"auto"`` weighs each kernel against its time in
+        scoring, and chooses up to 256. With a number, any gain in accuracy is taken. A kernel that
+        crosses the seam of a periodic column counts once for each side.
     columns : mapping, optional
         From a column's name or number to its kind, from `gakde.columns`. The others are inferred.
     row_order : {"auto", "series", "ignore"}

@@ -18,6 +18,9 @@ from gakde._typing import Floats
 
 # The strengths on offer, in imaginary rows.
 STRENGTHS, COUNT_STRENGTHS = np.geomspace(1, 3**7, 8), np.geomspace(0.06, 600, 11)
+# A kernel's own table gets only the weaker ones. Under a strong prior, kernels that happen to agree
+# on a code could never come to differ in it.
+TABLE_STRENGTHS = COUNT_STRENGTHS[:7]
 # The standard deviation, about the typical kernel's, that is expected of a kernel's log variance.
 SCALE_SPREAD = 1.5
 # A kernel's tilt toward a level is steadied by this many imaginary rows.
@@ -89,13 +92,13 @@ def choose_counts(counts: Floats, frequencies: Floats, shapes: Shapes) -> Floats
         (-1, row_totals, np.ones(row_totals.shape), tables.repeat(heights)),
     ):
         _, columns = used = np.nonzero(observed > 1e-3)
-        priors = COUNT_STRENGTHS[:, None] * prior[used]
+        priors = TABLE_STRENGTHS[:, None] * prior[used]
         terms = gammaln(observed[used] + priors) - gammaln(priors)
         sums = [np.bincount(owners[columns], own, len(shapes)) for own in terms]
         evidence = evidence + sign * np.array(sums)
     # A slight lean to weak priors breaks the tie that a lone kernel, or a constant, would give.
-    best = (evidence - 0.1 * np.arange(len(COUNT_STRENGTHS))[:, None]).argmax(axis=0)
-    return np.asarray(COUNT_STRENGTHS[best].repeat(heights * widths) * means)
+    best = (evidence - 0.1 * np.arange(len(TABLE_STRENGTHS))[:, None]).argmax(axis=0)
+    return np.asarray(TABLE_STRENGTHS[best].repeat(heights * widths) * means)
 
 
 def _tilted(counts: Floats, totals: Floats, conditionals: Floats, shapes: Shapes) -> Floats:

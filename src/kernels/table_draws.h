@@ -27,7 +27,8 @@ static double truncated_draw(double a, double b, uint64_t *state)
         const double u = uniform(state), v = uniform(state);
         if ((b - a) * (peak + 0.5) < 1) { /* nearly flat: uniform proposals */
             const double x = a + u * (b - a);
-            if (v < exp((peak - x) * (peak + x) / 2)) return x;
+            const double exponent = (peak - x) * (peak + x) / 2;
+            if (v < 1 + exponent || v < exp(exponent)) return x;
         } else if (a > 0.4) { /* a tail: Rayleigh proposals */
             const double x = hypot(a, sqrt(-2 * log1p(u * expm1((a - b) * (a + b) / 2))));
             if (v * x < a) return x;
@@ -124,8 +125,9 @@ static void gibbs_sweep(const double *factor, int d, int first, int end, double 
         for (int j = i; j < end; j++) {
             const double slope = factor[j * d + i];
             if (slope == 0) continue;
-            low = fmax(low, (slope > 0 ? below[j] : above[j]) / slope);
-            high = fmin(high, (slope > 0 ? above[j] : below[j]) / slope);
+            const double one = below[j] / slope, other = above[j] / slope;
+            const double least = one < other ? one : other, most = one < other ? other : one;
+            low = least > low ? least : low, high = most < high ? most : high;
         }
         if (!(low < high)) continue;
         const double step = truncated_draw(whitened[i] + low, whitened[i] + high, state) - whitened[i];

@@ -111,12 +111,12 @@ class StandardTable:
 
     def some_rows(self, count: int, rng: "Generator") -> Rows:
         """Return at most `count` distinct rows that stand for all."""
-        chosen, weights = _subsample(self.rows.weights, count, rng)
+        chosen, weights = subsample(self.rows.weights, count, rng)
         return Rows(self.rows.values[chosen], weights, self.rows.numbers[chosen])
 
     def folds(self, rng: "Generator") -> list[Fold]:
         """Deal the observations into folds, and hold out a different one each time."""
-        chosen, weights = _subsample(self._weights, SEARCH_ROWS, rng)
+        chosen, weights = subsample(self._weights, SEARCH_ROWS, rng)
         if len(chosen) < len(self._weights):
             weights *= min(1, effective_rows(weights) / weights.sum())
         indices, labels = self._indices[chosen], self._observations.assign_folds(N_FOLDS, rng)
@@ -203,7 +203,7 @@ def _group_by_pattern(order: Indices, missing: NDArray[np.bool_]) -> Indices:
     return order[np.lexsort((*np.packbits(missing[order], axis=1).T, tiles))]
 
 
-def _subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:
+def subsample(weights: Floats, count: int, rng: "Generator") -> tuple[Indices, Floats]:
     """Choose rows by priority sampling, with new weights that keep every sum unbiased."""
     if len(weights) <= count:
         return np.arange(len(weights)), weights

@@ -14,6 +14,7 @@ from gakde._engine.runtime import in_parallel
 from gakde._fit.adaptive.standardized import StandardTable
 from gakde._fit.table.field_choice import FieldChoice
 from gakde._fit.table.forest_choice import CodedRows
+from gakde._fit.table.row_sampling import sample_rows
 from gakde._fit.table.tied_fields import find_tied
 from gakde._fit.table.training import ROUND_STEPS, Design, Trainer
 from gakde._mixture.kernels import Kernels, as_joint
@@ -144,7 +145,7 @@ def choose_design(
     n_threads: int,
 ) -> Trainer:
     """Run the stages from this design, and return the winner's fit."""
-    sample, seed = _trial_rows(observations, rng), rng.integers(2**63)
+    sample, seed = sample_rows(observations, TRIAL_ROWS, rng), rng.integers(2**63)
     cells, folds = sample.rows.values[sample.indices], sample.assign_folds(N_FOLDS, rng)
     sizes = np.bincount(folds)
     held_out = [folds == f for f in np.flatnonzero(np.cumsum(sizes) - sizes < VALIDATION_ROWS)]
@@ -236,15 +237,6 @@ def _suits_log(choice: FieldChoice) -> bool:
     assert choice.rest is not None
     low, middle, high = choice.warps.log.warp.forward(choice.rest.quantile([0.05, 0.5, 0.95]))
     return bool(middle - low <= MOST_SKEW * (high - middle))
-
-
-def _trial_rows(observations: Observations, rng: "Generator") -> Observations:
-    if len(observations.indices) <= TRIAL_ROWS:
-        return observations
-    some = observations.subset(rng.permutation(len(observations.indices)) < TRIAL_ROWS)
-    if observations.dependent:  # thinning a series costs it little
-        return replace(some, effective_rows=min(observations.effective_rows, TRIAL_ROWS))
-    return some
 
 
 def _predicted(pairs: Floats, weights: Floats) -> float:

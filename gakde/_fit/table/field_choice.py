@@ -10,6 +10,7 @@ from gakde._data.dependence.observations import Observations
 from gakde._data.measures import check_spread
 from gakde._data.profile import FEWEST_HEAPS, HEAP_HEIGHT, ColumnProfile
 from gakde._data.table import Table
+from gakde._engine.runtime import in_parallel
 from gakde._fit.table.warp_candidates import PLAIN, Candidate, Candidates, suggest_warps
 from gakde._progress import warn_caller
 from gakde._schema.field import Field
@@ -30,6 +31,8 @@ HEAP_ROWS, LEAST_HEAPED, MOST_HEAPS = 4, 0.15, 250
 # A field is sparse if less than this share of its rows lie off its points. A trial has too few of
 # those to judge their heaps, which are therefore points from the start, if they have most of them.
 SPARSE_SHARE, MOSTLY_HEAPED = 0.25, 0.75
+# Columns longer than this are described side by side. Shorter ones spend their time in Python.
+LONG_COLUMN = 40_000
 # Beyond this many steps from zero, float64 cannot count them reliably.
 MOST_STEPS = 1e13
 
@@ -134,15 +137,14 @@ def _local_mean(steps: ColumnProfile) -> Floats:
     return np.asarray((totals[last] - totals[first] - steps.repeats) / 24)
 
 
-def describe_fields(table: Table, observations: Observations) -> list[FieldChoice]:
+def describe_fields(table: Table, observations: Observations, n_threads: int) -> list[FieldChoice]:
     """Return the first choice for each field: its best warp, and only its evident points."""
     rows = observations.rows
     counts = rows.weights * (observations.effective_rows / rows.weights.sum())
     repeats = np.bincount(observations.indices, minlength=len(rows)).astype(float)
-    choices = [
-        _describe_field(kind, cells, counts, repeats)
-        for kind, cells in zip(table.schema.kinds, rows.values.T, strict=True)
-    ]
+    n_threads = n_threads if len(rows) > LONG_COLUMN else 1
+    columns = zip(table.schema.kinds, rows.values.T, strict=True)
+    choices = in_parallel(lambda one: _describe_field(*one, counts, repeats), columns, n_threads)
     for j, choice in enumerate(choices):
         if (rest := choice.rest) is not None and len(rest) > 1:
             check_spread(
@@ -155,7 +157,7 @@ def describe_fields(table: Table, observations: Observations) -> list[FieldChoic
             "cannot fill it. Drop what is empty.",
             DegenerateDataWarning,
         )
-    return [_first_choice(choice) for choice in choices]
+    return in_parallel(_first_choice, choices, n_threads)
 
 
 def _first_choice(choice: FieldChoice) -> FieldChoice:
@@ -187,4 +189,8 @@ def _describe_field(
     has_step = rest.step != profile.whole and np.abs(rest.values).max() < MOST_STEPS * rest.step
     if has_step and not declared and isinstance(kind, Real | Integer):
         kind = type(kind)(kind.lower, kind.upper, points=kind.points, step=rest.step)
+    if len(profile) > LONG_COLUMN:  # a warp needs only some of so many values, and the extremes
+        some = np.arange(0, len(cells), 1 + len(cells) // LONG_COLUMN)
+        some = np.union1d(some, [np.argmax(cells == end) for end in rest.values[[0, -1]]])
+        profile = ColumnProfile.of(cells[some], counts[some], repeats[some], profile.whole)
     return FieldChoice(Field(kind, points, Warp.identity(), declared), profile)

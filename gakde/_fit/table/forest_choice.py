@@ -58,18 +58,24 @@ def shared_table(rows: CodedRows, parent: int, child: int) -> Floats:
 def edge_gains(rows: CodedRows, child: int) -> Floats:
     """Return what the child gains by each parent, over having none, less the edge's price."""
     n_levels, seen = np.array(rows.n_levels), rows.codes[:, child] >= 0
-    codes, weights, owners = rows.codes[seen], rows.weights[seen], rows.owners[seen]
+    kept = slice(None) if seen.all() else seen
+    codes, weights, owners = rows.codes[kept], rows.weights[kept], rows.owners[kept]
     sizes, gains = n_levels * n_levels[child], np.full(len(n_levels), -np.inf)
-    alone = _leave_one_out(0 * codes[:, [child]], codes[:, child], weights, owners, np.ones(1, int))
+    if not len(codes):
+        return gains
+    own = codes[:, child].copy()
+    # A parent is compared with none on the rows that have that parent.
+    logs = _leave_one_out(0 * own[:, None], own, weights, owners, np.ones(1, int))[1]
+    alone = np.einsum("n,np->p", logs[owners, 0, own] * weights, codes >= 0)
     for chosen, kernels in (
         (sizes <= MOST_OWN_ENTRIES, owners),
         ((sizes > MOST_OWN_ENTRIES) & (sizes <= MOST_SHARED_ENTRIES), 0 * owners),
     ):
         chosen[child] = False
-        if chosen.any() and len(codes):
-            above = codes[:, chosen]
-            scores = _leave_one_out(above, codes[:, child], weights, kernels, n_levels[chosen])
-            gains[chosen] = scores.sum(axis=0) - np.einsum("n,np->p", alone[:, 0], above >= 0)
+        if chosen.any():
+            above = codes.compress(chosen, axis=1)
+            scores = _leave_one_out(above, own, weights, kernels, n_levels[chosen])[0]
+            gains[chosen] = scores - alone[chosen]
     return np.asarray(gains - PRICE_IN_TOTAL - PRICE_PER_ROW * rows.weights.sum())
 
 
@@ -78,7 +84,7 @@ def kernel_gain(rows: CodedRows, parent: int, child: int) -> float:
     above = 0 * rows.codes[:, :1] if parent < 0 else rows.codes[:, [parent]]
     n_levels = np.array([1 if parent < 0 else rows.n_levels[parent]])
     own, shared = (
-        _leave_one_out(above, rows.codes[:, child], rows.weights, owners, n_levels).sum()
+        _leave_one_out(above, rows.codes[:, child], rows.weights, owners, n_levels)[0][0]
         for owners in (rows.owners, 0 * rows.owners)
     )
     return float(own - shared - PRICE_IN_TOTAL - PRICE_PER_ROW * rows.weights.sum())
@@ -86,17 +92,18 @@ def kernel_gain(rows: CodedRows, parent: int, child: int) -> float:
 
 def _leave_one_out(
     parents: Indices, child: Indices, weights: Floats, owners: Indices, n_levels: Indices
-) -> Floats:
-    """Return each row's weighted log-probability of its child given each parent, from the others.
+) -> tuple[Floats, Floats]:
+    """Predict each row's child from each of its parents, by the other rows.
 
+    Return each parent's log-likelihood, and the log-probabilities (k, all parents' levels, own).
     The prior is that of EM: the table of all kernels, tilted toward the kernel's own levels.
     """
-    if not len(child):
-        return np.zeros(parents.shape)
     firsts, n_kernels, width = np.cumsum(n_levels) - n_levels, owners.max() + 1, child.max() + 1
     height = n_levels.sum() + 1  # the last level stands for a missing parent
-    levels = np.where(parents < 0, height - 1, parents + firsts)
-    keys = (owners[:, None] * height + levels) * width + child[:, None]
+    keys = parents + firsts
+    keys[parents < 0] = height - 1
+    keys *= width
+    keys += (owners * (height * width) + child)[:, None]
     counts = np.bincount(keys.ravel(), weights.repeat(len(firsts)), n_kernels * height * width)
     counts = counts.reshape(n_kernels, height, width)[:, :-1]
     pooled, totals = counts.sum(axis=0), counts.sum(axis=2)
@@ -120,7 +127,7 @@ def _leave_one_out(
     sums = [np.bincount(parent[level], one * counts[used], len(firsts)) for one in logs]
     best = np.zeros((n_kernels, height, width))
     best[used] = logs[np.argmax(sums, axis=0)[parent[level]], np.arange(len(level))]
-    return np.asarray(best.take(keys) * weights[:, None])
+    return np.max(sums, axis=0), best
 
 
 def _log_shrunk(counts: Floats, totals: Floats, means: Floats, strengths: Floats) -> Floats:

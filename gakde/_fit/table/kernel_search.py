@@ -56,16 +56,19 @@ def fit_kernels(
     """Give the trainer its final kernels, and return the validation score of each size tried."""
     if trainer.is_constant:
         return {1: 0.0}
-    data, kernels = trainer.refit_structure(forest=True)
+    data, start = trainer.refit_structure(forest=True)
     budget, ceiling, has_background = kernel_limits(data, n_kernels)
     allowed = budget if n_kernels else min(allowance(trainer) - has_background, budget)
     search = TableSearch(trainer, data, allowed, rng, reporter)
-    search.run(kernels, ceiling)
+    del data  # every round makes new rows, which take several times the memory of the sample
+    search.run(start, ceiling)
     members, size = search.members_to_average()
-    if reporter.stopped and max(search.sizes) < kernels.size:  # the trial's are the best so far
-        members = [merge_closest(kernels, ceiling, data.real.shapes, 1)]
-
+    if reporter.stopped and max(search.sizes) < start.size:  # the trial's are the best so far
+        members = [merge_closest(start, ceiling, trainer.structure.shapes, 1)]
     search.adopt(join(members))
+    scores = search.scores
+    del search
+
     if len(members) == 1:
         trainer.run_round(forest=False)
     data, kernels = trainer.refit_structure(forest=False)
@@ -74,12 +77,11 @@ def fit_kernels(
         kernels = rows.improve(kernels, ROUND_STEPS, retune=True, background=background)
     else:
         kernels = _average(members, size, allowed, rows, background, rng)
-        best = max(search.scores.values())
-        reporter.report(Progress("averaging", 1, kernels.size, best), 1)
+        reporter.report(Progress("averaging", 1, kernels.size, max(scores.values())), 1)
     if background is not None:
         kernels = add_rare_groups(kernels, rows, background, budget, rng)
     trainer.take_kernels(join([kernels, background]), data)
-    return search.scores
+    return scores
 
 
 class TableSearch(SizeSearch):
@@ -118,9 +120,9 @@ class TableSearch(SizeSearch):
                 break
 
     def members_to_average(self) -> tuple[list[Kernels], int]:
-        """Return the best mixture, with others unless they harm it, and the size for further ones.
+        """Return the best mixture, others unless an average scores lower, and the size of more.
 
-        The benefit of the doubt goes to the average, as the structure was fitted to the best alone.
+        The benefit of the doubt goes to the average, as it will have more members than two.
         """
         best = 1 if 1 in self.sizes and self._ties(1, CLEAR) else self.best_size()
         mixtures, scores, _ = self.sizes[best]
@@ -128,10 +130,13 @@ class TableSearch(SizeSearch):
         if not 2 < best < self._allowed or self._reporter.stopped:
             return mixtures[:1], size
         others = self._each_fold(lambda rows, _, rng: grow_member(rows, size, rng), best)
-        averaged = np.logaddexp(scores, self._row_scores(others)) - math.log(2)
-        if is_better(scores + PENALTY_PER_ROW * size, averaged, self._weights):
+        pairs = list(zip(mixtures, others, strict=True))
+        averages = [
+            _jointly(join(pair), fold.training, None)
+            for pair, fold in zip(pairs, self._folds, strict=True)
+        ]
+        if is_better(scores + PENALTY_PER_ROW * size, self._row_scores(averages), self._weights):
             return mixtures[:1], size
-        pairs = zip(mixtures, others, strict=True)
         return [member for pair in pairs for member in pair][:MOST_MEMBERS], size
 
     def adopt(self, kernels: Kernels) -> None:
@@ -156,6 +161,7 @@ class TableSearch(SizeSearch):
         # A new forest has new tables, and only the first fold's can be started from its rows.
         forest = len(mixtures) == 1 and min(self.sizes) == 1
         self.adopt(mixtures[0])
+        del self._data, self._folds
         data, kernels = self._trainer.refit_structure(forest)
         self._learn_from(data)
         jobs = zip(self._folds, [kernels] if forest else mixtures, strict=True)
@@ -203,8 +209,13 @@ def _average(
     new = [None] * min(MOST_MEMBERS - len(members), round(room / size))
     pool = join(in_parallel_seeded(refit, [*new, *members], rng, rows.job_threads(size)))
     kernels = merge_closest(pool.normalized(), allowed, rows.shapes, rows.n_threads)
-    # Members that were fitted apart now divide the rows among themselves.
-    held = kernels.with_priors(OWN_ROWS, OWN_COUNTS)
+    return _jointly(kernels, rows, background)
+
+
+def _jointly(kernels: Kernels, rows: TrainingRows, background: Kernels | None) -> Kernels:
+    """Let kernels that were fitted apart divide the rows among themselves."""
+    held = kernels.normalized().with_priors(OWN_ROWS, OWN_COUNTS)
+    held.prior_counts[:] += kernels.prior_counts  # large tables still need their shrinkage
     return rows.improve(held, JOINT_STEPS, background=background)
 
 

@@ -34,7 +34,7 @@ def estimate_shifts(
 
     Each row has a kernel, its `owner`. The `residuals` are its numbers less their present shifts.
     """
-    from scipy.sparse import csr_array
+    from scipy.sparse import csc_array, csr_array
 
     # Each number is measured in the deviations of a typical kernel.
     units = np.sqrt(np.median(np.einsum("kjj->kj", kernels.covariances), axis=0))
@@ -42,25 +42,27 @@ def estimate_shifts(
     codes, weights, d = codes[used], weights[used], len(units)
     offsets = np.nan_to_num(residuals[used] - kernels.centers[owners[used]]) / units
     gradients = _multiply(precisions, groups, offsets)
+    n_groups, each = len(precisions), np.arange(len(codes) + 1)
     price, result = PRICE_IN_TOTAL + PRICE_PER_ROW * weights.sum(), list(shifts)
     for code in candidates:
         old, levels = shifts[code] / units, codes[:, code]
         if old.size * d > MOST_ENTRIES:
             continue
-        counts = csr_array((weights, (levels, groups)), (len(old), len(precisions)))
+        pairs, indices = _distinct(levels * n_groups + groups, len(old) * n_groups)
+        pair_levels, pair_groups = np.divmod(pairs, n_groups)
+        starts = np.searchsorted(pair_levels, np.arange(len(old) + 1))
+        totals = np.bincount(indices, weights)
+        counts = csr_array((totals, pair_groups, starts), (len(old), n_groups))
         hessians = np.asarray(counts @ precisions.reshape(-1, d * d)).reshape(-1, d, d)
-        scores = (
-            csr_array((weights, (levels, range(len(levels)))), (len(old), len(levels))) @ gradients
-        )
+        scores = csc_array((weights, levels, each), (len(old), len(levels))) @ gradients
         new, evidence = _ridge_estimate(
             hessians, scores + np.einsum("lij,lj->li", hessians, old), old
         )
         new *= evidence > price
         result[code] = new * units
         if (new != old).any():
-            pairs, indices = np.unique(groups * len(old) + levels, return_inverse=True)
-            moves = _multiply(precisions, pairs // len(old), (new - old)[pairs % len(old)])
-            gradients -= moves[indices]
+            moves = _multiply(precisions, pair_groups, (new - old)[pair_levels])
+            gradients -= moves.take(indices, axis=0)
     return tuple(result)
 
 
@@ -86,12 +88,21 @@ def _precisions(
     return used, groups, inverses * both
 
 
+def _distinct(keys: Indices, n_keys: int) -> tuple[Indices, Indices]:
+    """Return the distinct keys and each one's index among them, by counting if that is quicker."""
+    if n_keys > 8 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    present = np.bincount(keys) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
+
+
 def _multiply(matrices: Floats, indices: Indices, vectors: Floats) -> Floats:
     """Return each vector times the matrix at its index, in blocks that stay in the cache."""
     products, size = np.empty(vectors.shape), max(1, (1 << 16) // matrices[0].size)
     for start in range(0, len(vectors), size):
         block = slice(start, start + size)
-        products[block] = np.einsum("nij,nj->ni", matrices[indices[block]], vectors[block])
+        chosen = matrices.take(indices[block], axis=0)
+        products[block] = np.einsum("nij,nj->ni", chosen, vectors[block])
     return products
 
 

@@ -12,6 +12,7 @@ from gakde._fit.table.field_choice import FieldChoice, describe_fields
 from gakde._fit.table.kernel_search import fit_kernels
 from gakde._fit.table.recalibration import recalibrate
 from gakde._fit.table.relation_search import find_relations
+from gakde._fit.table.row_sampling import sample_rows
 from gakde._fit.table.training import Design, resolve
 from gakde._model.density import Density
 from gakde._progress import ProgressReporter
@@ -22,6 +23,9 @@ from gakde.columns import Real
 if TYPE_CHECKING:
     from numpy.random import Generator
 
+# The kernels learn from a sample of this many rows, of this share of all, or of so many rows for
+# each kernel that the user allows, whichever is most.
+SAMPLE_ROWS, SAMPLE_SHARE, ROWS_PER_KERNEL = 50_000, 0.1, 2_000
 BLANK = FieldChoice(Field(Real(), np.empty(0), None, True), None)
 
 
@@ -42,8 +46,12 @@ def fit_table(
 ) -> TableFit:
     """Set the derived fields aside, choose a design, fit its kernels, and bring those back."""
     reporter.n_stages = 3
-    choices, rows = describe_fields(table, observations), observations.rows
+    choices = describe_fields(table, observations, n_threads)
     fields, rare = [choice.field for choice in choices], 0.5 / (observations.effective_rows + 10)
+    share = int(SAMPLE_SHARE * len(observations.indices))
+    n_rows = max(SAMPLE_ROWS, share, ROWS_PER_KERNEL * (budget or 0))
+    observations = sample_rows(observations, n_rows, rng, fields)
+    rows = observations.rows
     relations = find_relations(
         rows.values[observations.indices], observations.weights, fields, rare
     )

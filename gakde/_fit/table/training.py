@@ -7,6 +7,7 @@ kernels, to the numbers less their shifts and to each code's entry in its table.
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from gakde._data.dependence.observations import Observations
 from gakde._data.distinct import Rows
 from gakde._data.measures import measure_columns
+from gakde._engine.runtime import in_parallel, threads_for
 from gakde._engine.table_scorer import exact_rows
 from gakde._fit.adaptive.standardized import BACKGROUND_WIDTH, StandardTable
 from gakde._fit.table.field_choice import FieldChoice
@@ -37,8 +39,8 @@ if TYPE_CHECKING:
 
 # Steps of EM at the end of a round.
 ROUND_STEPS = 4
-# The forest is chosen on at most this many rows.
-FOREST_ROWS = 12_000
+# The forest is chosen on at most this many rows, or more while they have so many pairs of codes.
+FOREST_ROWS, FOREST_PAIRS = 12_000, 10**7
 # A step is integrated if it is wider than this many of any kernel's conditional deviations. The
 # heights at narrower ones sum to 1 within 1e-12, by Poisson's summation formula.
 WIDEST_EXACT = 0.8
@@ -131,6 +133,9 @@ class Trainer:
         periodic = [bool(self.encoder.fields[j].period) for j in self.encoder.numbers]
         is_near = (images != 0) & (np.abs(images) < np.where(periodic, np.inf, 2 * reaches))
         chosen = np.flatnonzero((is_open | is_near).any(axis=1))
+        # Neighbours of one pattern share a factorisation.
+        patterns = np.packbits(np.hstack([is_open | is_near, np.isnan(lows)])[chosen], axis=1)
+        chosen = chosen[np.lexsort([chosen, *patterns.T])]
         rows, is_open, jittered = rows[chosen], is_open[chosen], self._jittered[chosen]
         rows[:, :d] = np.where(is_open, lows[chosen], jittered)
         rows[:, d : 2 * d] = np.where(is_open, highs[chosen], jittered)
@@ -141,7 +146,8 @@ class Trainer:
 
     def choose_forest(self) -> None:
         """Choose the edges given the rows' kernels, and start each table from its counts."""
-        n_codes, stride = self.codes.shape[1], 1 + len(self.codes) // FOREST_ROWS
+        n_rows, n_codes = self.codes.shape
+        stride = 1 + n_rows // max(FOREST_ROWS, FOREST_PAIRS // (1 + n_codes**2))
         n_levels, gains = self.structure.n_levels, np.full((n_codes, n_codes), -np.inf)
         seen = np.where(np.isnan(self._seen), -1, self.codes)
         rows = CodedRows(seen, n_levels, self.weights, self.owners)
@@ -151,11 +157,11 @@ class Trainer:
             for hidden, group in enumerate(self.design.one_hot, len(self.encoder.codes))
             for field in group
         }
-        for child in range(n_codes):
-            if child in flags:
-                gains[flags[child], child] = 1e9
-            elif self.design.has_forest:
-                gains[:, child] = edge_gains(some, child)
+        free = [child for child in range(n_codes) if self.design.has_forest and child not in flags]
+        n_threads = threads_for(some.codes.size / 4, self._n_threads)
+        found = in_parallel(partial(edge_gains, some), free, n_threads)
+        gains[:, free] = np.reshape(found, (len(free), n_codes)).T
+        gains[list(flags.values()), list(flags)] = 1e9
         parents = best_forest(gains)
         shared = {
             child: shared_table(rows, parent, child)
