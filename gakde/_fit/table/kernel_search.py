@@ -115,9 +115,13 @@ class TableSearch(SizeSearch):
             parent, size = size, min(self._next_size(size), ceiling)
             self._grow(parent, size)
             gain = self.sizes[size].score - self.sizes[parent].score
-            slope = gain / math.log(size / parent)
             if size >= LEAST_SIZE and size != self.best_size():
+                # Large gains that end at once are those of separate clusters. Mergers then undo
+                # the splits that cut a cluster in two.
+                if slope > PRICE:
+                    self._merge_back(size, parent)
                 break
+            slope = gain / math.log(size / parent)
 
     def members_to_average(self) -> tuple[list[Kernels], int]:
         """Return the best mixture, others unless an average scores lower, and the size of more.
@@ -154,6 +158,11 @@ class TableSearch(SizeSearch):
             return rows.improve(grow(rows, kernels, size, rng), N_STEPS)
 
         self._record(size, self._each_fold(breed, parent))
+
+    def _merge_back(self, size: int, parent: int) -> None:
+        size = self._breed(size, parent)
+        while 1 < size == self.best_size() and not self._reporter.stopped:
+            size = self._shrink(size)
 
     def _refit_structure(self, size: int) -> None:
         """Run a round of stochastic EM. Smaller sizes then have no comparable score."""
