@@ -187,7 +187,8 @@ class TestWholeNumbers:
         assert (model.logpdf(X + np.array([0, 0, 1])) < model.logpdf(X) - 2).mean() > 0.95
         holed = np.where(np.arange(3) == np.arange(1000)[:, None] % 3, np.nan, X)
         assert_array_equal(model.impute(holed), X)
-        assert not (model.impute(holed * [1, np.nan, 1], draw=True) @ relation).any()
+        drawn = model.impute(holed * [1, np.nan, 1], draw=True, random_state=0)
+        assert not (drawn @ relation).any()
 
     def test_heaps_on_round_numbers_are_drawn_as_often(self, rng):
         x = rng.lognormal(6, 0.6, 3000)
