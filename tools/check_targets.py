@@ -37,7 +37,7 @@ C_LIBRARY = {
         double atanh(double), cos(double), erfc(double), exp2(double), round(double);
         double fabs(double), ceil(double), floor(double), rint(double);
         double copysign(double, double), fmin(double, double), fmax(double, double);
-        double fmod(double, double), hypot(double, double), pow(double, double);
+        double fmod(double, double), hypot(double, double), pow(double, double), sin(double);
     """,
     "string.h": """
         #include <stddef.h>
@@ -77,8 +77,7 @@ def windows(space):
         command = [compiler, "-fopenmp", "-Wa,-muse-unaligned-vector-move"]
         objects = _kernel_objects(space, emptied(folder), *command)
         command += ["-O2", "-DMS_WIN64", "-DPy_LIMITED_API=0x030B0000", *INCLUDES]
-        # Without CRT_fp8, MinGW's maths rounds differently in new threads than in Python's.
-        libraries = [prefix / "python3.dll", "-l:CRT_fp8.o"]
+        libraries = [prefix / "python3.dll", _microsofts_maths(folder)]
         inputs = [_cythonized(space, folder), *objects, *libraries]
         output = ["-shared", "-o", folder / "_core.pyd"]
         run(*command, f"-I{prefix}/include", *inputs, *output, cwd=space.source)
@@ -155,6 +154,14 @@ def _install_for(space, platform, folder, *requirements):
     target = ["--python", space.python("3.11"), "--python-platform", platform, "--target", folder]
     options = ["--only-binary=:all:", "--reinstall-package=gakde"]
     uv("pip", "install", *target, *options, *requirements, *space.cibuildwheel["test-requires"])
+
+
+def _microsofts_maths(folder):
+    """Return an import library of MSVC's maths. MinGW's own rounds differently in new threads."""
+    names = re.findall(r"(\w+)\(double", C_LIBRARY["math.h"])
+    (folder / "maths.def").write_text("\n".join(["LIBRARY ucrtbase.dll", "EXPORTS", *names, ""]))
+    run(program("x86_64-w64-mingw32-dlltool"), "-d", "maths.def", "-l", "maths.a", cwd=folder)
+    return folder / "maths.a"
 
 
 def _cythonized(space, folder):
