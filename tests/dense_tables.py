@@ -79,7 +79,7 @@ def random_table(rng, k, d, levels=(), parents=(), shared=(), shift=1.0, unshift
         table = rng.dirichlet(np.ones(count), height if code in shared else (k, height))
         shifts = rng.normal(size=(count, d)) * shift * (code not in unshifted)
         nodes.append(CodeNode(parent, table, shifts))
-    covariances = factors @ factors.mT + np.eye(d) / 2
+    covariances = factors @ factors.swapaxes(1, 2) + np.eye(d) / 2
     return Dense(rng.normal(size=(k, d)), rng.dirichlet(np.full(k, 3)), covariances, nodes)
 
 

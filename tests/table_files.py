@@ -49,7 +49,7 @@ def handmade_file(rng):
         "relations": [relation | {"hold": 0.99, "slip": 0.003}],
         "weights": [0.5, 0.3, 0.2],
         "centers": rng.normal(1, 0.5, (k, d)).tolist(),
-        "covariances": (factors @ factors.mT + np.eye(d) / 2).tolist(),
+        "covariances": (factors @ factors.swapaxes(1, 2) + np.eye(d) / 2).tolist(),
     }
     columns = [_column(field) for field in FIELDS.values()]
     columns[0] |= {"levels": CITIES, "pool": [1, 4], "shares": [0.75, 0.25]}
