@@ -234,9 +234,10 @@ def test_silence_holds_for_a_calls_own_jobs_and_for_no_other_thread():
         warn_caller(message, exceptions.ColumnWarning)
 
     def both():
+        outside = contextvars.copy_context()  # free-threaded Python keeps its warning filters here
         with silenced(exceptions.GakdeWarning):
             in_parallel(warn, ["job", "job"], 2)
-            other = threading.Thread(target=contextvars.Context().run, args=(warn, "other"))
+            other = threading.Thread(target=outside.run, args=(warn, "other"))
             other.start()
             other.join()
 
