@@ -10,9 +10,9 @@ from libc.math cimport INFINITY, log
 from kernels cimport matrix_scratch
 
 
-cdef inline Py_ssize_t least(const double[::1] values) noexcept nogil:
+cdef inline Py_ssize_t least(const double *values, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i, best = 0
-    for i in range(values.shape[0]):
+    for i in range(n):
         best = i if values[i] < values[best] else best
     return best
 
@@ -28,6 +28,7 @@ cdef class Merger(Parameters):
         Return the indices of those left. A kernel has `n_listed` partners on its short list.
         """
         cdef Py_ssize_t i, k, other, n = self.weights.shape[0], n_alive = n, d = self.layout.d
+        cdef Py_ssize_t count, n_turns = 0
         cdef Scratch scratch = Scratch(
             matrix_scratch(d) + d * d + 2 * self.layout.n_levels, n_threads
         )
@@ -39,40 +40,39 @@ cdef class Merger(Parameters):
         self.variances, self.entropies = np.empty((n, d)), np.empty((n, 2))
         for k in prange(n, nogil=True, num_threads=n_threads, schedule="static"):
             self.measure(k, scratch.of(threadid()))
-        while n_alive > 1:
-            PyErr_CheckSignals()
-            k = least(cost)
-            if n_alive <= size and cost[k] >= price:
-                break
-            other = partners[k]
-            if other >= 0:
-                self.merge(k, other)
-                self.measure(k, scratch.of(0))
-                cost[other], n_alive = INFINITY, n_alive - 1
+        with nogil:
+            while n_alive > 1:
+                n_turns += 1
+                if n_turns % 64 == 0:  # seldom, as other jobs may hold the GIL
+                    with gil:
+                        PyErr_CheckSignals()
+                k = least(&cost[0], n)
+                if n_alive <= size and cost[k] >= price:
+                    break
+                other = partners[k]
+                if other >= 0:
+                    self.merge(k, other)
+                    self.measure(k, scratch.of(0))
+                    cost[other], n_alive = INFINITY, n_alive - 1
+                    for i in range(n):
+                        if partners[i] == k or partners[i] == other:
+                            partners[i] = -1
+                # In a function of their own, these loops would each take the GIL.
+                count = 0
                 for i in range(n):
-                    partners[i] = -1 if partners[i] == k or partners[i] == other else partners[i]
-            with nogil:
-                self.find_partner(k, cost, partners, listed, losses, n_listed, scratch, n_threads)
+                    listed[count] = i
+                    count = count + (i != k and cost[i] < INFINITY)
+                if count > n_listed:
+                    for i in prange(count, num_threads=n_threads, schedule="static"):
+                        losses[i] = self.loss(k, listed[i], True, scratch.of(threadid()))
+                    partition(&losses[0], &listed[0], count, n_listed)
+                    count = n_listed
+                for i in prange(count, num_threads=n_threads, schedule="static"):
+                    losses[i] = self.loss(k, listed[i], False, scratch.of(threadid()))
+                if count:
+                    other = least(&losses[0], count)
+                    partners[k], cost[k] = listed[other], losses[other]
         return np.flatnonzero(costs < INFINITY)
-
-    cdef void find_partner(
-        self, Py_ssize_t k, double[::1] cost, Py_ssize_t[::1] partners, Py_ssize_t[::1] listed,
-        double[::1] losses, Py_ssize_t n_listed, Scratch scratch, int n_threads,
-    ) noexcept nogil:
-        cdef Py_ssize_t i, best, count = 0
-        for i in range(cost.shape[0]):
-            listed[count] = i
-            count += i != k and cost[i] < INFINITY
-        if count > n_listed:
-            for i in prange(count, num_threads=n_threads, schedule="static"):
-                losses[i] = self.loss(k, listed[i], True, scratch.of(threadid()))
-            partition(&losses[0], &listed[0], count, n_listed)
-            count = n_listed
-        for i in prange(count, num_threads=n_threads, schedule="static"):
-            losses[i] = self.loss(k, listed[i], False, scratch.of(threadid()))
-        if count:
-            best = least(losses[:count])
-            partners[k], cost[k] = listed[best], losses[best]
 
     cdef void measure(self, Py_ssize_t k, double *scratch) noexcept nogil:
         cdef Py_ssize_t i
@@ -89,7 +89,7 @@ cdef class Merger(Parameters):
         loss += self.weights[other] * (merged - self.entropies[other, is_rough])
         return loss if -1e300 < loss < 1e300 else 1e300  # NaN too
 
-    cdef void merge(self, Py_ssize_t k, Py_ssize_t other) noexcept:
+    cdef void merge(self, Py_ssize_t k, Py_ssize_t other) noexcept nogil:
         cdef Py_ssize_t i, j
         cdef double share = self.weights[other] / (self.weights[k] + self.weights[other])
         self.merge_covariances(k, other, share, &self.covariances[k, 0, 0])
