@@ -47,7 +47,7 @@ cdef extern from "alarm.h" nogil:
         int *is_missing
 
     void open_equations(Equations *, const Encoder *, const Relations *, Arena *)
-    bint open_members(Equations *, const double *)
+    bint read_members(Equations *, const double *)
     void count_steps(Equations *, const double *)
     bint solve_members(Equations *, double *)
     double solve_for_pivot(Equations *, int, double *)

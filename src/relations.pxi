@@ -4,7 +4,7 @@ from libc.string cimport memcpy
 
 from model cimport (
     MOST_COMPLETIONS, Arena, Encoder, Equations, Relations, complete_members, count_steps,
-    count_values, field_of, is_possible, miss_of, open_equations, open_members, reduce_members,
+    count_values, field_of, is_possible, miss_of, open_equations, read_members, reduce_members,
     solve_for_pivot, solve_members,
 )
 
@@ -51,7 +51,7 @@ cdef class Solver:
         cdef int q
         cdef double cell
         for i in range(cells.shape[0]):
-            open_members(equations, &cells[i, 0])
+            read_members(equations, &cells[i, 0])
             count_steps(equations, &drawn[i, 0])
             for q in range(equations.count):
                 if equations.is_missing[equations.pivots[q]]:

@@ -55,14 +55,6 @@ class Encoder:
         """Return the rows, and for each the log of its Jacobian and of any rare probability."""
         return _core.encode(self.record, cells, threads_for(8 * cells.size, n_threads))
 
-    def hide(self, rows: Floats, field: int) -> None:
-        """Make one field missing in the rows."""
-        if field in self.numbers:
-            rows[:, self.numbers[field]] = np.nan
-        for codes in (self.codes, self.indicators):
-            if field in codes:
-                rows[:, self.first_code + codes[field]] = np.nan
-
     def decode(self, codes: Indices, numbers: Floats) -> Floats:
         """Return the cells that drawn codes and latent numbers stand for."""
         cells = np.empty((len(codes), len(self.fields)))

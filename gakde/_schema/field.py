@@ -149,12 +149,6 @@ class Field:
         wrapped = lower + (cells - lower) % self.period
         return np.where(wrapped >= upper, lower, wrapped)
 
-    def possible(self, cells: Floats) -> NDArray[np.bool_]:
-        """Say which cells are points, or lie in bounds and have a number."""
-        lower, upper = self.bounds
-        has_number = (cells >= lower) & (cells <= upper) & (self.warp is not None)
-        return np.asarray(has_number | np.isin(cells, self.points))
-
     def is_off_step(self, cells: Floats) -> NDArray[np.bool_]:
         """Say which whole numbers lie between the steps, and on no point."""
         if not self.whole:

@@ -72,7 +72,7 @@ static void draw_codes(const gk_table *table, double *rows, ptrdiff_t n, const u
 {
     scorer s;
 
-    open_scorer(&s, table, n, table->most_terms, arena);
+    open_scorer(&s, table, n, arena);
     if (!arena->memory) return;
     const unsigned mode = begin_flush_to_zero();
     sort_rows(&s, rows, n);
@@ -81,12 +81,12 @@ static void draw_codes(const gk_table *table, double *rows, ptrdiff_t n, const u
         uint64_t state = seeds[s.order[i]];
         ptrdiff_t kernel;
         do { /* by the chain rule, until no code is left that shifts a present number */
-            open_row(&s, row, -1);
+            begin_row(&s, row, -1);
             kernel = draw_term(&s, row, &state);
             EACH(c, s.n_summed) codes[s.summed[c]] = s.forest.codes[s.summed[c]];
         } while (s.n_matched);
         const ptrdiff_t lane = kernel % LANES, k = kernel - lane;
-        open_forest(&s.forest), pass_messages(&s.forest, k);
+        read_codes(&s.forest), pass_messages(&s.forest, k);
         EACH(o, table->n_codes) { /* the others from the roots down */
             const ptrdiff_t j = table->code_order[o];
             const int above = parent_level(&s.forest, table->nodes + j);
@@ -152,7 +152,7 @@ static void draw_numbers(const gk_table *table, const double *rows, const ptrdif
     const int d = (int)table->n_numbers;
     scorer s;
 
-    open_scorer(&s, table, 0, 1, arena);
+    open_scorer(&s, table, 0, arena);
     double *factor = GK_TAKE(arena, double, d * d), *whitened = GK_TAKE(arena, double, d);
     double *below = GK_TAKE(arena, double, d), *above = GK_TAKE(arena, double, d), *centers = GK_TAKE(arena, double, d);
     for (ptrdiff_t r = 0; r < n; r++) {

@@ -4,7 +4,7 @@
 static void table_logpdf(const gk_table *table, const double *rows, ptrdiff_t n, double *out, gk_arena *arena)
 {
     scorer s;
-    open_scorer(&s, table, n, table->most_terms, arena);
+    open_scorer(&s, table, n, arena);
     if (!arena->memory) return;
     EACH(i, n) out[i] = 0;
     score_rows(&s, rows, n, out);
@@ -53,7 +53,7 @@ static void table_conditionals(const gk_table *table, const double *rows, ptrdif
 {
     scorer s;
 
-    open_scorer(&s, table, n, table->most_terms, arena);
+    open_scorer(&s, table, n, arena);
     if (!arena->memory) return;
     const unsigned mode = begin_flush_to_zero();
     sort_rows(&s, rows, n);
@@ -65,7 +65,7 @@ static void table_conditionals(const gk_table *table, const double *rows, ptrdif
             logs[s.order[i]] = (double)(s.n_terms * table->n_kernels);
             continue;
         }
-        open_row(&s, row, target);
+        begin_row(&s, row, target);
         for (ptrdiff_t term = 0; term < s.n_terms && (term + 1) * table->n_kernels <= width; term++) {
             const ptrdiff_t at = s.order[i] * width + term * table->n_kernels;
             find_term(&s, row, term), write_normals(&s, term, logs + at, means + at, deviations + at);

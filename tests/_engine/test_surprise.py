@@ -1,6 +1,8 @@
 """The compiled surprises and p-values against plain NumPy, on every instruction set."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from table_files import handmade_file, handmade_rows
 
 import gakde
 from gakde._engine import _core, table_scorer
+from gakde._engine.record import Record
 from gakde._mixture.kernels import Kernels, join_tables
 from gakde._mixture.structure import Structure
 from gakde._model.alarms.baseline import cell_states, standard_scores
@@ -84,11 +87,26 @@ def test_a_codes_surprise_is_exact_while_the_missing_ones_have_few_combinations(
         assert surprises[i, code] == pytest.approx(wanted, abs=1e-9)
 
 
-def test_beside_a_large_missing_category_the_surprises_stay_near(rng):
-    dense = random_table(rng, 3, 2, (40, 3), (-1, 0))
-    rows = hide(rng, dense.sample(rng, 30), [6], 1)
-    wanted = [number_surprise(dense, row, 0) for row in rows]
-    assert np.abs(as_density(dense).explain(as_cells(dense, rows))[:, 0] - wanted).mean() < 0.15
+@pytest.mark.parametrize(("n_levels", "error"), [(40, 1e-9), (150, 0.5)])
+def test_beside_a_large_missing_category_the_surprises_stay_near(rng, n_levels, error):
+    """Of 150 levels, the other code is judged under the 30 likeliest."""
+    dense = random_table(rng, 2, 3, (n_levels, 3), (-1, 0), shift=5)
+    rows = hide(rng, dense.sample(rng, 12), [9], 1)
+    rows[:6, [0, 3]] = rows[6:, [0, 3]]  # another row's number
+    surprises = as_density(dense).explain(as_cells(dense, rows))
+    assert_allclose(surprises[:, 0], [number_surprise(dense, row, 0) for row in rows], atol=0.5)
+    masses = np.array([level_probabilities(dense, row, 1) for row in rows])
+    own = np.take_along_axis(masses, rows[:, 10:].astype(int), axis=1)
+    assert np.abs(surprises[:, 4] + np.log(np.minimum(masses, own).sum(axis=1))).mean() < error
+
+
+def test_a_level_that_its_numbers_rule_out_has_no_ceiling_on_its_surprise(rng):
+    dense = random_table(rng, 1, 2, (2,), (-1,), shift=300)
+    rows = dense.sample(rng, 5)
+    wrong = np.c_[rows[:, :6], 1 - rows[:, 6]]
+    wanted = dense.logpdf(rows) - dense.logpdf(wrong)
+    assert wanted.min() > 2000
+    assert_allclose(as_density(dense).explain(as_cells(dense, wrong))[:, 2], wanted, atol=1)
 
 
 def test_a_new_level_is_as_surprising_as_one_that_is_rare(rng):
@@ -162,17 +180,17 @@ def test_a_p_value_is_the_rank_of_the_summed_evidence(rng, monitor_and_rows):
 @pytest.fixture(scope="module")
 def monitor_and_rows():
     rng = np.random.default_rng(0)
-    city = rng.integers(0, 4, 700)
+    city = rng.integers(0, 20, 700)
     table = {
         "spent": rng.exponential(size=700) * (rng.random(700) < 0.7),
         "visits": np.where(rng.random(700) < 0.1, np.nan, rng.poisson(5 + 3 * city)),
-        "city": np.array(list("abcd"), object)[city],
+        "city": np.array(list("abcdefghijklmnopqrst"), object)[city],
     }
     monitor = gakde.TableMonitor(gakde.TableKDE(3), random_state=0)
     monitor.fit({name: column[100:] for name, column in table.items()})
     rows = {name: column[:100] for name, column in table.items()}
-    rows["spent"][:10], rows["visits"][10:20], rows["city"][20:30] = -1, 90, "new"
-    rows["spent"][30:40] = np.nan
+    rows["spent"][:10], rows["visits"][10:20], rows["city"][20:30] = -1, 300, "new"
+    rows["spent"][30:40], rows["city"][40:50] = np.nan, None
     return monitor, rows
 
 
@@ -185,3 +203,22 @@ def test_the_calendars_parts_are_numpys():
     assert_array_equal(np.diff(weekdays) % 7, 1)
     assert_array_equal(months, days.astype("M8[M]").astype(int) % 12)
     assert np.isnan([_core.calendar_parts(np.array([np.nan]), part) for part in range(3)]).all()
+
+
+def test_each_record_has_the_members_of_its_struct_in_their_order(monitor_and_rows):
+    header = (Path(_core.__file__).parent / "include" / "model.h").read_text()
+    header = re.sub(r"(?s)/\*.*?\*/", "", header)
+    structs = {name: body for body, name in re.findall(r"struct \{([^}]*)\} (\w+);", header)}
+    alarms = monitor_and_rows[0]._alarms
+    records = [alarms.record, alarms.mixture._density.record]
+    for record in records:
+        declared = [
+            (name, "pointer" if star else line.split()[0])
+            for line in structs[record.name].split(";")
+            for star, name in re.findall(r"(\*?)(\w+)(?:,|$)", line)
+        ]
+        kinds = {int: "ptrdiff_t", bool: "ptrdiff_t", float: "double"}
+        assert [(n, kinds.get(type(m), "pointer")) for n, m in record.members.items()] == declared
+        for member in record.members.values():
+            records += member if type(member) is list else [member] * isinstance(member, Record)
+    assert len({record.name for record in records}) == 7

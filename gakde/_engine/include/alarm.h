@@ -72,11 +72,11 @@ static double probability_of(const gk_tests *tests, double score)
 
     /* A held-out row's own score must count as reached, whatever the processor's rounding. */
     score += 1e-10;
-    count_up_to(scores, tests->n_points, &score, 1, &below);
+    count_up_to(scores, tests->n_scores, &score, 1, &below);
     if (below == 0)
         return probabilities[0] * exp(-tests->tail_points * log1p((scores[0] - score) / (tests->tail_points * tests->tail_scale)));
     const double beyond = fmax(score - scores[below - 1] - 2e-10, 0);
-    if (below == tests->n_points) return beyond > 0 ? 1 : probabilities[below - 1];
+    if (below == tests->n_scores) return beyond > 0 ? 1 : probabilities[below - 1];
     const double share = beyond / (scores[below] - scores[below - 1]);
     return probabilities[below - 1] + share * (probabilities[below] - probabilities[below - 1]);
 }
@@ -100,14 +100,6 @@ static void open_judge(judge *g, const gk_density *density, const gk_tests *test
     open_explainer(&g->explainer, density, n, arena);
 }
 
-/* The index of the first value that is the highest, but for rounding. */
-static int highest_of(const double *values, ptrdiff_t n)
-{
-    int best = 0;
-    EACH(i, n) best = values[i] > values[best] + 1e-9 ? i : best;
-    return best;
-}
-
 /* Explaining row i has found its log-density but for the relations, unless a member is missing. */
 static double log_density_of(judge *g, ptrdiff_t i)
 {
@@ -118,7 +110,7 @@ static double log_density_of(judge *g, ptrdiff_t i)
 
     EACH(j, e->n_fields) log_density = g->of_values[i * e->n_fields + j] > DBL_MAX ? -HUGE_VAL : log_density;
     if (e->relations->n_relations == 0 || log_density < -DBL_MAX) return log_density;
-    if (!open_members(e, cells)) return log_density + reduce_members(e, memcpy(x->whole_row, cells, (size_t)e->n_fields * sizeof(double)));
+    if (!read_members(e, cells)) return log_density + reduce_members(e, memcpy(x->whole_row, cells, (size_t)e->n_fields * sizeof(double)));
     score_cells(&x->evaluator, in_rows(cells, e->n_fields), NULL, 1, &log_density);
     return log_density;
 }
@@ -143,7 +135,7 @@ static int least_likely(judge *g, double *cells)
 /* Returns the most suspect field of row i, whose evidence has just been weighed, and writes why. */
 static int blame(judge *g, ptrdiff_t i, ptrdiff_t n_missing, gk_cause *cause)
 {
-    const ptrdiff_t d = g->explainer.leaver.encoder->n_fields;
+    const ptrdiff_t d = g->explainer.left_out.encoder->n_fields;
     const int strongest = highest_of(g->evidence, 2 * d + 2);
     double *of_values = g->of_values + i * d;
 
@@ -159,7 +151,7 @@ static int blame(judge *g, ptrdiff_t i, ptrdiff_t n_missing, gk_cause *cause)
 /* Writes each row's p-value, and two integers: its most suspect field, and the gk_cause. */
 static void judge_cells(judge *g, gk_cells cells, ptrdiff_t n, double *p_values, ptrdiff_t *suspects)
 {
-    const gk_encoder *encoder = g->explainer.leaver.encoder;
+    const gk_encoder *encoder = g->explainer.left_out.encoder;
     const ptrdiff_t d = encoder->n_fields;
 
     EACH(j, d) EACH(i, n) {

@@ -20,9 +20,9 @@ typedef struct {
 typedef struct {
     vec *inverses, *excesses, *lengths; /* the excess is the log of a peak over the level */
     int *kept;
-} capping;
+} capped;
 
-static void open_capping(capping *c, ptrdiff_t n_vectors, gk_arena *arena)
+static void open_capped(capped *c, ptrdiff_t n_vectors, gk_arena *arena)
 {
     c->inverses = GK_TAKE(arena, vec, n_vectors), c->excesses = GK_TAKE(arena, vec, n_vectors);
     c->lengths = GK_TAKE(arena, vec, n_vectors), c->kept = GK_TAKE(arena, int, n_vectors * LANES);
@@ -36,7 +36,7 @@ INLINE vec half_box(vec reach) { return v_add(reach, v_mills(reach)); }
 
 /* Returns the mean of 1 / max(g, 1) under g, the sum of the kept normals, each over the level and cut
  * off at 1. The nodes' normals are a systematic sample, in proportion to their lengths. */
-static double unshared_part(const capping *c, normals f, int n_kept, double total)
+static double unshared_part(const capped *c, normals f, int n_kept, double total)
 {
     /* How far out each pair lies, as a share of its normal's span. Neighbours lie far apart. */
     static const double positions[N_PAIRS] = {
@@ -76,7 +76,7 @@ INLINE vec distance_to(vec x, double low, double high)
 
 /* Returns the log of the integral. y lies between low and high, or so much further on if `image` is
  * not 0. Each normal then counts with its greatest height there. The vectors hold `n_normals`. */
-static double log_capped_mass(const capping *c, normals f, ptrdiff_t n_vectors, ptrdiff_t n_normals,
+static double log_capped_mass(const capped *c, normals f, ptrdiff_t n_vectors, ptrdiff_t n_normals,
                               double low, double high, double image)
 {
     vec peaks = v_set(-DBL_MAX), heights = peaks, areas = v_set(0.0), sums = areas;

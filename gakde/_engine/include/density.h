@@ -11,7 +11,7 @@ typedef struct {
     scorer scorer;
     equations equations;
     double *cells, *completions, *reduced, *rows;
-    int *is_open; /* whether a row lacks a member, and so may need completing */
+    int *lacks_member; /* whether a row lacks a member, and so may need completing */
 } evaluator;
 
 static void open_evaluator(evaluator *e, const gk_density *density, ptrdiff_t n, gk_arena *arena)
@@ -19,11 +19,11 @@ static void open_evaluator(evaluator *e, const gk_density *density, ptrdiff_t n,
     const ptrdiff_t n_copied = density->relations->n_relations ? density->encoder->n_fields : 0;
 
     e->density = density;
-    open_scorer(&e->scorer, density->table, n, density->table->most_terms, arena);
+    open_scorer(&e->scorer, density->table, n, arena);
     open_equations(&e->equations, density->encoder, density->relations, arena);
     e->rows = GK_TAKE(arena, double, n * row_length(density->table));
     e->cells = GK_TAKE(arena, double, n * n_copied), e->reduced = GK_TAKE(arena, double, n);
-    e->is_open = GK_TAKE(arena, int, n);
+    e->lacks_member = GK_TAKE(arena, int, n);
     e->completions = GK_TAKE(arena, double, GK_MOST_COMPLETIONS * n_copied);
 }
 
@@ -81,14 +81,14 @@ static void score_cells(evaluator *e, gk_cells cells, const double *patterns, pt
     EACH(i, n) {
         double *row = e->cells + i * n_fields;
         copy_row(cells, i, n_fields, row);
-        e->is_open[i] = open_members(&e->equations, row);
-        if (e->is_open[i]) EACH(j, n_fields) row[j] = NAN; /* which costs little to score */
-        e->reduced[i] = e->is_open[i] ? 0 : reduce_members(&e->equations, row);
+        e->lacks_member[i] = read_members(&e->equations, row);
+        if (e->lacks_member[i]) EACH(j, n_fields) row[j] = NAN; /* which costs little to score */
+        e->reduced[i] = e->lacks_member[i] ? 0 : reduce_members(&e->equations, row);
     }
     score_free_cells(e, in_rows(e->cells, n_fields), patterns, n, logs);
     EACH(i, n) {
         logs[i] += e->reduced[i];
-        if (!e->is_open[i]) continue;
+        if (!e->lacks_member[i]) continue;
         copy_row(cells, i, n_fields, e->completions);
         logs[i] = score_completions(e, patterns ? patterns + i * m : NULL);
     }

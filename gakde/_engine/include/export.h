@@ -145,22 +145,6 @@ static void *allocate(gk_arena *arena)
     return memory;
 }
 
-/* Leaves a scorer as a complete row would have, which spares the next such row its factorisation. */
-static void start_from_factors(scorer *s, const double *factors)
-{
-    const int d = s->n_exact = s->n_numbers = (int)s->table->n_numbers;
-    EACH(i, d) s->numbers[i] = s->n_valid[i] = i;
-    EACH(i, d) {
-        const size_t size = (size_t)s->n_vectors * sizeof(vec);
-        EACH(j, i + 2) {
-            memcpy(j < i ? line_of(s, i, j) : j == i ? AT(s, inverses, i) : AT(s, log_volumes, i), factors, size);
-            factors += s->table->n_padded;
-        }
-    }
-    find_priors(s, s->log_priors);
-    s->n_terms = 1, s->n_summed = 0;
-}
-
 static double score_one(const gk_export *model, const double *row)
 {
     const ptrdiff_t n_fields = model->density->encoder->n_fields;

@@ -46,7 +46,7 @@ INLINE int parent_level(const forest *f, const gk_node *node)
     return node->parent < 0 ? 0 : f->codes[node->parent];
 }
 
-static void take_forest(forest *f, const gk_table *table, gk_arena *arena)
+static void open_forest(forest *f, const gk_table *table, gk_arena *arena)
 {
     f->table = table;
     f->codes = GK_TAKE(arena, int, table->n_codes), f->has_evidence = GK_TAKE(arena, int, table->n_codes);
@@ -55,7 +55,7 @@ static void take_forest(forest *f, const gk_table *table, gk_arena *arena)
 }
 
 /* Must follow every change of the codes. */
-static void open_forest(forest *f)
+static void read_codes(forest *f)
 {
     const gk_table *table = f->table;
     f->n_entries = f->needs_messages = 0, f->log_shared = 0;

@@ -12,8 +12,10 @@
 #include "capped_mass.h"
 #include "table.h"
 
-/* Missing codes that shift numbers are summed over this many combinations, and beyond that matched. */
-#define MOST_LEFT_OUT_TERMS 16
+/* Where missing codes make a row a sum of terms, the numbers' distributions take in every term. The codes'
+ * take only the largest: so many, and as many more as give this number of levels to try. */
+#define FEWEST_TERMS 4
+#define MOST_TRIED_LEVELS 4096
 /* An inexact number explains at least this share of its own variance, so that its noise is finite. */
 #define LEAST_EXPLAINED 1e-6
 /* The gains of this many levels are found together. */
@@ -21,25 +23,29 @@
 
 typedef struct {
     const gk_encoder *encoder;
-    scorer scorer;
+    scorer *scorer;
     normals numbers;       /* for each position, a vector for each term and vector of kernels */
     double *masses, *tops; /* the probability of a level, with the rest of the row, is its mass times exp(its code's top) */
+    double *own_tops;      /* the log of the greatest part of the mass of a code's own level, in case that underflows */
+    double *term_tops;     /* the log of each term's greatest kernel */
+    int n_gathered;        /* the terms that the masses hold */
     int *positions;        /* for each code, the position of its own field's number, or -1 */
     /* A trial is another level of a code that shifts: its index, its code, and how it moves each number. */
     int *trial_levels, *trial_codes, n_trials;
     double *moves;
     vec *precision, *gradient, *column, *diagonals, *with_pattern;
     vec *logs; /* for each level and vector of kernels */
-} leaver;
+} left_out;
 
-static void open_leaver(leaver *l, const gk_density *density, ptrdiff_t n, gk_arena *arena)
+static void open_left_out(left_out *l, const gk_density *density, scorer *s, gk_arena *arena)
 {
     const gk_table *table = density->table;
     const ptrdiff_t d = table->n_numbers, n_trials = table->most_terms > 1 ? table->n_levels + TRIALS : 0;
 
-    l->encoder = density->encoder, open_scorer(&l->scorer, table, n, MOST_LEFT_OUT_TERMS, arena);
-    const ptrdiff_t n_vectors = l->scorer.n_vectors, n_normals = d * l->scorer.most_terms * n_vectors;
+    l->encoder = density->encoder, l->scorer = s;
+    const ptrdiff_t n_vectors = l->scorer->n_vectors, n_normals = d * table->most_terms * n_vectors;
     l->masses = GK_TAKE(arena, double, table->n_levels), l->tops = GK_TAKE(arena, double, table->n_codes);
+    l->own_tops = GK_TAKE(arena, double, table->n_codes), l->term_tops = GK_TAKE(arena, double, table->most_terms);
     l->positions = GK_TAKE(arena, int, table->n_codes);
     l->trial_levels = GK_TAKE(arena, int, n_trials), l->trial_codes = GK_TAKE(arena, int, n_trials);
     l->moves = GK_TAKE(arena, double, n_trials * d);
@@ -51,9 +57,9 @@ static void open_leaver(leaver *l, const gk_density *density, ptrdiff_t n, gk_ar
 }
 
 /* The normals of the number at position i, from one term on. */
-INLINE normals normals_of(const leaver *l, int i, ptrdiff_t term)
+INLINE normals normals_of(const left_out *l, int i, ptrdiff_t term)
 {
-    const ptrdiff_t at = (i * l->scorer.n_terms + term) * l->scorer.n_vectors;
+    const ptrdiff_t at = (i * l->scorer->n_terms + term) * l->scorer->n_vectors;
     const normals own = {l->numbers.peaks + at, l->numbers.means + at, l->numbers.deviations + at};
     return own;
 }
@@ -79,9 +85,9 @@ INLINE vec subtract_dot(vec start, const vec *a, const vec *b, int n)
 }
 
 /* Finds u, and P if it is wanted, from the last number to the first (Takahashi's equations). */
-static void substitute_back(leaver *l, const double *row, ptrdiff_t v, int wants_precision)
+static void substitute_back(left_out *l, const double *row, ptrdiff_t v, int wants_precision)
 {
-    const scorer *s = &l->scorer;
+    const scorer *s = l->scorer;
     const int n = s->n_present, *numbers = s->numbers;
     const ptrdiff_t line_length = s->table->n_numbers * s->n_vectors;
     vec *column = l->column, *gradient = l->gradient;
@@ -107,9 +113,9 @@ static void substitute_back(leaver *l, const double *row, ptrdiff_t v, int wants
 }
 
 /* Writes what one vector of kernels predicts of each number without it. */
-static void leave_out_numbers(leaver *l, const double *row, ptrdiff_t term, ptrdiff_t v)
+static void leave_out_numbers(left_out *l, const double *row, ptrdiff_t term, ptrdiff_t v)
 {
-    const scorer *s = &l->scorer;
+    const scorer *s = l->scorer;
 
     EACH(i, s->n_present) {
         const normals own = normals_of(l, i, term);
@@ -134,13 +140,13 @@ static void leave_out_numbers(leaver *l, const double *row, ptrdiff_t term, ptrd
 }
 
 /* The vectors of the first level of a code, in `logs`. */
-INLINE vec *logs_of_code(const leaver *l, const gk_node *node) { return l->logs + node->first_level * l->scorer.n_vectors; }
+INLINE vec *logs_of_code(const left_out *l, const gk_node *node) { return l->logs + node->first_level * l->scorer->n_vectors; }
 
 /* Adds to each level of the `code` an entry of a node's table: from `entry` on, and `step` apart. */
-static void add_table_logs(const leaver *l, const gk_node *code, const gk_node *node, ptrdiff_t entry, ptrdiff_t step)
+static void add_table_logs(const left_out *l, const gk_node *code, const gk_node *node, ptrdiff_t entry, ptrdiff_t step)
 {
-    const gk_table *table = l->scorer.table;
-    const ptrdiff_t n_vectors = l->scorer.n_vectors, n_padded = table->n_padded;
+    const gk_table *table = l->scorer->table;
+    const ptrdiff_t n_vectors = l->scorer->n_vectors, n_padded = table->n_padded;
     vec *logs = logs_of_code(l, code), *end = logs + code->n_levels * n_vectors;
 
     if (node->is_shared)
@@ -169,12 +175,12 @@ INLINE vec from_missing_parent(const forest *f, ptrdiff_t j, ptrdiff_t k, ptrdif
 
 /* Adds to each level of the known codes from `first` up to `end` the log-probability that the forest
  * gives it, and with it the codes below. */
-static void vary_codes(leaver *l, ptrdiff_t first, ptrdiff_t end)
+static void vary_codes(left_out *l, ptrdiff_t first, ptrdiff_t end)
 {
-    forest *f = &l->scorer.forest;
+    forest *f = &l->scorer->forest;
     const gk_node *nodes = f->table->nodes;
-    const ptrdiff_t n_vectors = l->scorer.n_vectors;
-#define IS_VARIED(j) (first <= (j) && (j) < end && l->scorer.row_codes[j] >= 0)
+    const ptrdiff_t n_vectors = l->scorer->n_vectors;
+#define IS_VARIED(j) (first <= (j) && (j) < end && l->scorer->row_codes[j] >= 0)
 
     EACH(j, f->table->n_codes) {
         const gk_node *node = nodes + j;
@@ -200,9 +206,9 @@ static void vary_codes(leaver *l, ptrdiff_t first, ptrdiff_t end)
 }
 
 /* Lists the trials. Their moves lie in blocks of TRIALS, by number. */
-static void list_trials(leaver *l)
+static void list_trials(left_out *l)
 {
-    const scorer *s = &l->scorer;
+    const scorer *s = l->scorer;
     const gk_table *table = s->table;
     const int n = s->n_present, *numbers = s->numbers;
     int t = 0;
@@ -223,9 +229,9 @@ static void list_trials(leaver *l)
 }
 
 /* Writes for each trial's level what its shift gains under one vector of kernels. */
-static void find_gains(const leaver *l, ptrdiff_t v)
+static void find_gains(const left_out *l, ptrdiff_t v)
 {
-    const int n = l->scorer.n_present;
+    const int n = l->scorer->n_present;
 
     for (int first = 0; first < l->n_trials; first += TRIALS) {
         const double *moves = l->moves + first * n;
@@ -239,7 +245,7 @@ static void find_gains(const leaver *l, ptrdiff_t v)
         }
         for (int t = 0; t < TRIALS && first + t < l->n_trials; t++) {
             const int own = l->positions[l->trial_codes[first + t]];
-            vec *out = l->logs + l->trial_levels[first + t] * l->scorer.n_vectors + v, gain = gains[t];
+            vec *out = l->logs + l->trial_levels[first + t] * l->scorer->n_vectors + v, gain = gains[t];
             if (own >= 0) { /* the field's own number is left out, and its u has changed */
                 const vec *line = l->precision + own * n;
                 vec change = v_set(0.0);
@@ -253,13 +259,14 @@ static void find_gains(const leaver *l, ptrdiff_t v)
 
 /* Adds one term to the masses of the known code j. Its `logs` lack only a constant for each kernel,
  * which follows from the kernel's term with the row's own level. */
-static void gather_masses(leaver *l, ptrdiff_t j, ptrdiff_t term, const vec *own_terms)
+static void gather_masses(left_out *l, ptrdiff_t j, ptrdiff_t term, const vec *own_terms)
 {
-    const gk_node *node = l->scorer.table->nodes + j;
-    const ptrdiff_t n_vectors = l->scorer.n_vectors, n_levels = node->n_levels;
-    const vec *logs = logs_of_code(l, node), *own_logs = logs + l->scorer.row_codes[j] * n_vectors;
+    const gk_node *node = l->scorer->table->nodes + j;
+    const ptrdiff_t n_vectors = l->scorer->n_vectors, n_levels = node->n_levels;
+    const vec *logs = logs_of_code(l, node), *own_logs = logs + l->scorer->row_codes[j] * n_vectors;
     double *masses = l->masses + node->first_level;
-    vec *constants = l->scorer.products, tops = v_set(term ? l->tops[j] : -DBL_MAX);
+    vec *constants = l->scorer->products, tops = v_set(l->n_gathered ? l->tops[j] : -DBL_MAX);
+    vec own_tops = v_set(l->n_gathered ? l->own_tops[j] : -DBL_MAX);
 
     EACH(v, n_vectors) {
         vec own = own_terms[v], highest = logs[v];
@@ -269,23 +276,24 @@ static void gather_masses(leaver *l, ptrdiff_t j, ptrdiff_t term, const vec *own
         }
         for (ptrdiff_t level = 1; level < n_levels; level++) highest = v_max(logs[level * n_vectors + v], highest);
         constants[v] = v_sub(own, own_logs[v]), tops = v_max(v_add(highest, constants[v]), tops);
+        own_tops = v_max(own, own_tops);
     }
-    const double top = v_highest(tops), scale = term ? exp(l->tops[j] - top) : 0;
+    const double top = v_highest(tops), scale = l->n_gathered ? exp(l->tops[j] - top) : 0;
     EACH(level, n_levels) {
         vec sums = v_set(0.0);
         EACH(v, n_vectors) {
             const vec excess = v_sub(v_add(logs[level * n_vectors + v], constants[v]), v_set(top));
             sums = v_add_exp2(v_mul(excess, v_set(1 / LN2)), sums);
         }
-        masses[level] = v_sum(sums) + (term ? scale * masses[level] : 0);
+        masses[level] = v_sum(sums) + (l->n_gathered ? scale * masses[level] : 0);
     }
-    l->tops[j] = top;
+    l->tops[j] = top, l->own_tops[j] = v_highest(own_tops);
 }
 
 /* Finds the masses of the indicators' levels, given the row and the rest of its `pattern`. */
-static void leave_out_indicators(leaver *l, const double *pattern, ptrdiff_t term)
+static void leave_out_indicators(left_out *l, const double *pattern, ptrdiff_t term)
 {
-    scorer *s = &l->scorer;
+    scorer *s = l->scorer;
     const ptrdiff_t end = s->table->n_codes, first = end - l->encoder->n_indicators;
     vec *terms = l->with_pattern;
 
@@ -295,14 +303,44 @@ static void leave_out_indicators(leaver *l, const double *pattern, ptrdiff_t ter
     for (ptrdiff_t j = first; j < end; j++) gather_masses(l, j, term, terms), s->row_codes[j] = -1;
 }
 
-/* Finds the normals of each present number, and the masses of each present code. The row's own
- * indicators are missing. With a `pattern`, their masses are found too. Returns the row's log-density. */
-static double leave_out(leaver *l, const double *row, const double *pattern)
+/* The index of the first value that is the highest, but for rounding. */
+static int highest_of(const double *values, ptrdiff_t n)
 {
-    scorer *s = &l->scorer;
+    int best = 0;
+    EACH(i, n) best = values[i] > values[best] + 1e-9 ? i : best;
+    return best;
+}
+
+/* Writes one term's normals. If `with_codes`, also adds the term to the masses. */
+static void leave_out_term(left_out *l, const double *row, const double *pattern, ptrdiff_t term, int with_codes)
+{
+    scorer *s = l->scorer;
     const ptrdiff_t n_codes = s->table->n_codes - l->encoder->n_indicators;
 
-    open_row(s, row, -1), list_trials(l);
+    find_term(s, row, term);
+    if (with_codes) memset(l->logs, 0, (size_t)(s->table->n_levels * s->n_vectors) * sizeof(vec));
+    EACH(v, s->n_vectors) {
+        substitute_back(l, row, v, s->is_new_factor || s->n_exact < s->n_present || (with_codes && l->n_trials));
+        leave_out_numbers(l, row, term, v);
+        if (with_codes) find_gains(l, v);
+    }
+    s->is_new_factor = 0;
+    if (!with_codes) return;
+    read_codes(&s->forest), vary_codes(l, 0, n_codes);
+    EACH(j, n_codes)
+        if (s->row_codes[j] >= 0) gather_masses(l, j, term, AT(s, terms, term));
+    if (pattern && l->encoder->n_indicators) leave_out_indicators(l, pattern, term);
+    l->n_gathered++;
+}
+
+/* Finds the normals of each present number, and the masses of each present code. The row's own
+ * indicators are missing. With a `pattern`, their masses are found too. Returns the row's log-density. */
+static double leave_out(left_out *l, const double *row, const double *pattern)
+{
+    scorer *s = l->scorer;
+    const ptrdiff_t most_gathered = FEWEST_TERMS + MOST_TRIED_LEVELS / (s->table->n_levels + 1);
+
+    begin_row(s, row, -1), list_trials(l), l->n_gathered = 0;
     EACH(j, s->table->n_codes) l->positions[j] = -1;
     EACH(j, l->encoder->n_fields) {
         const gk_field *field = l->encoder->fields + j;
@@ -310,16 +348,14 @@ static double leave_out(leaver *l, const double *row, const double *pattern)
             if (s->numbers[i] == field->number) l->positions[field->code] = i;
     }
     EACH(term, s->n_terms) {
-        find_term(s, row, term), open_forest(&s->forest);
-        memset(l->logs, 0, (size_t)(s->table->n_levels * s->n_vectors) * sizeof(vec));
-        EACH(v, s->n_vectors) {
-            substitute_back(l, row, v, s->is_new_factor || s->n_exact < s->n_present || l->n_trials);
-            leave_out_numbers(l, row, term, v), find_gains(l, v);
-        }
-        vary_codes(l, 0, n_codes);
-        EACH(j, n_codes)
-            if (s->row_codes[j] >= 0) gather_masses(l, j, term, AT(s, terms, term));
-        if (pattern && l->encoder->n_indicators) leave_out_indicators(l, pattern, term);
+        vec tops = v_set(-DBL_MAX);
+        leave_out_term(l, row, pattern, term, s->n_terms <= most_gathered);
+        EACH(v, s->n_vectors) tops = v_max(AT(s, terms, term)[v], tops);
+        l->term_tops[term] = v_highest(tops);
+    }
+    while (l->n_gathered < s->n_terms && l->n_gathered < most_gathered) {
+        const int term = highest_of(l->term_tops, s->n_terms);
+        leave_out_term(l, row, pattern, term, 1), l->term_tops[term] = -HUGE_VAL;
     }
     return log_sum_of_terms(s);
 }

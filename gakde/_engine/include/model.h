@@ -102,7 +102,7 @@ typedef struct {
     const double *scales;   /* 2d + 2 */
     const double *rarities; /* 2 by d */
     const double *offsets;  /* d + 1 */
-    ptrdiff_t n_points;     /* of the curve of p-values */
+    ptrdiff_t n_scores;     /* of the curve of p-values */
     const double *scores, *probabilities;
     double tail_points, tail_scale;
     double least_spread;

@@ -73,7 +73,7 @@ typedef struct {
     vec side, low, high, exponent, at_low, at_high;
 } interval;
 
-INLINE interval open_interval(vec a, vec b)
+INLINE interval mirror_interval(vec a, vec b)
 {
     const vec farthest = v_set(FARTHEST), lowest = v_set(-FARTHEST), rate = v_set(0.5 / LN2);
     const vec low = v_clip(v_min(a, v_negate(b)), lowest, farthest);

@@ -101,7 +101,7 @@ static void count_steps(equations *e, const double *cells)
 }
 
 /* Prepares the equations for a row. Returns whether it lacks any member. */
-static int open_members(equations *e, const double *cells)
+static int read_members(equations *e, const double *cells)
 {
     int is_same = e->count >= 0, lacks_any = 0;
 
@@ -144,7 +144,7 @@ static double solve_for_pivot(equations *e, int q, double *cells)
 /* Fills each missing member that the present ones determine. Returns whether any was missing. */
 static int solve_members(equations *e, double *cells)
 {
-    if (!open_members(e, cells)) return 0;
+    if (!read_members(e, cells)) return 0;
     EACH(q, e->count)
         if (e->n_missing[q] == 1 && e->is_missing[e->pivots[q]]) solve_for_pivot(e, q, cells);
     return 1;
@@ -157,7 +157,7 @@ static double reduce_members(equations *e, double *cells)
     double total = 0, *given = e->spare;
 
     EACH(m, relations->n_members) given[m] = cells[relations->members[m]];
-    if (solve_members(e, cells)) open_members(e, cells);
+    if (solve_members(e, cells)) read_members(e, cells);
     EACH(q, e->count) {
         if (e->n_missing[q]) continue;
         const int pivot = e->pivots[q];

@@ -20,8 +20,8 @@
 
 typedef struct {
     evaluator evaluator;
-    leaver leaver;
-    capping capping;
+    left_out left_out;
+    capped capped;
     double *cells, *rows, *logs; /* of n rows, without infinite cells and the redundant members of relations */
     double *whole_row, *pattern;
     int *is_broken; /* whether a row breaks a relation */
@@ -31,15 +31,14 @@ static void open_explainer(explainer *x, const gk_density *density, ptrdiff_t n,
 {
     const gk_encoder *encoder = density->encoder;
 
-    open_leaver(&x->leaver, density, n, arena);
-    open_capping(&x->capping, x->leaver.scorer.most_terms * x->leaver.scorer.n_vectors, arena);
+    open_evaluator(&x->evaluator, density, n, arena), open_left_out(&x->left_out, density, &x->evaluator.scorer, arena);
+    open_capped(&x->capped, density->table->most_terms * x->left_out.scorer->n_vectors, arena);
     x->cells = GK_TAKE(arena, double, n * encoder->n_fields), x->logs = GK_TAKE(arena, double, n);
     x->rows = GK_TAKE(arena, double, n * row_length(density->table)), x->is_broken = GK_TAKE(arena, int, n);
     x->whole_row = GK_TAKE(arena, double, encoder->n_fields), x->pattern = GK_TAKE(arena, double, encoder->n_indicators);
-    open_evaluator(&x->evaluator, density, n, arena);
 }
 
-INLINE double total_mass(const leaver *l, const gk_node *node, double cap)
+INLINE double total_mass(const left_out *l, const gk_node *node, double cap)
 {
     const double *masses = l->masses + node->first_level;
     double total = 0;
@@ -47,57 +46,60 @@ INLINE double total_mass(const leaver *l, const gk_node *node, double cap)
     return total;
 }
 
-/* The surprise of something whose probability is exp(log_factor) times a `mass` of this code's levels. */
-static double surprise_among(const leaver *l, const gk_node *node, double mass, double log_factor)
+/* The surprise of something whose probability is exp(log_factor) times a `mass` of this code's levels:
+ * that of the row's own level, or of all. */
+static double surprise_among(const left_out *l, ptrdiff_t code, double mass, double log_factor)
 {
+    const gk_node *node = l->scorer->table->nodes + code;
     const double total = total_mass(l, node, HUGE_VAL), cap = log_factor == 0 ? mass : mass * exp(log_factor);
-    return cap > 1e-290 ? log(total / total_mass(l, node, cap)) : log(total / mass) - log_factor;
+    if (cap > 1e-290) return log(total / total_mass(l, node, cap));
+    return log(total) - log_factor - (mass > 1e-290 ? log(mass) : l->own_tops[code] - l->tops[code]);
 }
 
 /* The log of the mass that the number of this field leaves, times any rare probability of its cell. */
 static double log_number_mass(explainer *x, const gk_field *field, const double *row, double cell)
 {
-    const scorer *s = &x->leaver.scorer;
-    const gk_encoder *encoder = x->leaver.encoder;
+    const scorer *s = x->left_out.scorer;
+    const gk_encoder *encoder = x->left_out.encoder;
     const ptrdiff_t d = encoder->n_numbers, j = field->number;
     int i = 0;
 
     while (s->numbers[i] != j) i++;
     return log_outside(encoder, field, cell) + (is_off_step(field, cell) ? encoder->log_unseen : 0) +
-           log_capped_mass(&x->capping, normals_of(&x->leaver, i, 0), s->n_terms * s->n_vectors,
+           log_capped_mass(&x->capped, normals_of(&x->left_out, i, 0), s->n_terms * s->n_vectors,
                            s->n_terms * s->table->n_kernels, row[j], row[d + j], row[2 * d + j]);
 }
 
 /* The surprise of a value that is none of the points of a field with only those. */
 static double unseen_surprise(explainer *x, const gk_field *field, double *row, double cell)
 {
-    const gk_encoder *encoder = x->leaver.encoder;
+    const gk_encoder *encoder = x->left_out.encoder;
     const double log_own = log_outside(encoder, field, cell) + log_off_points(encoder, field, cell);
     if (field->code < 0) return -log_own;
 
-    const gk_node *node = x->leaver.scorer.table->nodes + field->code;
+    const gk_node *node = x->left_out.scorer->table->nodes + field->code;
     double *code = row + 3 * encoder->n_numbers + field->code;
-    *code = 0, leave_out(&x->leaver, row, NULL), *code = NAN; /* any level gives the masses of all */
-    return surprise_among(&x->leaver, node, total_mass(&x->leaver, node, HUGE_VAL), log_own);
+    *code = 0, leave_out(&x->left_out, row, NULL), *code = NAN; /* any level gives the masses of all */
+    return surprise_among(&x->left_out, field->code, total_mass(&x->left_out, node, HUGE_VAL), log_own);
 }
 
 /* Writes the surprise of each present cell of one encoded row, and with `of_missing` that of each
  * indicator in the `pattern`. Returns the log-density of the numbers and codes. */
 static double explain_row(explainer *x, const double *cells, double *row, double *of_values, double *of_missing)
 {
-    leaver *l = &x->leaver;
+    left_out *l = &x->left_out;
     const gk_encoder *encoder = l->encoder;
-    const gk_node *nodes = l->scorer.table->nodes;
+    const gk_node *nodes = l->scorer->table->nodes;
 
     const double log_density = leave_out(l, row, of_missing ? x->pattern : NULL);
     EACH(j, encoder->n_fields) {
         const gk_field *field = encoder->fields + j;
-        const int level = field->code < 0 ? -1 : l->scorer.row_codes[field->code];
+        const int level = field->code < 0 ? -1 : l->scorer->row_codes[field->code];
         double log_factor = 0;
         if (field->number >= 0 && row[field->number] == row[field->number])
             log_factor = log_number_mass(x, field, row, tidy(field, cells[j]));
         if (level >= 0)
-            of_values[j] = surprise_among(l, nodes + field->code, l->masses[nodes[field->code].first_level + level], log_factor);
+            of_values[j] = surprise_among(l, field->code, l->masses[nodes[field->code].first_level + level], log_factor);
         else if (log_factor < 0) of_values[j] = -log_factor;
         if (of_missing && field->indicator >= 0) {
             const double *masses = l->masses + nodes[field->indicator].first_level;
@@ -137,7 +139,7 @@ static int drop_redundant(equations *e, double *cells)
 {
     int is_broken = 0;
 
-    open_members(e, cells);
+    read_members(e, cells);
     EACH(q, e->count)
         if (!e->n_missing[q]) cells[e->relations->members[e->pivots[q]]] = NAN, is_broken |= miss_of(e, q) > 0;
     return is_broken;
@@ -155,7 +157,7 @@ static void blame_members(explainer *x, double *cells, double *of_values)
         const ptrdiff_t j = e->relations->members[m];
         const double cell = cells[j];
         int is_suspect = 0;
-        open_members(e, cells);
+        read_members(e, cells);
         EACH(q, e->count) is_suspect |= !e->n_missing[q] && e->factors[q * e->width + m] != 0 && miss_of(e, q) > 0;
         if (!is_suspect) continue;
         cells[j] = NAN, score_cells(&x->evaluator, row, NULL, 1, &mended), cells[j] = cell;
@@ -187,9 +189,9 @@ static void explain_cells(explainer *x, gk_cells cells, const unsigned char *is_
     EACH(i, n) drop_infinite(density, x->cells + i * d, x->rows + i * width, of_values + i * d);
 
     const unsigned mode = begin_flush_to_zero();
-    sort_rows(&x->leaver.scorer, x->rows, n);
+    sort_rows(x->left_out.scorer, x->rows, n);
     EACH(o, n) {
-        const ptrdiff_t i = x->leaver.scorer.order[o], first = encoder->n_codes - encoder->n_indicators;
+        const ptrdiff_t i = x->left_out.scorer->order[o], first = encoder->n_codes - encoder->n_indicators;
         EACH(j, is_missing ? d : 0)
             if (encoder->fields[j].indicator >= 0) x->pattern[encoder->fields[j].indicator - first] = is_missing[i * d + j];
         x->logs[i] += explain_row(x, x->cells + i * d, x->rows + i * width, of_values + i * d, is_missing ? of_missing + i * d : NULL);

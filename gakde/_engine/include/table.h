@@ -25,7 +25,7 @@ INLINE ptrdiff_t line_start(ptrdiff_t i) { return i * (i + 1) / 2; }
 typedef struct {
     const gk_table *table;
     forest forest;
-    ptrdiff_t n_vectors, n_terms, most_combinations, most_terms;
+    ptrdiff_t n_vectors, n_terms;
     /* The row's numbers: the exact ones, then the other present ones, and last any target. */
     int *numbers, n_exact, n_present, n_numbers;
     int *n_valid, is_new_factor; /* the entries of each line that still hold; whether any line has changed */
@@ -47,16 +47,14 @@ typedef struct {
     vec *log_priors, *terms;  /* for each term */
 } scorer;
 
-/* Prepares for n rows, in which at most `most_terms` combinations of levels are summed. */
-static void open_scorer(scorer *s, const gk_table *table, ptrdiff_t n, ptrdiff_t most_terms, gk_arena *arena)
+/* Prepares for n rows at a time. */
+static void open_scorer(scorer *s, const gk_table *table, ptrdiff_t n, gk_arena *arena)
 {
     const ptrdiff_t d = table->n_numbers, m = table->n_codes, n_shifted = table->most_terms > 1 ? d : 0;
 
     s->table = table, s->n_vectors = (table->n_kernels + LANES - 1) / LANES;
-    s->most_terms = most_terms < table->most_terms ? most_terms : table->most_terms;
-    s->most_combinations = most_terms < table->most_combinations ? most_terms : table->most_combinations;
     s->n_exact = s->n_numbers = -1, s->n_matched = 0;
-    take_forest(&s->forest, table, arena);
+    open_forest(&s->forest, table, arena);
     s->numbers = GK_TAKE(arena, int, d), s->n_valid = GK_TAKE(arena, int, d);
     s->listed = GK_TAKE(arena, int, 2 * d + 2);
     s->row_codes = GK_TAKE(arena, int, m), s->summed = GK_TAKE(arena, int, m);
@@ -69,8 +67,8 @@ static void open_scorer(scorer *s, const gk_table *table, ptrdiff_t n, ptrdiff_t
     s->sets = GK_TAKE(arena, truncation, d * s->n_vectors), s->factor = GK_TAKE(arena, vec, d * d * s->n_vectors);
     s->given_exact = GK_TAKE(arena, vec, line_start(d) * s->n_vectors);
     s->added = GK_TAKE(arena, vec, line_start(n_shifted) * s->n_vectors);
-    s->log_priors = GK_TAKE(arena, vec, s->most_terms * s->n_vectors);
-    s->terms = GK_TAKE(arena, vec, s->most_terms * s->n_vectors);
+    s->log_priors = GK_TAKE(arena, vec, table->most_terms * s->n_vectors);
+    s->terms = GK_TAKE(arena, vec, table->most_terms * s->n_vectors);
     EACH(j, arena->memory ? d : 0) s->n_valid[j] = 0;
 }
 
@@ -150,7 +148,7 @@ static void list_codes(scorer *s)
     s->n_summed = 0, s->n_terms = 1;
     EACH(i, count) {
         const int j = s->summed[i];
-        if (s->n_terms * table->nodes[j].n_levels > (i > 0 ? s->most_combinations : s->most_terms)) continue;
+        if (s->n_terms * table->nodes[j].n_levels > (i > 0 ? table->most_combinations : table->most_terms)) continue;
         s->summed[i] = s->summed[s->n_summed], s->summed[s->n_summed++] = j;
         s->n_terms *= table->nodes[j].n_levels;
     }
@@ -283,11 +281,28 @@ static void find_priors(scorer *s, vec *logs)
     EACH(v, s->n_vectors) logs[v] = ENTRY(table, gaussians, 0, v * LANES);
     EACH(i, table->log_masses ? s->n_numbers : 0)
         EACH(v, s->n_vectors) logs[v] = v_sub(logs[v], ENTRY(table, log_masses, s->numbers[i], v * LANES));
-    open_forest(&s->forest), add_log_probability(&s->forest, s->n_vectors, logs);
+    read_codes(&s->forest), add_log_probability(&s->forest, s->n_vectors, logs);
+}
+
+/* Leaves a scorer as a complete row would have, which spares the next such row its factorisation. It
+ * serves an exported table without codes, whose `factors` export.h describes. */
+INLINE void start_from_factors(scorer *s, const double *factors)
+{
+    const int d = s->n_exact = s->n_numbers = (int)s->table->n_numbers;
+    EACH(i, d) s->numbers[i] = s->n_valid[i] = i;
+    EACH(i, d) {
+        const size_t size = (size_t)s->n_vectors * sizeof(vec);
+        EACH(j, i + 2) {
+            memcpy(j < i ? line_of(s, i, j) : j == i ? AT(s, inverses, i) : AT(s, log_volumes, i), factors, size);
+            factors += s->table->n_padded;
+        }
+    }
+    find_priors(s, s->log_priors);
+    s->n_terms = 1, s->n_summed = 0;
 }
 
 /* Prepares all that depends only on the row's codes, and on which numbers it has. */
-static void open_row(scorer *s, const double *row, ptrdiff_t target)
+static void begin_row(scorer *s, const double *row, ptrdiff_t target)
 {
     const gk_table *table = s->table;
     const int last_count = s->n_numbers, had_matched = s->n_matched;
@@ -305,7 +320,7 @@ static void open_row(scorer *s, const double *row, ptrdiff_t target)
     list_codes(s);
     EACH(term, s->n_terms) set_codes(s, term), find_priors(s, AT(s, log_priors, term));
     if (s->n_matched) {
-        set_codes(s, -1), open_forest(&s->forest);
+        set_codes(s, -1), read_codes(&s->forest);
         EACH_KERNEL(k, table) match_moments(s, k);
     }
     if (s->n_matched || had_matched) same_lines = 0;
@@ -367,7 +382,7 @@ INLINE truncation truncate_to(double low, double high, vec mean, vec inverse)
         const truncation point = {v_fnma(v_mul(a, v_set(0.5)), a, v_set(-LOG_ROOT_TWO_PI)), inverse, a, v_set(0.0)};
         return point;
     }
-    const interval cell = open_interval(a, v_mul(v_sub(v_set(high), mean), inverse));
+    const interval cell = mirror_interval(a, v_mul(v_sub(v_set(high), mean), inverse));
     return interval_moments(&cell, interval_area(&cell));
 }
 
@@ -387,7 +402,7 @@ static void truncate_number(const scorer *s, const double *row, int i, vec *term
         EACH(v, n_vectors) sets[v] = unite(sets[v], truncate_to(low + image, high + image, means[v], inverses[v]));
     } else { /* short loops, whose turns overlap */
         EACH(v, n_vectors)
-            cells[v] = open_interval(v_mul(v_sub(v_set(low), means[v]), inverses[v]), v_mul(v_sub(v_set(high), means[v]), inverses[v]));
+            cells[v] = mirror_interval(v_mul(v_sub(v_set(low), means[v]), inverses[v]), v_mul(v_sub(v_set(high), means[v]), inverses[v]));
         EACH(v, n_vectors) sets[v].factor = interval_area(cells + v);
         EACH(v, n_vectors) sets[v] = interval_moments(cells + v, sets[v].factor);
     }
@@ -445,7 +460,7 @@ static void score_rows(scorer *s, const double *rows, ptrdiff_t n, double *logs)
     sort_rows(s, rows, n);
     EACH(i, n) {
         const double *row = rows + s->order[i] * row_length(s->table);
-        open_row(s, row, -1);
+        begin_row(s, row, -1);
         for (ptrdiff_t term = 0; term < s->n_terms; term++) find_term(s, row, term);
         logs[s->order[i]] += log_sum_of_terms(s);
     }

@@ -81,7 +81,7 @@ class RowTests(NamedTuple):
                 "scales": self.scales,
                 "rarities": self.rarities,
                 "offsets": self.offsets,
-                "n_points": len(self.curve.scores),
+                "n_scores": len(self.curve.scores),
                 "scores": self.curve.scores,
                 "probabilities": self.curve.probabilities,
                 "tail_points": float(TAIL_SCORES),

@@ -159,6 +159,8 @@ def _read_nodes(entries: dict[str, Any], encoder: Encoder, k: int) -> list[CodeN
         shape = 1 if parent < 0 else n_levels[parent], wanted[code] or n_levels[code]
         if table.shape[-2:] != shape:
             raise inconsistent(f'in "codes"[{code}], "table" must end in the shape {shape}.')
+    if any(shifts is not None for *_, shifts in tables[len(tables) - len(encoder.indicated) :]):
+        raise inconsistent('the "codes" of "indicated" fields must have no "shifts".')
     if len(parents_first([parent for parent, _, _ in tables])) < len(tables):
         raise inconsistent('the parents of the "codes" must form no cycle.')
     return [

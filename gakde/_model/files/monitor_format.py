@@ -64,6 +64,8 @@ def decode_monitor(pairs: Pairs) -> MonitorParts:
     if type(entries["mixture"]) is not tuple:
         raise inconsistent('"mixture" must be an object.')
     mixture = decode_table(entries["mixture"])
+    if mixture.density.visible is not None:
+        raise inconsistent('"mixture" must be a whole model, not a marginal or a conditional.')
     fields = mixture.density.fields
     d = len(fields)
     scores = _read(entries, "scores", None, LOWEST_SCORE, LARGEST)

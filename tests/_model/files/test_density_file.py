@@ -49,6 +49,7 @@ def changed(*path, to):
         (["codes", 6, "table"], [[1], [1]], r"end in the shape \(2, 2\)"),
         (["codes", 0, "shifts"], [[0] * 7] * 3, r"shape \(4, 7\)"),
         (["codes", 0, "shifts"], [[0] * 6] * 4, r"shape \(4, 7\)"),
+        (["codes", -1, "shifts"], [[1] * 7] * 2, "must have no"),
         (["codes", 0, "shifts", 0, 0], 1e200, "stay within"),
         (["codes"], [], "7 objects"),
         (["n_hidden"], 0, "6 objects"),

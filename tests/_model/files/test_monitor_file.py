@@ -82,6 +82,12 @@ def test_the_limits_hold_for_saving_and_loading_alike(load, tmp_path, monkeypatc
             use(tmp_path / "monitor.json")
 
 
+def test_a_monitor_on_a_marginal_is_refused(load, tmp_path):
+    load(TEXT).mixture_.marginal(list(ORDER)[::-1]).save(tmp_path / "marginal.json")
+    with pytest.raises(ModelFileError, match="whole model"):
+        load(changed(["mixture"], json.loads((tmp_path / "marginal.json").read_text())))
+
+
 def test_a_file_cut_anywhere_is_called_truncated(load):
     for length in range(0, len(TEXT) - 2, 397):
         with pytest.raises(ModelFileError, match="truncated"):
