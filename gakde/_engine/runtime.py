@@ -125,8 +125,8 @@ def in_parallel(
 ) -> list[_Result]:
     """Map independent jobs over threads, and keep their order. Jobs may call this in turn.
 
-    Give each job that draws its own generator, from `spawn`. After an error or Ctrl-C, the other
-    jobs end at their next compiled loop.
+    Jobs that draw need `in_parallel_seeded`. After an error or Ctrl-C, the other jobs end at
+    their next compiled loop.
     """
     jobs = list(items)
     n_workers = min(_own_threads(n_threads), len(jobs))
@@ -161,13 +161,10 @@ def in_parallel_seeded(
     n_threads: int,
 ) -> list[_Result]:
     """Map as `in_parallel` does, and pass each job a generator of its own."""
-    rngs = [rng] if len(items) == 1 else spawn(rng, len(items))
+    rngs = [rng]
+    if len(items) != 1:  # `Generator.spawn` would fail on one that was made from a `RandomState`
+        rngs = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=len(items))]
     return in_parallel(lambda job: function(*job), zip(items, rngs, strict=True), n_threads)
-
-
-def spawn(rng: "Generator", count: int) -> list["Generator"]:
-    """Return a generator for each job. `Generator.spawn` fails on one made from a `RandomState`."""
-    return [np.random.default_rng(seed) for seed in rng.integers(2**63, size=count)]
 
 
 def _own_threads(n_threads: int) -> int:

@@ -39,12 +39,9 @@ def choose_scatters(
 
     def unpack(block: slice) -> None:
         seconds = unpack_symmetric(sums[block, 1 + d :], d)
-        np.subtract(
-            seconds, outer(sums[block, 1 : 1 + d]) / counts[block, None, None], scatters[block]
-        )
-        scatters[block, axes, axes] += (
-            counts[block, None] * rounding_variance + RIDGE * seconds[:, axes, axes]
-        )
+        own, firsts, count = scatters[block], sums[block, 1 : 1 + d], counts[block, None]
+        np.subtract(seconds, outer(firsts) / count[..., None], out=own)
+        own[:, axes, axes] += count * rounding_variance + RIDGE * seconds[:, axes, axes]
 
     in_parallel(unpack, blocks, n_threads)
     shapes, strength = _Targets(scatters, counts), np.empty(len(sums), np.intp)
@@ -52,14 +49,9 @@ def choose_scatters(
 
     def choose(block: slice) -> None:
         targets = shapes.of(block)
-        work = 20 * targets.shape[1] * (d + 100) * kernel_work(d) * 4
+        threads = threads_for(80 * targets.shape[1] * (d + 100) * kernel_work(d), n_threads)
         evidence, log_scales = _core.wishart_evidence(
-            scatters[block],
-            counts[block],
-            targets,
-            STRENGTHS,
-            SCALE_SPREAD,
-            threads_for(work, n_threads),
+            scatters[block], counts[block], targets, STRENGTHS, SCALE_SPREAD, threads
         )
         # All targets but the first took their variances from the rows that now score them.
         evidence[1:] -= (d - 1) * np.log1p(counts[block])[:, None] / 2

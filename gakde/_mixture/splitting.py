@@ -184,9 +184,9 @@ def _own_rows(
     )
     # Neighbours stand together, so evenly spaced rows are a fair sample. So is each tile of them.
     scales = np.maximum(1, counts / room)
-    place = ((slot * n_tiles[parent] + tile + rng.random()) * scales[parent]).astype(np.intp)
-    rows = order[starts[parent] + place % counts[parent]]
-    weights = training.weights[rows] * (place < counts[parent])
+    index = ((slot * n_tiles[parent] + tile + rng.random()) * scales[parent]).astype(np.intp)
+    rows = order[starts[parent] + index % counts[parent]]
+    weights = training.weights[rows] * (index < counts[parent])
     tiles = to_tiles(training.values, weights, rows, training.n_threads)
     ends = np.cumsum(n_tiles)
     return tiles, np.column_stack([ends - n_tiles, ends]), scales
