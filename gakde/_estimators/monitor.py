@@ -168,7 +168,7 @@ class TableMonitor(Estimator):
         from gakde._model.files.c_export import export_c
 
         tests, mixture = self._fitted_alarms().record, self.mixture_
-        export_c(folder, name, mixture._density, mixture._schema, tests)
+        export_c(folder, name, mixture._density, mixture._schema, tests, self._rate())
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -156,7 +156,7 @@ class Mixture:
         """
         from gakde._model.files.c_export import export_c
 
-        export_c(folder, name, self._density, self._schema, None)
+        export_c(folder, name, self._density, self._schema)
 
     def __reduce__(self) -> tuple[Callable[[str], "Mixture"], tuple[str]]:
         return type(self)._restore, (self.__getstate__(),)

@@ -193,3 +193,13 @@ class TestAsAnEstimator:
     def test_a_clone_is_unfitted(self, monitor):
         clone = pytest.importorskip("sklearn.base").clone(monitor)
         assert repr(clone) == "TableMonitor(estimator=TableKDE(n_kernels=8), random_state=0)"
+
+
+def test_in_a_wide_table_a_columns_first_new_level_does_not_outrank_a_gross_fault(rng):
+    x = rng.normal(size=700)
+    table = {"x": x, "y": x + 0.2 * rng.normal(size=700)}
+    for j in range(12):  # each has one lone level, so that over 1% of the rows have one
+        table[f"label {j}"] = np.where(np.arange(700) == j, "lone", rng.choice(["a", "b"], 700))
+    monitor = gakde.TableMonitor(gakde.TableKDE(1), random_state=0).fit(table)
+    rows = {name: column[100:200] for name, column in table.items()}
+    assert monitor.check(rows | {"y": rows["y"] + 1.8}).flagged.mean() > 0.9

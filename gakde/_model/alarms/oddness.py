@@ -30,7 +30,7 @@ from gakde._typing import Floats, Indices
 # A scale is set by the quantile above which this share of the held-out rows lie, or `TAIL_ROWS`.
 TAIL_SHARE, TAIL_ROWS = 0.02, 5
 LEAST_SCALE = 0.75
-# What no training row showed counts as this part of a row.
+# What no training row showed counts as at least this part of a row.
 UNSEEN_ROWS = 1e-4
 # Where under this share of cells are novel, one is far more often a fault than another cell that is
 # as rare: by about this factor.
@@ -112,10 +112,11 @@ def fit_tests(
         [_scale(s[own], weights[own]) for s, own in zip(statistics.T, applies.T, strict=True)]
     )
     scales[d:] = np.maximum(scales[d:], 1)  # or a common pattern could become evidence
-    rarities = _rarities(counts, n_rows)
+    unseen = _unseen_rows(counts)
+    rarities = _rarities(counts + unseen, n_rows)
     tests = RowTests(baseline, scales, rarities, np.zeros(d + 1), TailCurve(*np.ones((2, 1))))
     # A held-out row is judged as a new one would be, by counts that leave it out.
-    others = _rarities(np.maximum(counts - weights[:, None, None], 0), n_rows)
+    others = _rarities(np.maximum(counts - weights[:, None, None], 0) + unseen, n_rows)
     arrays = (np.ascontiguousarray(a, np.uint8 if a.dtype == bool else float) for a in held_out)
     scores = _core.weigh_rows(density.encoder.record, tests.as_record(), others, *arrays)
     n_missing = held_out.missing.sum(axis=1)
@@ -141,8 +142,18 @@ def _scale(statistics: Floats, weights: Floats) -> float:
     return float(np.clip(quantile / -np.log(share), LEAST_SCALE, 1e100))
 
 
+def _unseen_rows(counts: Floats) -> Floats:
+    """Return how many rows to expect of an event that a field never had, by Good and Turing's rule.
+
+    In a wide table, some field has its first novel cell in many a normal row.
+    """
+    never, once = counts == 0, (counts > 0) & (counts < 1.5)
+    expected = np.maximum(once.sum(axis=1) - 1, 0) / (never | once).sum(axis=1).clip(1)
+    return np.asarray(np.maximum(expected, UNSEEN_ROWS)[:, None])
+
+
 def _rarities(counts: Floats, n_rows: float) -> Floats:
-    shares = (counts + UNSEEN_ROWS) / (n_rows + UNSEEN_ROWS)
+    shares = np.minimum(counts / n_rows, 1)
     rarities = -np.log(shares)
     rarities[..., 0, :] += np.log(NOVELTY) * (shares[..., 0, :] < SELDOM)
     return rarities

@@ -52,7 +52,7 @@ def describe_model(density: Density, schema: Schema, tests: Record | None) -> Re
 def what_it_holds(column: SchemaColumn) -> str:
     """Say what a column's double is, for the header."""
     if isinstance(column, TimestampColumn):
-        return "seconds since 1970, " + ("in UTC" if column.zone else "on the table's own clocks")
+        return "seconds since 1970 UTC" + ("" if column.zone else ", taking clock time as UTC")
     if isinstance(column, CategoryColumn):
         return "a label's cell"
     if isinstance(column, DurationColumn):

@@ -48,7 +48,7 @@ extern "C" {
 #endif
 
 enum { ${name}_n_columns = $n_columns };
-
+$rate
 $declarations
 #ifdef __cplusplus
 }
@@ -89,6 +89,11 @@ $arrays
 $unhide
 $definitions""")
 
+RATE = """
+/* A row is flagged if its p-value is at most this. */
+#define {}_false_alarm_rate {!r}
+"""
+
 # Each public function's comment, signature and body.
 FUNCTIONS = {
     "column_name": (
@@ -97,8 +102,8 @@ FUNCTIONS = {
         "find_name(&{}, column)",
     ),
     "level": (
-        "The cell of a label in UTF-8: -1 if it is new, and NAN if it is NULL. For a column\n"
-        " * without labels it is INFINITY, which makes a row impossible.",
+        "The cell of a label in UTF-8, spelt as in the training table: -1 if it is new, and\n"
+        " * NAN if it is NULL. For a column without labels it is INFINITY, which no row can have.",
         "double {}_level(int column, const char *label)",
         "find_label(&{}, column, label)",
     ),
@@ -117,9 +122,14 @@ FUNCTIONS = {
 
 
 def export_c(
-    folder: storage.FilePath, name: str, density: Density, schema: Schema, tests: Record | None
+    folder: storage.FilePath,
+    name: str,
+    density: Density,
+    schema: Schema,
+    tests: Record | None = None,
+    false_alarm_rate: float | None = None,
 ) -> None:
-    """Write the header and the C file. A monitor also has `tests`."""
+    """Write the header and the C file. A monitor also has `tests`, and their rate."""
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
         raise ValueError(
             f"name must be a C identifier, of ASCII letters, digits and underscores, not "
@@ -137,6 +147,7 @@ def export_c(
         name=name,
         version=__version__,
         n_columns=len(schema.columns),
+        rate=RATE.format(name, false_alarm_rate) if tests else "",
         columns="\n".join(_column_line(schema, j) for j in range(len(schema.columns))),
         declarations="\n".join(declarations),
     )

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 # A row is drawn again, this often at most, if a relation asks for a fraction or breaks a bound.
 ATTEMPTS = 100
+# Such a completion loses this many nats, and so is drawn only if all do.
+FAILED = 1e4
 
 
 def draw_missing(
@@ -46,7 +48,10 @@ def _draw_completions(density: "Density", full: Floats, rng: "Generator") -> Flo
     completed, sources = density.equations.complete(full)
     if len(completed) > len(full):
         rows, logs = density.encode(completed, None)
-        completed = completed[_draw_within(logs + density.scorer.logpdf(rows), sources, rng)]
+        logs += density.scorer.logpdf(rows)
+        # A completion that leaves another member a fraction would break its relation.
+        logs[density.equations.enforce(density.equations.solve(completed), completed)] -= FAILED
+        completed = completed[_draw_within(logs, sources, rng)]
     return density.equations.solve(completed)
 
 

@@ -200,7 +200,7 @@ int main(void)
         const double p_value = cells_p_value(row, &column);
         printf("%.17g %.17g %.17g\\n", p_value, cells_logpdf(row), parent_logpdf(row + 2));
     }
-    return parent_level(0, "") < 0;
+    return parent_level(0, "") < 0 || cells_false_alarm_rate != 0.01;
 }
 """
 
