@@ -36,6 +36,8 @@ PRICE = 0.5
 # The search goes at least this far, as small sizes can look alike. From here on, each size starts
 # with a round of stochastic EM.
 LEAST_SIZE = 8
+# From there on a doubling must also gain this much, as an average of the smaller size would.
+LEAST_GAIN = 0.015
 # Steps of EM after a split.
 N_STEPS = 2
 # Steps of EM on an average. Each kernel is its own prior there, worth this many rows for its
@@ -193,7 +195,8 @@ class TableSearch(SizeSearch):
         self._weights = weights / weights.sum()
 
     def _penalized(self, size: int) -> float:
-        return super()._penalized(size) - PRICE * max(size / self._allowed - 1, 0)
+        price = PRICE * max(size / self._allowed - 1, 0)
+        return super()._penalized(size) - price - LEAST_GAIN * max(math.log2(size / LEAST_SIZE), 0)
 
     def _record(self, size: int, mixtures: list[Kernels]) -> None:
         super()._record(size, mixtures)
