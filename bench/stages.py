@@ -44,7 +44,7 @@ def removals():
         for name in design_stages.STAGES
     }
     contexts["the price of kernels"] = patch.object(kernel_search, "allowance", lambda _: 256)
-    contexts["averaging"] = patch.object(kernel_search, "MOST_MEMBERS", 1)
+    contexts["averaging"] = patch.object(kernel_search, "is_better", lambda *_: True)
     contexts["recalibration"] = patch.object(table_fit, "recalibrate", lambda density, *_: density)
     contexts["relations"] = patch.object(table_fit, "find_relations", lambda *_: ())
     return contexts

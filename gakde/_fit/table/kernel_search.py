@@ -6,7 +6,7 @@ validation score. Beyond it the kernels decide the speed, and must pay `PRICE`.
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,13 @@ N_STEPS = 2
 JOINT_STEPS, OWN_ROWS, OWN_COUNTS = 6, 60.0, 12.0
 
 
+class Averaging(NamedTuple):
+    """How to finish an average."""
+
+    size: int  # of each further member
+    shrink: bool  # whether its tables are still shrunk toward those of all rows
+
+
 def allowance(trainer: Trainer) -> int:
     """Return the kernels that take as long as a row's fields, in whole groups of the scorer."""
     n_fields = sum(not field.is_blank for field in trainer.encoder.fields)
@@ -64,21 +71,21 @@ def fit_kernels(
     search = TableSearch(trainer, data, allowed, rng, reporter)
     del data  # every round makes new rows, which take several times the memory of the sample
     search.run(start, ceiling)
-    members, size = search.members_to_average()
+    members, plan = search.members_to_average()
     if reporter.stopped and max(search.sizes) < start.size:  # the trial's are the best so far
         members = [merge_closest(start, ceiling, trainer.structure.shapes, 1)]
     search.adopt(join(members))
     scores = search.scores
     del search
 
-    if len(members) == 1:
+    if plan is None:
         trainer.run_round(forest=False)
     data, kernels = trainer.refit_structure(forest=False)
     rows, background = data.everything, background_of(data) if has_background else None
-    if len(members) == 1:
+    if plan is None:
         kernels = rows.improve(kernels, ROUND_STEPS, retune=True, background=background)
     else:
-        kernels = _average(members, size, allowed, rows, background, rng)
+        kernels = _average(members, plan, allowed, rows, background, rng)
         reporter.report(Progress("averaging", 1, kernels.size, max(scores.values())), 1)
     if background is not None:
         kernels = add_rare_groups(kernels, rows, background, budget, rng)
@@ -125,25 +132,28 @@ class TableSearch(SizeSearch):
                 break
             slope = gain / math.log(size / parent)
 
-    def members_to_average(self) -> tuple[list[Kernels], int]:
-        """Return the best mixture, others unless an average scores lower, and the size of more.
+    def members_to_average(self) -> tuple[list[Kernels], Averaging | None]:
+        """Return the best mixture, and others with their plan unless an average scores lower.
 
         The benefit of the doubt goes to the average, as it will have more members than two.
         """
         best = 1 if 1 in self.sizes and self._ties(1, CLEAR) else self.best_size()
         mixtures, scores, _ = self.sizes[best]
-        size = min(round(OVERSIZE * best), max(self.sizes), (self._allowed + 1) // 2)
         if not 2 < best < self._allowed or self._reporter.stopped:
-            return mixtures[:1], size
+            return mixtures[:1], None
+        size = min(round(OVERSIZE * best), max(self.sizes), (self._allowed + 1) // 2)
         others = self._each_fold(lambda rows, _, rng: grow_member(rows, size, rng), best)
         pairs = list(zip(mixtures, others, strict=True))
-        averages = [
-            _jointly(join(pair), fold.training, None)
+        unshrunk = [
+            _jointly(join(pair), fold.training, None, shrink=False)
             for pair, fold in zip(pairs, self._folds, strict=True)
         ]
-        if is_better(scores + PENALTY_PER_ROW * size, self._row_scores(averages), self._weights):
-            return mixtures[:1], size
-        return [member for pair in pairs for member in pair][:MOST_MEMBERS], size
+        plain = np.logaddexp(scores, self._row_scores(others)) - math.log(2)
+        sharp = np.maximum(self._row_scores(unshrunk), self._floor)
+        shrink = bool(self._weights @ sharp < self._weights @ plain)
+        if is_better(scores + PENALTY_PER_ROW * size, plain if shrink else sharp, self._weights):
+            return mixtures[:1], None
+        return [member for pair in pairs for member in pair][:MOST_MEMBERS], Averaging(size, shrink)
 
     def adopt(self, kernels: Kernels) -> None:
         """Hand the trainer these kernels."""
@@ -205,29 +215,34 @@ class TableSearch(SizeSearch):
 
 def _average(
     members: list[Kernels],
-    size: int,
+    plan: Averaging,
     allowed: int,
     rows: TrainingRows,
     background: Kernels | None,
     rng: "Generator",
 ) -> Kernels:
-    """Refit the members on all rows, add new ones of this size, and merge them into `allowed`."""
+    """Refit the members on all rows, add new ones, and merge them into `allowed`."""
 
     def refit(member: Kernels | None, own: "Generator") -> Kernels:
-        member = grow_member(rows, size, own) if member is None else member
+        member = grow_member(rows, plan.size, own) if member is None else member
         return rows.improve(member, ROUND_STEPS, retune=True, background=background)
 
     room = MOST_POOLED * allowed - sum(member.size for member in members)
-    new = [None] * min(MOST_MEMBERS - len(members), round(room / size))
-    pool = join(in_parallel_seeded(refit, [*new, *members], rng, rows.job_threads(size)))
+    new = [None] * min(MOST_MEMBERS - len(members), round(room / plan.size))
+    pool = join(in_parallel_seeded(refit, [*new, *members], rng, rows.job_threads(plan.size)))
     kernels = merge_closest(pool.normalized(), allowed, rows.shapes, rows.n_threads)
-    return _jointly(kernels, rows, background)
+    return _jointly(kernels, rows, background, plan.shrink)
 
 
-def _jointly(kernels: Kernels, rows: TrainingRows, background: Kernels | None) -> Kernels:
-    """Let kernels that were fitted apart divide the rows among themselves."""
+def _jointly(
+    kernels: Kernels, rows: TrainingRows, background: Kernels | None, shrink: bool
+) -> Kernels:
+    """Let kernels that were fitted apart divide the rows among themselves.
+
+    Shrinkage steadies large tables, but keeps kernels from differing as much as they might.
+    """
     held = kernels.normalized().with_priors(OWN_ROWS, OWN_COUNTS)
-    held.prior_counts[:] += kernels.prior_counts  # large tables still need their shrinkage
+    held.prior_counts[:] += shrink * kernels.prior_counts
     return rows.improve(held, JOINT_STEPS, background=background)
 
 

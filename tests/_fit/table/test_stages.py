@@ -105,7 +105,7 @@ def mean_score(make_table, n_kernels, n_rows):
 
 def test_averaging_gains_where_kernels_have_few_rows(monkeypatch):
     score = mean_score(numbers_and_their_noisy_products, "auto", 500)
-    monkeypatch.setattr(kernel_search, "MOST_MEMBERS", 1)
+    monkeypatch.setattr(kernel_search, "is_better", lambda *_: True)  # the one mixture wins
     assert score - mean_score(numbers_and_their_noisy_products, "auto", 500) > 0.005
 
 
