@@ -152,8 +152,10 @@ def test_a_gap_that_tells_of_its_row_guides_imputation(rng):
     age = rng.uniform(20, 80, 2000)
     wage = np.where(age + 3 * rng.normal(size=2000) > 60, np.nan, rng.lognormal(3, 0.3, 2000))
     sex = np.where(age < 60, rng.choice(["f", "m"], 2000), rng.choice(["f", "x"], 2000))
-    model = TableKDE(random_state=0).fit({"age": age, "wage": wage, "sex": sex}).mixture_
-    assert model.impute({"sex": "f", "wage": None})["age"] > 60
+    hours = np.where(age < 60, 40, 10) + 3 * rng.normal(size=2000)  # so kernels part at 60
+    table = {"age": age, "wage": wage, "sex": sex, "hours": hours}
+    model = TableKDE(random_state=0).fit(table).mixture_
+    assert model.impute({"sex": "f", "wage": None})["age"] > 64
     assert model.impute({"sex": "f"})["age"] == pytest.approx(50, abs=3)
     assert model.logpdf({"sex": "f", "wage": None}) == model.logpdf({"sex": "f"})
 
