@@ -29,7 +29,7 @@ COARSE_SPREAD = 20
 # A heap has at least this many rows. Heaps may be points if they have this share of all rows.
 HEAP_ROWS, LEAST_HEAPED, MOST_HEAPS = 4, 0.15, 250
 # A field is sparse if less than this share of its rows lie off its points. A trial has too few of
-# those to judge their heaps, which are therefore points from the start, if they have most of them.
+# those to test their heaps, which are therefore points from the start, if they have most of them.
 SPARSE_SHARE, MOSTLY_HEAPED = 0.25, 0.75
 # Columns longer than this are described side by side. Shorter ones spend their time in Python.
 LONG_COLUMN = 40_000
@@ -142,7 +142,8 @@ def describe_fields(table: Table, observations: Observations, n_threads: int) ->
     rows = observations.rows
     counts = rows.weights * (observations.effective_rows / rows.weights.sum())
     repeats = np.bincount(observations.indices, minlength=len(rows)).astype(float)
-    n_threads = n_threads if len(rows) > LONG_COLUMN else 1
+    # Each job holds about ten copies of its column, so their number bounds the memory.
+    n_threads = min(n_threads, 1 + rows.values.shape[1] // 8) if len(rows) > LONG_COLUMN else 1
     columns = zip(table.schema.kinds, rows.values.T, strict=True)
     choices = in_parallel(lambda one: _describe_field(*one, counts, repeats), columns, n_threads)
     for j, choice in enumerate(choices):

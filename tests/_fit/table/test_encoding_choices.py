@@ -40,8 +40,8 @@ def test_heaps_and_a_close_relation_are_both_kept_on_any_number_of_threads(rng):
     hours, team = rng.lognormal(3, 0.3, 1200), rng.choice(["a", "b"], 1200)
     pay = wage * hours * np.where(team == "a", 1, 1.1) * rng.lognormal(0, 0.002, 1200)
     table = {"wage": wage, "hours": hours, "pay": pay, "team": team}
-    model, twin = (TableKDE(n_threads=n, random_state=0).fit(table).mixture_ for n in (1, 3))
-    assert pickle.dumps(twin) == pickle.dumps(model)
+    model, other = (TableKDE(n_threads=n, random_state=0).fit(table).mixture_ for n in (1, 3))
+    assert pickle.dumps(other) == pickle.dumps(model)
     drawn = model.sample(5000, 0)
     assert (drawn["wage"] % 25 == 0).mean() == pytest.approx((wage % 25 == 0).mean(), abs=0.05)
     usual = drawn["wage"] * drawn["hours"] * np.where(drawn["team"] == "a", 1, 1.1)

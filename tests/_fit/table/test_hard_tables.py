@@ -232,12 +232,14 @@ class TestGaps:
         label[rng.random(3000) < np.where(x > 0, 0.8, 0.1)] = None
         assert fit({"x": x, "label": label}).pdf({"label": "high"}) == pytest.approx(0.5, abs=0.04)
 
-    @pytest.mark.parametrize("gap", [np.nan, None])
-    def test_a_column_of_gaps_is_named_and_a_row_of_gaps_scores_zero(self, rng, gap):
-        table = {"x": [*rng.exponential(size=99), gap], "empty": [gap] * 100}
+    @pytest.mark.parametrize("null", [np.nan, None])
+    def test_an_empty_column_is_named_and_an_empty_row_scores_zero(self, rng, null):
+        table = {"x": [*rng.exponential(size=99), null], "empty": [null] * 100}
         with pytest.warns(DegenerateDataWarning, match="only missing values in column 'empty'"):
-            model = fit(table | {"label": [*"abc" * 33, gap]})
-        assert model.logpdf({"x": gap, "empty": gap, "label": gap}) == pytest.approx(0, abs=1e-12)
+            model = fit(table | {"label": [*"abc" * 33, null]})
+        assert model.logpdf({"x": null, "empty": null, "label": null}) == pytest.approx(
+            0, abs=1e-12
+        )
         assert model.logpdf({"x": 1, "empty": "anything"}) == model.logpdf({"x": 1})
         assert np.isnan(model.sample(3)["empty"]).all()
 
