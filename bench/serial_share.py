@@ -28,6 +28,12 @@ TASKS = {
     "moments": lambda points, *_: min(len(points), PIECES),
     "nearest": lambda tiles, packed, *_: len(packed),
     "best_bandwidths": lambda genes, *_: len(genes),
+    # A table's rows are cut into as many blocks as the threads need.
+    **dict.fromkeys(
+        ("encode", "cells_logpdf", "table_logpdf", "explain", "draw_codes"),
+        lambda record, rows, *_: len(rows),
+    ),
+    "draw_numbers": lambda record, rows, order, *_: len(order),
 }
 METHOD_TASKS = {
     "Parameters": {
