@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 # A row's own overhead is that of so many fields.
 FIELD_WORK, CODE_WORK, ROW_FIELDS = 4.0, 0.02, 10
 # The mean log-density that each further allowance of kernels must earn.
-PRICE = 0.5
+PRICE = 0.25
 # The search goes at least this far, as small sizes can look alike. From here on, each size starts
 # with a round of stochastic EM.
 LEAST_SIZE = 8
