@@ -3,7 +3,7 @@
  * Under one kernel, let P be the precision of the present numbers, and u be P times their residuals.
  * Without number j the kernel's log-density gains u_j^2 / 2 P_jj, and predicts x_j - u_j / P_jj with
  * the variance 1 / P_jj. Another level that moves the centre by s makes it gain u's - s'Ps / 2. So one
- * pass over the factor of table.h serves all cells. An inexact number takes part as the noisy
+ * pass over the factor of factor.h serves all cells. An inexact number takes part as the noisy
  * measurement that has its truncated moments, as in expectation propagation.
  */
 #ifndef GAKDE_LEAVE_OUT_H
