@@ -95,7 +95,9 @@ def form_of(example: Any) -> str:
 def in_seconds(times: NDArray[Any]) -> Floats:
     """Return NumPy's durations, or its times since 1970, to the microsecond."""
     unit = f"{times.dtype.kind}8[us]"
-    counts = np.ma.filled(times, np.array("NaT", times.dtype)[()]).astype(unit)
+    counts = np.ma.filled(times, times.dtype.type("NaT", np.datetime_data(times.dtype))).astype(
+        unit
+    )
     return np.where(np.isnat(counts), np.nan, counts.view(np.int64) / 1e6)
 
 
