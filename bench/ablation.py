@@ -7,14 +7,14 @@ import numpy as np
 import gakde
 from bench.common import heading, table
 from bench.tables import MAIN_TABLES, main_table
-from gakde._data.dependence.observations import observe
-from gakde._data.measures import measure_columns
-from gakde._fit.adaptive.size_search import GROWTH, MOST_AT_CEILING
-from gakde._fit.adaptive.standardized import StandardTable
-from gakde._mixture.kernels import Kernels, join
-from gakde._mixture.merging import merge_closest
-from gakde._mixture.splitting import mutate
-from gakde._schema.training_table import read_numbers
+from gakde._density.kernels import Kernels, join
+from gakde._rows.dependence.observations import observe
+from gakde._rows.measures import measure_columns
+from gakde._rows.reading import read_numbers
+from gakde._search.merging import merge_closest
+from gakde._search.mutation import mutate
+from gakde._search.size_search import GROWTH, MOST_AT_CEILING
+from gakde._search.standardized import StandardTable
 
 SIZE, SEEDS, POPULATION = 32, range(3), 4
 

@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from gakde._engine import _core, runtime, waiting
+from gakde._engine import _core, openmp, runtime
 
 # The independent tasks of each compiled loop, from its arguments. They follow `src/*.pxi`.
 PIECES = 32
@@ -123,7 +123,7 @@ def profile(function):
     in_parallel = runtime.in_parallel
     with ExitStack() as stack:
         # A loop that gave up its threads to another process would be counted as serial.
-        stack.enter_context(patch.object(waiting.contention, "is_high", lambda: False))
+        stack.enter_context(patch.object(openmp.contention, "is_high", lambda: False))
         for name, count in TASKS.items():
             stack.enter_context(patch.object(_core, name, recorded(getattr(_core, name), count)))
         for name, counts in METHOD_TASKS.items():

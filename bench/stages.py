@@ -8,7 +8,7 @@ import numpy as np
 
 from bench import common
 from bench.raw_tables import BUSINESS_TABLES, fit, load
-from gakde._fit.table import design_stages, kernel_search, table_fit
+from gakde._table import design_stages, kernel_search, table_fit
 from gakde.columns import Real
 
 MOST_LEVELS = 200

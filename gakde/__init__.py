@@ -19,10 +19,9 @@ from gakde._estimators.loading import load
 from gakde._estimators.monitor import TableMonitor
 from gakde._estimators.protocol import _restore_estimator as _restore_estimator
 from gakde._estimators.table_kde import TableKDE
-from gakde._fit.genetic.criterion import fitness
-from gakde._model.kernel_mixture import KernelMixture
+from gakde._genetic.fitness import fitness
+from gakde._model.kernel_mixture import KernelMixture, merge
 from gakde._model.kernel_mixture import _restore_mixture as _restore_mixture
-from gakde._model.pooling import merge
 from gakde._model.table_mixture import TableMixture
 from gakde._model.table_mixture import _restore_table_mixture as _restore_table_mixture
 from gakde._progress import Progress

@@ -8,5 +8,6 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Names: TypeAlias = tuple[str, ...]
-# A string, so that scoring alone never imports numpy.random.
+# These are strings, so that scoring alone never imports numpy.random.
+Generator: TypeAlias = "np.random.Generator"
 RandomState: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"

@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, settings
 from orders import orders
 
 import gakde
-from gakde._engine import _core, waiting
+from gakde._engine import _core, openmp
 
 settings.register_profile(
     "seeded",
@@ -24,7 +24,7 @@ def ignore_contention():
     A script for another process does the same with `processes.IGNORE_CONTENTION`.
     """
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(waiting.contention, "is_high", lambda: False)
+        patch.setattr(openmp.contention, "is_high", lambda: False)
         yield
 
 

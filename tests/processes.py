@@ -11,7 +11,7 @@ import gakde
 # Only there so that a hang fails the test.
 PATIENCE = 120
 # A line for scripts that need their threads, which short loops give up on a busy machine.
-IGNORE_CONTENTION = "gakde._engine.waiting.contention.is_high = lambda: False"
+IGNORE_CONTENTION = "gakde._engine.openmp.contention.is_high = lambda: False"
 
 
 def environment(**variables):

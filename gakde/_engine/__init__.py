@@ -3,8 +3,7 @@
 from importlib import import_module
 from importlib.util import find_spec
 
-from gakde._engine.affinity import unpinned
-from gakde._engine.waiting import passive_waiting
+from gakde._engine.openmp import passive_waiting, unpinned
 
 if find_spec("gakde._engine._core") is not None:  # otherwise `gakde` says how to build it
     with unpinned(), passive_waiting():

@@ -10,18 +10,14 @@ from functools import cache
 from itertools import product
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict, TypeVar
+from typing import TypedDict, TypeVar
 
 import numpy as np
 
 from gakde._engine import _core
-from gakde._engine.affinity import bound_processors
-from gakde._engine.forking import forks
-from gakde._engine.waiting import contention
+from gakde._engine.openmp import bound_processors, contention, forks
+from gakde._typing import Generator
 from gakde._version import __version__
-
-if TYPE_CHECKING:
-    from numpy.random import Generator
 
 # Waking threads costs about as much as this many kernel evaluations.
 SMALL_WORK = 20_000
@@ -155,9 +151,9 @@ def in_parallel(
 
 
 def in_parallel_seeded(
-    function: Callable[[_Item, "Generator"], _Result],
+    function: Callable[[_Item, Generator], _Result],
     items: Sequence[_Item],
-    rng: "Generator",
+    rng: Generator,
     n_threads: int,
 ) -> list[_Result]:
     """Map as `in_parallel` does, and pass each job a generator of its own."""

@@ -4,7 +4,7 @@ A *row* here is d lows, d highs, d image offsets and m codes, as `include/model.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,7 @@ from gakde._engine import _core
 from gakde._engine.normal_mixtures import NormalMixtures
 from gakde._engine.record import Member, Record
 from gakde._engine.runtime import CALL_WORK, kernel_work, thread_count, threads_for
-from gakde._typing import Floats, Indices
-
-if TYPE_CHECKING:
-    from numpy.random import Generator
+from gakde._typing import Floats, Generator, Indices
 
 # Missing codes that shift numbers are summed exactly over at most this many combinations of levels.
 MOST_COMBINATIONS = 128
@@ -121,7 +118,7 @@ class TableScorer:
                 parts = _core.table_conditionals(self.record, rows[chosen], target, width, threads)
                 yield chosen, NormalMixtures(*parts)
 
-    def draw_codes(self, rows: Floats, rng: "Generator", n_threads: int | None = None) -> Indices:
+    def draw_codes(self, rows: Floats, rng: Generator, n_threads: int | None = None) -> Indices:
         """Draw the missing codes in place, and return each row's kernel."""
         seeds, kernels = _seeds(len(rows), rng), np.empty(len(rows), np.intp)
         for block, threads in self.calls(len(rows), n_threads):
@@ -129,7 +126,7 @@ class TableScorer:
         return kernels
 
     def draw_numbers(
-        self, rows: Floats, kernels: Indices, rng: "Generator", n_threads: int | None = None
+        self, rows: Floats, kernels: Indices, rng: Generator, n_threads: int | None = None
     ) -> Floats:
         """Draw the numbers of rows that have all their codes, each from its kernel."""
         numbers, seeds = rng.standard_normal((len(rows), self._d)), _seeds(len(rows), rng)
@@ -138,7 +135,7 @@ class TableScorer:
             _core.draw_numbers(self.record, rows, order[block], seeds, kernels, numbers, threads)
         return numbers
 
-    def draw(self, rows: Floats, rng: "Generator") -> Draws:
+    def draw(self, rows: Floats, rng: Generator) -> Draws:
         """Draw all that the rows leave open. Their missing codes are overwritten."""
         kernels = self.draw_codes(rows, rng)
         codes = rows[:, 3 * self._d :].astype(np.intp)
@@ -200,5 +197,5 @@ def _padded(n_kernels: int) -> int:
     return n_kernels + -n_kernels % _core.MOST_LANES
 
 
-def _seeds(count: int, rng: "Generator") -> NDArray[np.uint64]:
+def _seeds(count: int, rng: Generator) -> NDArray[np.uint64]:
     return rng.integers(2**64, size=count, dtype=np.uint64)

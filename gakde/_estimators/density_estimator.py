@@ -2,24 +2,20 @@
 
 from collections.abc import Callable
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
-from gakde._data.arrays import as_floats
-from gakde._data.dependence.observations import Observations, observe
-from gakde._data.dependence.weight_warnings import warn_of_groups, warn_of_weights
-from gakde._data.evidence import RowArguments, check_counts
-from gakde._data.table import Table
-from gakde._data.validation import check_weights
+from gakde._alarms.smoothing import Smoothed
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
-from gakde._fit.detection.smoothing import Smoothed
-from gakde._fit.result import Refit
+from gakde._frames.arrays import as_floats
+from gakde._genetic.paper_fit import Refit
 from gakde._progress import Progress, ProgressBar, ProgressReporter
-from gakde._typing import Floats, Indices, RandomState
-
-if TYPE_CHECKING:
-    from numpy.random import Generator
+from gakde._rows.dependence.observations import Observations, observe
+from gakde._rows.dependence.weight_warnings import warn_of_groups, warn_of_weights
+from gakde._rows.table import RowArguments, Table, check_counts
+from gakde._typing import Floats, Generator, Indices, RandomState
+from gakde._validation import check_weights
 
 RowOrder = Literal["auto", "series", "ignore"]
 
@@ -112,7 +108,7 @@ class DensityEstimator(Estimator):
             self._fit_observed(table, observations, ProgressReporter(self.callback, bar))
         return self
 
-    def _seeded_copy(self, rng: "Generator") -> Self:
+    def _seeded_copy(self, rng: Generator) -> Self:
         """Copy the settings shallowly, so that the user's own callback is the one called."""
         unfitted = type(self)(**self.get_params(deep=False))
         if unfitted.random_state is None:

@@ -5,25 +5,25 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gakde._data.evidence import RowArguments
-from gakde._data.validation import check_random_state, check_real
-from gakde._estimators.calibration import (
+from gakde._alarms.calibration import (
     ENOUGH_OUTLIERS,
     check_share,
     find_slips,
     find_threshold,
     warn_of_few_rows,
 )
-from gakde._estimators.cross_fitting import N_FOLDS, CrossFit
+from gakde._alarms.cross_fitting import N_FOLDS, CrossFit
 from gakde._estimators.density_estimator import DensityEstimator
 from gakde._estimators.kde import GAKDE
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
-from gakde._mixture.em import WIDE
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.mixture import Mixture
 from gakde._progress import ProgressBar
+from gakde._rows.table import RowArguments
+from gakde._search.em import WIDE
 from gakde._typing import Floats, RandomState
+from gakde._validation import check_random_state, check_real
 
 # A wide table's folds cost more, and two threads share an even number of them best.
 WIDE_FOLDS = 4

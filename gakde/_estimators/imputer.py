@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gakde._data.arrays import as_table
-from gakde._data.data_frames import DataFrame, assemble, build_frame
-from gakde._data.holders import as_frame
-from gakde._data.libraries import UNTYPED, adapter
-from gakde._data.validation import check_matrix, check_option, check_random_state
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
+from gakde._frames.arrays import as_table
+from gakde._frames.data_frames import DataFrame, assemble, build_frame
+from gakde._frames.holders import as_frame
+from gakde._frames.libraries import UNTYPED, adapter
 from gakde._model.table_mixture import TableMixture
 from gakde._schema.batch import Batch
 from gakde._typing import RandomState
+from gakde._validation import check_matrix, check_option, check_random_state
 
 
 class TableImputer(Estimator):
@@ -85,13 +85,13 @@ class TableImputer(Estimator):
         """
         mixture, table = self._fitted_mixture(), as_table(X, "X")
         check_matrix(table.shape)
-        batch = mixture._schema.read(X if as_frame(X) else table, "X")
+        batch = Batch(mixture._schema, X if as_frame(X) else table, "X")
         rng = check_random_state(self.random_state) if self.draw else None
         filled = batch.filled(mixture._imputed(batch, rng))
         output = self._output()
         if isinstance(filled, np.ndarray) and not filled.dtype.names and output == "default":
             return filled
-        return self._arranged(mixture._schema.read(filled), output)
+        return self._arranged(Batch(mixture._schema, filled), output)
 
     def fit_transform(self, X: Any, y: object = None, **arguments: Any) -> Any:
         """Fit, with any of `fit`'s arguments, and then fill X."""

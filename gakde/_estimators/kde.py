@@ -1,27 +1,27 @@
-"""The public estimator."""
+"""The estimator for a table of numbers."""
 
+import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._data.dependence.observations import Observations
-from gakde._data.evidence import RowArguments
-from gakde._data.table import Table, effective_rows
-from gakde._data.validation import check_option, check_random_state
+from gakde._alarms.smoothing import Smoothed, smooth
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
-from gakde._estimators.strict_scoring import score_matrix
-from gakde._fit.adaptive.stages import fit_adaptive
-from gakde._fit.detection.smoothing import Smoothed, smooth
-from gakde._fit.genetic.settings import check_settings
-from gakde._fit.genetic.shared_bandwidth import fit_shared
-from gakde._fit.result import Refit
-from gakde._model.kernel_mixture import KernelMixture
+from gakde._frames.arrays import BLOCK_VALUES, as_table, column_names
+from gakde._genetic.paper_fit import Refit, fit_shared
+from gakde._genetic.settings import check_settings
+from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._progress import Progress, ProgressReporter, warn_caller
-from gakde._schema.training_table import read_numbers
+from gakde._rows.dependence.observations import Observations
+from gakde._rows.reading import read_numbers
+from gakde._rows.table import RowArguments, Table, effective_rows
+from gakde._schema.batch import Batch
+from gakde._search.adaptive_fit import fit_adaptive
 from gakde._typing import Floats, Indices, RandomState
+from gakde._validation import check_finite, check_matrix, check_option, check_random_state
 from gakde.exceptions import DependentRowsWarning
 
 BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
@@ -178,7 +178,7 @@ class GAKDE(DensityEstimator):
                 rows = observations.rows
                 fit = fit_shared(table, rows, kind, settings, rng, reporter, n_threads)
 
-        self.mixture_, n_kernels = fit.mixture, fit.mixture.n_kernels
+        self.mixture_, n_kernels = from_kernels(fit.kernels, table.names), fit.kernels.size
         if fit.support is None:
             vars(self).pop("support_", None)
         else:
@@ -222,3 +222,18 @@ class GAKDE(DensityEstimator):
         """Draw rows from the density, as an array of shape (n_samples, d)."""
         rows: Floats = self._fitted_mixture().sample(n_samples, random_state)
         return rows
+
+
+def score_matrix(mixture: KernelMixture, X: Any, n_threads: int | None) -> Floats:
+    """Return each row's log-density. Refuse anything but a matrix of finite numbers."""
+    X = as_table(X, "X")
+    check_matrix(X.shape)
+    scores: Any = mixture._scorer.quick_logpdf(X) if n_threads is None else None
+    if scores is None:
+        scores = mixture._scorer.logpdf(Batch(mixture._schema, X, "X", partial=False), n_threads)
+    # A missing or infinite value spoils its row's score, so good rows need no pass of their own.
+    if len(scores) and not math.isfinite(scores[0] if len(scores) == 1 else scores.min()):
+        batch = Batch(mixture._schema, X, "X", partial=False)
+        for block, rows in batch.blocks(BLOCK_VALUES // mixture.n_features):
+            check_finite(rows, mixture.feature_names or column_names(X), block.start)
+    return cast(Floats, scores)

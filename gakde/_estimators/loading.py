@@ -3,9 +3,9 @@
 from typing import Any
 
 from gakde._estimators.monitor import TableMonitor
-from gakde._model.files import storage
-from gakde._model.files.monitor_format import MonitorParts
-from gakde._model.files.table_format import TableParts
+from gakde._files import storage
+from gakde._files.monitor_format import MonitorParts
+from gakde._files.table_format import TableParts
 from gakde._model.kernel_mixture import from_parts
 from gakde._model.table_mixture import TableMixture
 

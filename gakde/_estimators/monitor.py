@@ -5,28 +5,27 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._data.dependence.observations import observe
-from gakde._data.evidence import RowArguments
-from gakde._data.table import Table
-from gakde._data.validation import check_random_state
-from gakde._engine.runtime import thread_count
-from gakde._estimators.calibration import (
+from gakde._alarms.calibration import (
     calibrate_monitor,
     check_share,
     find_lone_levels,
     warn_of_few_rows,
 )
-from gakde._estimators.cross_fitting import N_FOLDS, CrossFit
+from gakde._alarms.checking import Alarms
+from gakde._alarms.cross_fitting import N_FOLDS, CrossFit
+from gakde._alarms.reports import DriftReport, RowReport
+from gakde._engine.runtime import thread_count
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
-from gakde._model.alarms.checking import Alarms
-from gakde._model.alarms.reports import DriftReport, RowReport
-from gakde._model.files import storage
-from gakde._model.files.json_text import parse
-from gakde._model.files.monitor_format import MonitorParts, decode_monitor
+from gakde._files import storage
+from gakde._files.json_text import parse
+from gakde._files.monitor_format import MonitorParts, decode_monitor
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import ProgressBar
+from gakde._rows.dependence.observations import observe
+from gakde._rows.table import RowArguments, Table
 from gakde._typing import RandomState
+from gakde._validation import check_random_state
 
 # Calibration wants so many independent rows, and enough for so many false alarms.
 WANTED_ROWS, WANTED_ALARMS = 1_000, 10
@@ -165,7 +164,7 @@ class TableMonitor(Estimator):
         The header declares ``name_p_value(row, &column)``, and all that the mixture's `export_c`
         does. `name` must be a C identifier. The folder is made if it does not exist.
         """
-        from gakde._model.files.c_export import export_c
+        from gakde._files.c_export import export_c
 
         tests, mixture = self._fitted_alarms().record, self.mixture_
         export_c(folder, name, mixture._density, mixture._schema, tests, self._rate())

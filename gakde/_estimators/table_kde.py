@@ -6,20 +6,20 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gakde._data.arrays import as_table, describe_column
-from gakde._data.dependence.observations import Observations
-from gakde._data.evidence import RowArguments
-from gakde._data.table import Table
-from gakde._data.validation import check_integer, check_matrix, check_random_state
+from gakde._alarms.baseline import cell_states, completed_logs, fit_baseline, standard_scores
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
-from gakde._fit.table.table_fit import fit_table
-from gakde._model.alarms.baseline import cell_states, completed_logs, fit_baseline, standard_scores
-from gakde._model.queries.selection import find_columns
+from gakde._frames.arrays import as_table, describe_column
+from gakde._model.selection import find_columns
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import Progress, ProgressReporter
-from gakde._schema.training_table import read_table
+from gakde._rows.dependence.observations import Observations
+from gakde._rows.reading import read_table
+from gakde._rows.table import RowArguments, Table
+from gakde._schema.batch import Batch
+from gakde._table.table_fit import fit_table
 from gakde._typing import Floats, Indices, Names, RandomState
+from gakde._validation import check_integer, check_matrix, check_random_state
 from gakde.columns import ColumnKind
 
 MAX_KERNELS = 4_096
@@ -128,7 +128,7 @@ class TableKDE(DensityEstimator):
     def _score_with(self, mixture: TableMixture, X: Any, baseline: Floats | None) -> Floats:
         X = as_table(X, "X")
         check_matrix(X.shape)
-        batch = mixture._schema.read(X, "X")
+        batch = Batch(mixture._schema, X, "X")
         logs = mixture._score(batch, self.n_threads)
         if baseline is None:
             return logs

@@ -6,42 +6,42 @@ from typing import TYPE_CHECKING, Any, Literal, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._data.validation import (
-    check_integer,
-    check_option,
-    check_real,
-    check_weights,
+from gakde._density.density import Density
+from gakde._density.factors import Factors, with_weight
+from gakde._density.kernels import Kernels
+from gakde._density.parameters import (
+    check_centers,
+    check_covariances,
+    check_names,
+    frozen,
+    normalize,
 )
 from gakde._engine.scorer import Precision, Scorer
-from gakde._mixture.kernels import Kernels
-from gakde._model.density import Density
-from gakde._model.files import onnx_export
-from gakde._model.files.kernel_format import Parts, decode, inconsistent
+from gakde._files import onnx_export
+from gakde._files.kernel_format import Parts, decode, inconsistent
+from gakde._model import boxes, conditioning, divergence, highest_density, modes
 from gakde._model.mixture import Mixture
-from gakde._model.parameters import check_centers, check_covariances, check_names, frozen, normalize
-from gakde._model.queries import (
-    boxes,
-    conditioning,
-    highest_density,
-    modes,
-    quantiles,
-    responsibilities,
-    shrinking,
-    squared_error,
-)
-from gakde._model.queries.factors import Factors, with_weight
-from gakde._model.queries.selection import (
+from gakde._model.selection import (
     Columns,
     find_columns,
     find_values,
     given_rows,
     other_columns,
 )
+from gakde._schema.batch import Batch
 from gakde._schema.schema import Schema
+from gakde._search import compression
 from gakde._typing import Floats, Names, RandomState
+from gakde._validation import (
+    check_integer,
+    check_option,
+    check_real,
+    check_weights,
+)
 
 if TYPE_CHECKING:
     import onnx
+from collections.abc import Iterable, Mapping, Set
 
 Missing = Literal["nan", "marginalize"]
 
@@ -150,7 +150,7 @@ class KernelMixture(Mixture):
         plain = n_threads is None and not skips and precision == "double"
         if plain and (scores := self._scorer.quick_logpdf(x)) is not None:
             return scores
-        batch = self._schema.read(x, partial=skips)
+        batch = Batch(self._schema, x, partial=skips)
         scores = self._scorer.logpdf(batch, n_threads, marginalize=skips, precision=precision)
         return scores.reshape(batch.shape)[()]
 
@@ -172,14 +172,14 @@ class KernelMixture(Mixture):
 
         Its columns are in the model's order. A row with a missing or infinite value gives NaN.
         """
-        return responsibilities.gradient(self._factors, self._schema.read(x, partial=False))
+        return conditioning.gradient(self._factors, Batch(self._schema, x, partial=False))
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability that every column is at most x.
 
         x and the result are shaped as in `logpdf`. The accuracy is that of `probability`.
         """
-        return boxes.cdf(self._kernels, self._schema.read(x, partial=False))[()]
+        return boxes.cdf(self._kernels, Batch(self._schema, x, partial=False))[()]
 
     def probability(self, lower: boxes.Corner, upper: boxes.Corner) -> Any:
         """Return the probability of the box between two corners.
@@ -205,7 +205,7 @@ class KernelMixture(Mixture):
 
     def ppf(self, q: ArrayLike) -> Any:
         """Return the quantile at each q in [0, 1]: the inverse of `cdf`, for one feature."""
-        return quantiles.ppf(self._kernels, q)[()]
+        return boxes.ppf(self._kernels, q)[()]
 
     def hdr_level(self, mass: ArrayLike, *, log: bool = False) -> Any:
         """Return the density level above which the distribution has the given mass.
@@ -264,8 +264,8 @@ class KernelMixture(Mixture):
         It has the same mean and covariance, and is the same at every call. Its centres are no
         longer rows, and it has no `threshold`, which held only for this density.
         """
-        small = shrinking.shrink(self._kernels, check_integer(n_kernels, "n_kernels", 1))
-        return _from_kernels(small, self._names)
+        small = compression.shrink(self._kernels, check_integer(n_kernels, "n_kernels", 1))
+        return from_kernels(small, self._names)
 
     def ise(self, other: "KernelMixture") -> float:
         """Return the integral of the squared difference from another mixture, in closed form."""
@@ -279,7 +279,7 @@ class KernelMixture(Mixture):
                 f"other has the columns {list(other._names)}, but this mixture has "
                 f"{list(self._names)}. `marginal` puts columns in a given order."
             )
-        return squared_error.ise(self._kernels, other._kernels)
+        return divergence.ise(self._kernels, other._kernels)
 
     def to_onnx(self) -> "onnx.ModelProto":
         """Return `logpdf` as an ONNX model, from float64 "x" (n, d) to "logpdf" (n,).
@@ -300,7 +300,7 @@ class KernelMixture(Mixture):
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
         # A subclass may have another constructor.
-        return cast(Self, _from_kernels(density.kernels, schema.names, threshold))
+        return cast(Self, from_kernels(density.kernels, schema.names, threshold))
 
     def _condition(self, cells: Floats, others: list[int]) -> Density:
         """Return new kernels in place of a view, because a user can read their parameters."""
@@ -314,9 +314,10 @@ class KernelMixture(Mixture):
         return given, cells
 
 
-def _from_kernels(
+def from_kernels(
     kernels: Kernels, names: Names | None, threshold: float | None = None
 ) -> KernelMixture:
+    """Return the public mixture of these kernels."""
     covariances = kernels.covariances[0] if kernels.is_shared else kernels.covariances
     return KernelMixture(kernels.centers, kernels.weights, covariances, names, threshold=threshold)
 
@@ -325,6 +326,58 @@ def from_parts(parts: Parts) -> KernelMixture:
     """Build the mixture that a file or a pickle describes."""
     kernels = Kernels.finished(parts.weights, parts.centers, parts.covariances)
     try:
-        return _from_kernels(kernels, parts.feature_names, parts.threshold)
+        return from_kernels(kernels, parts.feature_names, parts.threshold)
     except ValueError as error:
         raise inconsistent(str(error)) from None
+
+
+def merge(mixtures: Iterable[KernelMixture], weights: ArrayLike | None = None) -> KernelMixture:
+    """Return the weighted average of several densities: of shards, or of last month and this.
+
+    The result has all their kernels, the first one's order of columns, and no `threshold`.
+    `KernelMixture.compress` makes it small again.
+
+    Parameters
+    ----------
+    mixtures : iterable of KernelMixture
+        All with the same `feature_names`, in any order, or all without and equally wide.
+    weights : array_like, optional
+        One for each mixture, such as its number of rows. Only ratios count. Equal by default.
+    """
+    if not isinstance(mixtures, Iterable) or isinstance(mixtures, Mapping | Set | str):
+        raise ValueError(f"mixtures must be a list of KernelMixture, not {mixtures!r:.80}.")
+    given = list(mixtures)
+    if not given:
+        raise ValueError("mixtures is empty: give at least one.")
+    parts = [_aligned(mixture, given[0], index) for index, mixture in enumerate(given)]
+    ratios = check_weights(
+        np.ones(len(parts)) if weights is None else weights, len(parts), "weights", "mixture"
+    )
+    with np.errstate(under="ignore"):
+        pooled = np.concatenate(
+            [w * part.weights for w, part in zip(ratios / ratios.max(), parts, strict=True)]
+        )
+        centers = np.concatenate([part.centers for part in parts])[pooled > 0]
+        covariances = np.concatenate([part.covariances for part in parts])[pooled > 0]
+        return KernelMixture(centers, pooled[pooled > 0], covariances, parts[0].feature_names)
+
+
+def _aligned(mixture: object, first: KernelMixture, index: int) -> KernelMixture:
+    """Put a mixture's columns in the order of the first, which is checked before any other."""
+    if not isinstance(mixture, KernelMixture):
+        hint = " Pass its mixture_." if hasattr(mixture, "fit") else ""
+        kind = type(mixture).__name__
+        raise ValueError(f"merge takes only KernelMixtures, but number {index} is a {kind}.{hint}")
+    names, wanted = mixture.feature_names, first.feature_names
+    if mixture.n_features != first.n_features or set(names or ()) != set(wanted or ()):
+        own, others = (
+            f"{one.n_features} unnamed columns"
+            if one.feature_names is None
+            else f"the columns {list(one.feature_names)}"
+            for one in (mixture, first)
+        )
+        raise ValueError(
+            f"Mixture {index} has {own}, but mixture 0 has {others}. Fit all on the same columns, "
+            "or keep the common ones with `marginal`."
+        )
+    return mixture if wanted is None or names == wanted else mixture.marginal(wanted)

@@ -5,17 +5,19 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gakde._data.validation import check_integer, check_random_state
-from gakde._model.density import Density
-from gakde._model.files import storage
-from gakde._model.queries import divergence
-from gakde._model.queries.predictive import Predictive, predictive
-from gakde._model.queries.selection import Column, Columns, find_columns, other_columns
+from gakde._density.density import Density
+from gakde._density.field_predictive import FieldPredictive
+from gakde._density.imputation import draw_cells, impute
+from gakde._files import storage
+from gakde._model import divergence
+from gakde._model.predictive import Predictive, predictive
+from gakde._model.selection import Column, Columns, find_columns, other_columns
 from gakde._schema.batch import Batch
 from gakde._schema.kinds.categories import CategoryColumn
 from gakde._schema.kinds.timestamps import LaterColumn
 from gakde._schema.schema import Schema
-from gakde._typing import Floats, Names, RandomState
+from gakde._typing import Floats, Generator, Names, RandomState
+from gakde._validation import check_integer, check_random_state
 from gakde.columns import Periodic
 
 
@@ -96,7 +98,7 @@ class Mixture:
         """
         if not isinstance(draw, bool | np.bool_):
             raise ValueError(f"draw must be True or False, not {draw!r:.60}.")
-        batch, rng = self._schema.read(x), check_random_state(random_state)
+        batch, rng = Batch(self._schema, x), check_random_state(random_state)
         return batch.filled(self._imputed(batch, rng if draw else None))
 
     def predictive(self, x: Any, column: Column) -> Predictive:
@@ -111,7 +113,7 @@ class Mixture:
                 f"column must be one column, not {len(found)}. `impute(x, draw=True)` draws "
                 "several missing values together."
             )
-        batch = self._schema.read(x, hidden=found)
+        batch = Batch(self._schema, x, hidden=found)
         return predictive(self._density, self._schema, batch, found[0])
 
     def explain(self, x: Any) -> Floats:
@@ -121,7 +123,7 @@ class Mixture:
         probability of at most about exp(-s). Three standard deviations give 3.5, and six give 16.
         The columns are in the model's order.
         """
-        batch, schema = self._schema.read(x), self._schema
+        batch, schema = Batch(self._schema, x), self._schema
         surprises = self._density.explain(batch.cells)
         if not schema.is_direct:
             # Take the most surprising of k parts, less log k, so that the bound still holds.
@@ -138,7 +140,7 @@ class Mixture:
         standard error is about 0.3% of its value. `return_error` gives both, as a pair.
         """
         self._check_same_class(other)
-        found = Density.kl(*self._matched(other))
+        found = divergence.kl(*self._matched(other))
         return found if return_error else found[0]
 
     def save(self, path: storage.FilePath) -> None:
@@ -154,7 +156,7 @@ class Mixture:
         The header declares ``name_logpdf(row)``, and ``name_level(column, label)`` for a label's
         cell. `name` must be a C identifier. The folder is made if it does not exist.
         """
-        from gakde._model.files.c_export import export_c
+        from gakde._files.c_export import export_c
 
         export_c(folder, name, self._density, self._schema)
 
@@ -200,23 +202,23 @@ class Mixture:
     def _names(self) -> Names | None:
         return self._schema.names
 
-    def _imputed(self, batch: Batch, rng: "np.random.Generator | None") -> Floats:
+    def _imputed(self, batch: Batch, rng: "Generator | None") -> Floats:
         """Return the batch's values, with those that are missing drawn, or else guessed."""
-        schema, cells = self._schema, self._density.impute(batch.cells, rng, batch.absent)
+        schema, cells = self._schema, impute(self._density, batch.cells, rng, batch.absent)
         values = schema.decode(cells, rng, batch.values)
         for j, column in enumerate(schema.columns):
             if rng is None and isinstance(column, CategoryColumn) and column.pool:
                 # The pool may be the likeliest level, though none of its labels is.
                 rows, field = np.flatnonzero(np.isnan(batch.values[:, j])), schema.fields_of(j)[0]
                 if len(rows):
-                    own = self._density.predictive(batch.cells[rows], field, batch.absent)
+                    own = FieldPredictive.of(self._density, batch.cells[rows], field, batch.absent)
                     values[rows, j] = column.likeliest(own.probabilities(own.field.points))
         return values
 
     def _draw(self, n_samples: int, random_state: RandomState, gaps: bool = False) -> Floats:
         n_samples = check_integer(n_samples, "n_samples", 0)
         rng = check_random_state(random_state)
-        return self._schema.decode(self._density.sample(n_samples, rng, gaps), rng)
+        return self._schema.decode(draw_cells(self._density, n_samples, rng, gaps), rng)
 
     def _check_same_class(self, other: object) -> None:
         if not (isinstance(other, Mixture) and type(other)._restore is type(self)._restore):

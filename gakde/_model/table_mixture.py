@@ -4,14 +4,14 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from gakde._data.holders import cells_of
+from gakde._density.density import Density
 from gakde._engine.runtime import thread_count
 from gakde._engine.scorer import Precision
-from gakde._model.density import Density
-from gakde._model.files import table_format
-from gakde._model.files.json_text import parse
+from gakde._files import table_format
+from gakde._files.json_text import parse
+from gakde._frames.holders import cells_of
 from gakde._model.mixture import Mixture
-from gakde._model.queries.selection import find_columns
+from gakde._model.selection import find_columns
 from gakde._schema.batch import Batch
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Names, RandomState
@@ -84,7 +84,7 @@ class TableMixture(Mixture):
         plain = type(x) is dict and n_threads is None and precision == "double"
         if plain and (row := self._schema.read_one(x)) is not None:
             return np.float64(self._density.logpdf_one(row[0]) + row[1])
-        batch = self._schema.read(x)
+        batch = Batch(self._schema, x)
         return self._score(batch, n_threads, precision).reshape(batch.shape)[()]
 
     def pdf(self, x: Any, *, n_threads: int | None = None, precision: Precision = "double") -> Any:
@@ -133,7 +133,7 @@ class TableMixture(Mixture):
         given = find_columns(list(mapping), self.n_features, self._names, "values")
         schema, row = self._schema, np.full(self.n_features, np.nan)
         for column, value in zip(given, mapping.values(), strict=True):
-            batch = schema.read({schema.labels[column]: value}, "values")
+            batch = Batch(schema, {schema.labels[column]: value}, "values")
             if batch.shape or self._score(batch, 1)[0] == -np.inf:
                 raise ValueError(
                     f"The value of {schema.describe(column)} must be one value that "

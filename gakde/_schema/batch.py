@@ -4,41 +4,43 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data import arrays
-from gakde._data.arrays import as_array, as_floats, frame_floats, numbered
-from gakde._data.data_frames import DataFrame
-from gakde._data.filling import fill
-from gakde._data.frames import ALL, Frame, Matrix, as_python
-from gakde._data.holders import as_frame, as_row, check_distinct, series_name
+from gakde._frames import arrays
+from gakde._frames.arrays import as_array, as_floats, frame_floats, numbered
+from gakde._frames.data_frames import DataFrame
+from gakde._frames.filling import fill
+from gakde._frames.frames import ALL, Frame, Matrix, as_python
+from gakde._frames.holders import as_frame, as_row, check_distinct, series_name
+from gakde._schema.schema import Schema
 from gakde._typing import Floats, Indices, Names
 from gakde.columns import _is_missing
 from gakde.exceptions import DataTypeError
 
-if TYPE_CHECKING:
-    from gakde._schema.schema import Schema
-
 
 class Batch:
-    """Rows, as `Schema.read` gives them. `shape` is that of one result for each row.
+    """The user's rows, matched to a schema's columns. `shape` is that of one result for each row.
 
     The last axis of an array is the columns; with one column, a vector is many rows. Labelled
     columns are matched by name. Nothing is converted until it is asked for, and `values` and
     `cells` may be the user's own memory, so nothing writes to them.
+
+    `hidden` columns are not read, and may be absent. If `partial`, a dict may leave out any.
+    If `lenient`, a value that cannot be read is missing, and is marked in `unreadable`.
     """
 
     def __init__(
         self,
-        schema: "Schema",
+        schema: Schema,
         x: Any,
-        name: str,
-        hidden: Collection[int],
-        partial: bool,
-        lenient: bool,
+        name: str = "x",
+        *,
+        hidden: Collection[int] = (),
+        partial: bool = True,
+        lenient: bool = False,
     ) -> None:
         self._schema, self._x, self._name = schema, x, name
         self._hidden, self._lenient = hidden, lenient

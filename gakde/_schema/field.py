@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._schema.vocabulary import Vocabulary
+from gakde._schema.equivalence import Vocabulary
 from gakde._schema.warp import Warp
 from gakde._typing import Floats
 from gakde.columns import Category, Integer, Kind, Periodic

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gakde._data.arrays import as_floats
-from gakde._data.frames import Frame
-from gakde._data.libraries import UNTYPED
-from gakde._data.profile import ColumnProfile
+from gakde._frames.arrays import as_floats
+from gakde._frames.frames import Frame
+from gakde._frames.libraries import UNTYPED
 from gakde._schema import misreadings
 from gakde._schema.kinds.categories import NESTED, CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
@@ -23,6 +22,7 @@ from gakde._schema.kinds.time_styles import TimeStyle, styles_of
 from gakde._schema.kinds.timestamps import TimestampColumn
 from gakde._schema.kinds.zones import find_zone, zone_name
 from gakde._schema.misreadings import FEW_LEVELS, DoubtfulCell
+from gakde._schema.profile import ColumnProfile
 from gakde._typing import Floats
 from gakde.columns import (
     Category,

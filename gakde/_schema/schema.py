@@ -16,17 +16,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from gakde._data.arrays import describe_column
-from gakde._data.data_frames import build_frame
-from gakde._data.libraries import as_whole
-from gakde._schema.batch import Batch
+from gakde._frames.arrays import describe_column
+from gakde._frames.data_frames import build_frame
+from gakde._frames.libraries import as_whole
 from gakde._schema.field import Field
-from gakde._schema.kinds.anchors import decode_anchor, origins_of
 from gakde._schema.kinds.categories import CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
 from gakde._schema.kinds.numbers import NumberColumn
-from gakde._schema.kinds.timestamps import LaterColumn, TimestampColumn
-from gakde._typing import Floats, Indices, Names
+from gakde._schema.kinds.timestamps import LaterColumn, TimestampColumn, decode_anchor, origins_of
+from gakde._typing import Floats, Generator, Indices, Names
 from gakde.columns import Category, Ignored, Kind, Real
 
 _PLAIN = NumberColumn(kind=Real())
@@ -137,22 +135,6 @@ class Schema:
         """Put a field's cell in the user's words."""
         return self.columns[int(self.owners[field])].show(self.parts[field], cell)
 
-    def read(
-        self,
-        x: Any,
-        name: str = "x",
-        *,
-        hidden: Collection[int] = (),
-        partial: bool = True,
-        lenient: bool = False,
-    ) -> Batch:
-        """Match x's columns to these.
-
-        `hidden` columns are not read, and may be absent. If `partial`, a dict may leave out any.
-        If `lenient`, a value that cannot be read is missing, and is marked in `unreadable`.
-        """
-        return Batch(self, x, name, hidden, partial, lenient)
-
     def read_one(self, row: dict[Any, Any]) -> tuple[list[float], float] | None:
         """Return the cells and `log_shares` of a dict of usual values, quickly; else None."""
         values = [math.nan] * len(self.columns)
@@ -188,9 +170,7 @@ class Schema:
             (c.log_shares(values[:, j]) for j, c in columns if isinstance(c, CategoryColumn)), 0.0
         )
 
-    def decode(
-        self, cells: Floats, rng: "np.random.Generator | None", known: Floats | None = None
-    ) -> Floats:
+    def decode(self, cells: Floats, rng: "Generator | None", known: Floats | None = None) -> Floats:
         """Return values that have these cells, keeping those that are `known`.
 
         Where many would do, as in a pool or a calendar, `rng` draws one; None takes a typical one.

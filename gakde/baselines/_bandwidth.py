@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from gakde._data.table import LARGEST_VALUE
-from gakde._data.validation import check_real
 from gakde._engine import kernel_sums
 from gakde._progress import warn_caller
+from gakde._rows.table import LARGEST_VALUE
 from gakde._typing import Floats, Names
+from gakde._validation import check_real
 from gakde.baselines._rows import centered, distinct, measure_spread
 from gakde.exceptions import BandwidthBoundWarning
 

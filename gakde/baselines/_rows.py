@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gakde._data.arrays import describe_column
-from gakde._data.distinct import distinct_rows
-from gakde._data.profile import ColumnProfile
-from gakde._data.table import LARGEST_VALUE
-from gakde._schema.training_table import read_numbers
+from gakde._frames.arrays import describe_column
+from gakde._rows.distinct import distinct_rows
+from gakde._rows.reading import read_numbers
+from gakde._rows.table import LARGEST_VALUE
+from gakde._schema.profile import ColumnProfile
 from gakde._typing import Floats, Indices, Names
 
 # A row further out than this many robust deviations counts as if it lay at that distance.

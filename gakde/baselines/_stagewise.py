@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._data.validation import check_integer, check_random_state
 from gakde._engine import kernel_sums
 from gakde._engine.runtime import thread_count
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._typing import Floats, RandomState
+from gakde._validation import check_integer, check_random_state
 from gakde.baselines._bandwidth import choose_bandwidth
 from gakde.baselines._rows import centered, check_rows, distinct
 

@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gakde._data.data_frames import build_frame
-from gakde._data.table import MAX_FEATURES
-from gakde._data.validation import check_integer
+from gakde._frames.data_frames import build_frame
 from gakde._model.kernel_mixture import KernelMixture
+from gakde._rows.table import MAX_FEATURES
 from gakde._typing import Floats
+from gakde._validation import check_integer
 
 __all__ = ["ABALONE_COLUMNS", "load_abalone", "load_penguins", "quadrimodal", "skewed"]
 

@@ -10,11 +10,10 @@ except ImportError as error:
         "gakde.plot needs matplotlib. Install gakde's `plot` extra: pip install 'gakde[plot]'."
     ) from error
 
-from gakde.plot._changes import drift
 from gakde.plot._contours import contours, curve, pairs, surface
-from gakde.plot._explanation import explanation
 from gakde.plot._history import bandwidth, fitness, multiplicities
 from gakde.plot._real_and_drawn import real_and_drawn
+from gakde.plot._reports import drift, explanation
 
 __all__ = [
     "bandwidth",

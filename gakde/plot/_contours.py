@@ -9,12 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from gakde._data.arrays import as_floats
-from gakde._model.queries.selection import Column, Columns
+from gakde._frames.arrays import as_floats
+from gakde._model.selection import Column, Columns
 from gakde._typing import Floats
-from gakde.plot._grids import Limits, limits, mesh
-from gakde.plot._inputs import Scene, scene_of
 from gakde.plot._layers import add_legend, draw_contours, draw_curve
+from gakde.plot._scene import Limits, Scene, limits, mesh, scene_of
 from gakde.plot._style import SHADES, bare, label, new_figure, panel
 
 # Beyond this, a grid's panels are too small to read.

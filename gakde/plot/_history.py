@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from gakde.plot._inputs import fitted
+from gakde.plot._scene import fitted
 from gakde.plot._style import INK, KEPT, LEGEND, panel
 
 

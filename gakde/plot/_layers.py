@@ -12,8 +12,7 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
 from gakde._typing import Floats
-from gakde.plot._grids import Limits, knots, ridge_mesh
-from gakde.plot._inputs import Scene
+from gakde.plot._scene import Limits, Scene, knots, ridge_mesh
 from gakde.plot._style import DATA, INK, KEPT, LEGEND, SHADES, WASH
 
 KEPT_LABEL = "kept rows, by weight"

@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gakde._data.validation import check_random_state
-from gakde._model.queries.selection import Column, Columns, find_columns
+from gakde._model.selection import Column, Columns, find_columns
 from gakde._model.table_mixture import TableMixture
+from gakde._schema.batch import Batch
 from gakde._typing import Floats, RandomState
+from gakde._validation import check_random_state
 from gakde.columns import Category, Ignored, Timestamp
-from gakde.plot._inputs import fitted
+from gakde.plot._scene import fitted
 from gakde.plot._style import DATA, INK, KEPT, LEGEND, WASH, bare, label, new_figure
 
 MOST_COLUMNS, MOST_ROWS, MOST_TICKS = 6, 3_000, 12
@@ -52,7 +53,7 @@ def real_and_drawn(
         chosen = find_columns(columns, d, names, "columns")
     if not 2 <= len(chosen) <= MOST_COLUMNS:
         raise ValueError(f"This picture shows 2 to {MOST_COLUMNS} columns, not {len(chosen)}.")
-    rng, real = check_random_state(random_state), mixture._schema.read(X).values
+    rng, real = check_random_state(random_state), Batch(mixture._schema, X).values
     real = real[rng.permutation(len(real))[:MOST_ROWS]]
     tables = {"Real": real, "Drawn": mixture._draw(len(real), rng)}
     hue, hues = None, {}

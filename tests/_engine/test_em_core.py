@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, multigammaln, softmax
 
+from gakde._density.kernels import Kernels, as_conditional, as_joint, join
 from gakde._engine import _core
 from gakde._engine.kernel_sums import to_tiles, unpack_symmetric
-from gakde._mixture.kernels import Kernels, as_conditional, as_joint, join
 
 TILE = _core.TILE_ROWS
 # The last is cut into several pieces for the threads.

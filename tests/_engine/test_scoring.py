@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import logpdf, random_mixture
 
 from gakde import KernelMixture
-from gakde._data import arrays
 from gakde._engine import _core, scorer
+from gakde._frames import arrays
 
 both_kinds = pytest.mark.parametrize("shared", [False, True], ids=["per-kernel", "shared"])
 every_set = pytest.mark.usefixtures("instruction_set")

@@ -12,12 +12,13 @@ from scipy import special, stats
 from table_files import handmade_file, handmade_rows
 
 import gakde
+from gakde._alarms.baseline import cell_states, standard_scores
+from gakde._density.density import PLAIN_FIELD, Density
+from gakde._density.field_predictive import FieldPredictive
+from gakde._density.kernels import Kernels, Structure, join_tables
 from gakde._engine import _core, table_scorer
 from gakde._engine.record import Record
-from gakde._mixture.kernels import Kernels, join_tables
-from gakde._mixture.structure import Structure
-from gakde._model.alarms.baseline import cell_states, standard_scores
-from gakde._model.density import PLAIN_FIELD, Density
+from gakde._schema.batch import Batch
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
 from gakde.columns import Category
@@ -131,7 +132,7 @@ def test_an_indicators_surprise_is_exact(rng):
 def test_with_points_intervals_and_images_a_codes_surprise_follows_from_the_scores(rng, tmp_path):
     (tmp_path / "model.json").write_text(json.dumps(handmade_file(rng)))
     model = gakde.load(tmp_path / "model.json")
-    density, cells = model._density, model._schema.read(handmade_rows(rng, 40)).cells.copy()
+    density, cells = model._density, Batch(model._schema, handmade_rows(rng, 40)).cells.copy()
     cells[:, density.equations.members] = np.nan
     surprises, errors = density.explain(cells), []
     for j in density.encoder.codes.keys() - density.equations.members:
@@ -139,7 +140,7 @@ def test_with_points_intervals_and_images_a_codes_surprise_follows_from_the_scor
         rows = cells[np.isin(cells[:, j], points)]
         others = np.where(np.arange(cells.shape[1]) == j, np.nan, rows)
         masses = np.exp(
-            density.predictive(others, j, range(len(density.fields))).logpdf(points[None])
+            FieldPredictive.of(density, others, j, range(len(density.fields))).logpdf(points[None])
         )
         masses = np.c_[masses, 1 - masses.sum(axis=1)]
         own = masses[np.arange(len(rows)), points.searchsorted(rows[:, j])]
@@ -162,7 +163,7 @@ def test_no_surprise_depends_on_the_threads_or_the_batch(rng, monkeypatch):
 def test_a_p_value_is_the_rank_of_the_summed_evidence(rng, monitor_and_rows):
     monitor, rows = monitor_and_rows
     density, tests = monitor.mixture_._density, monitor._alarms.tests
-    cells = monitor.mixture_._schema.read(rows).cells
+    cells = Batch(monitor.mixture_._schema, rows).cells
     missing, novel = np.isnan(cells), cells < 0
     known = np.where(novel & [False, False, True], np.nan, cells)
     of_values, of_missing = density.explain_with_pattern(known, missing, 1)

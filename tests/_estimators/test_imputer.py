@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import gakde
 from gakde import TableImputer, TableKDE
-from gakde._fit.table import design_stages
+from gakde._table import design_stages
 from gakde.columns import Ignored
 
 pd, pl = map(pytest.importorskip, ["pandas", "polars"])

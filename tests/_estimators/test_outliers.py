@@ -7,7 +7,7 @@ from scipy import stats
 
 import gakde
 from gakde import GAKDE, DensityOutlierDetector, TableKDE, TableMonitor
-from gakde._model.alarms.tail_curve import TailCurve
+from gakde._alarms.tail_curve import TailCurve
 from gakde.exceptions import CalibrationWarning
 
 

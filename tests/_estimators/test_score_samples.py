@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gakde import GAKDE, DensityOutlierDetector
-from gakde._data.arrays import BLOCK_VALUES
+from gakde._frames.arrays import BLOCK_VALUES
 
 BLOCK_ROWS = BLOCK_VALUES // 2
 

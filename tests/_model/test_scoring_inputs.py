@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from oracles import random_mixture
 
-from gakde._data import arrays
+from gakde._frames import arrays
 
 NAMES = ["a", "b", "c"]
 ROWS = np.random.default_rng(1).integers(0, 4, (11, 3)).astype(float)

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gakde import TableKDE
-from gakde._data.evidence import RowArguments
+from gakde._rows.table import RowArguments
+from gakde._schema.batch import Batch
 from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.schema import Schema
 from gakde.columns import Category, Real
@@ -69,7 +70,7 @@ def test_points_and_bounds_survive_any_trip(points, trip, fitted_as_single):
     )
     kinds = Real(points=seen["point"]), Real(seen["bound"][0])
     schema = Schema(tuple(NumberColumn(kind=k, data_type=data_type) for k in kinds), tuple(table))
-    cells = schema.read(trip(table)).cells
+    cells = Batch(schema, trip(table)).cells
     assert_array_equal(cells[:, 0], seen["point"])
     assert (cells[:, 1] >= seen["bound"]).all()
 
@@ -88,7 +89,7 @@ LEVELS = st.one_of(
 def test_levels_survive_any_trip_although_the_word_that_kept_them_text_is_gone(levels, trip):
     kinds = {"c": Category([*levels, "other"])}
     schema = TableKDE(columns=kinds)._read({"c": levels * 2}, RowArguments()).schema
-    cells = schema.read(trip(pd.DataFrame({"c": levels}))).cells
+    cells = Batch(schema, trip(pd.DataFrame({"c": levels}))).cells
     assert_array_equal(cells[:, 0], range(len(levels)))
 
 

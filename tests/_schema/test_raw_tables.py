@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gakde
 from gakde import TableKDE
-from gakde._data.evidence import RowArguments
 from gakde._engine import _core
+from gakde._rows.table import RowArguments
+from gakde._schema.batch import Batch
 from gakde.columns import Category, Ignored, Integer, Real
 from gakde.exceptions import ColumnWarning
 
@@ -178,7 +179,7 @@ def test_one_error_lists_every_doubtful_column_with_a_guilty_cell():
 def test_a_lenient_reading_marks_what_it_cannot_read():
     days = np.datetime64("2024-01-01") + np.arange(N) % 50
     schema = fit({"x": X, "day": days}).mixture_._schema
-    batch = schema.read({"x": ["1.5", "N/A", None], "day": [[], None, "soon"]}, lenient=True)
+    batch = Batch(schema, {"x": ["1.5", "N/A", None], "day": [[], None, "soon"]}, lenient=True)
     unreadable = {j: np.flatnonzero(rows).tolist() for j, rows in batch.unreadable.items()}
     assert unreadable == {
         0: [1],

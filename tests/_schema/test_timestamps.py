@@ -11,6 +11,7 @@ from processes import run_python
 
 import gakde
 from gakde import TableKDE
+from gakde._schema.batch import Batch
 from gakde.columns import Duration, Timestamp
 from gakde.exceptions import ColumnWarning
 
@@ -118,7 +119,7 @@ def test_the_repeated_hour_of_autumn_keeps_its_two_instants_apart(kde):
     ordered = pd.Timestamp("2024-11-03 01:50-04:00").tz_convert(ZONE)
     rows = pd.DataFrame({"ordered": [ordered], "shipped": ordered + HOUR / 3, "amount": 50.0})
     assert rows["shipped"][0].strftime("%H:%M") == "01:10"
-    assert kde.mixture_._schema.read(rows).cells[0].tolist() == [1, 6, 1200, 50]
+    assert Batch(kde.mixture_._schema, rows).cells[0].tolist() == [1, 6, 1200, 50]
 
 
 @pytest.mark.parametrize("make", [lambda table: table, pl.from_pandas, pa.table])

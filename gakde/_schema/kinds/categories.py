@@ -14,15 +14,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.frames import Frame
+from gakde._frames.frames import Frame
 from gakde._progress import warn_caller
-from gakde._schema.equivalence import meaning
+from gakde._schema.equivalence import UNSEEN, Vocabulary, meaning
 from gakde._schema.kinds.column import Reading, SchemaColumn
-from gakde._schema.vocabulary import UNSEEN, Vocabulary
-from gakde._typing import Floats, Indices
+from gakde._typing import Floats, Generator, Indices
 from gakde.columns import Category, Kind, _is_missing
 from gakde.exceptions import ColumnWarning
 
+# The kernels see at most this many levels of a column.
+MAX_LEVELS = 1_000
 POOL = "(rare levels)"
 NESTED = (list, dict, set, np.ndarray, np.void)
 
@@ -119,7 +120,7 @@ class CategoryColumn(SchemaColumn):
         """Return the log of each label's share of its field's level: 0 unless it is pooled."""
         return self._lookup(self._log_shares, values)
 
-    def decode(self, cells: Floats, rng: "np.random.Generator | None") -> Floats:
+    def decode(self, cells: Floats, rng: "Generator | None") -> Floats:
         if not self.pool:
             return cells[:, 0]
         values = self._lookup(np.r_[self._likeliest, np.nan, UNSEEN], cells[:, 0])

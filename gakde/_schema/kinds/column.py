@@ -12,9 +12,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.frames import Frame
-from gakde._data.libraries import UNTYPED, DataType
-from gakde._typing import Floats
+from gakde._frames.frames import Frame
+from gakde._frames.libraries import UNTYPED, DataType
+from gakde._typing import Floats, Generator
 from gakde.columns import ColumnKind, Ignored, Kind
 
 # The values of a column, and the rows that could not be read. Those are NaN.
@@ -64,7 +64,7 @@ class SchemaColumn:
         """Return the cells, of shape (n, n_fields)."""
         return values[:, None]
 
-    def decode(self, cells: Floats, rng: "np.random.Generator | None") -> Floats:
+    def decode(self, cells: Floats, rng: "Generator | None") -> Floats:
         """Return values that have these cells: drawn among them, or without `rng` a typical one."""
         return cells[:, 0]
 
@@ -111,7 +111,7 @@ class UnreadColumn(SchemaColumn):
     def encode(self, values: Floats) -> Floats:
         return np.full((len(values), len(self.field_kinds)), np.nan)
 
-    def decode(self, cells: Floats, rng: "np.random.Generator | None") -> Floats:
+    def decode(self, cells: Floats, rng: "Generator | None") -> Floats:
         return np.full(len(cells), np.nan)
 
     def spell(self, values: Floats, like: tuple[Frame, int] | None = None) -> NDArray[Any]:

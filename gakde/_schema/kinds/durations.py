@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.frames import Frame
+from gakde._frames.frames import Frame
 from gakde._schema.kinds.column import Reading, SchemaColumn
 from gakde._typing import Floats
 from gakde.columns import Kind, _is_missing

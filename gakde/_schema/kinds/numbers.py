@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._data.arrays import as_float, as_floats
-from gakde._data.frames import Frame
+from gakde._frames.arrays import as_float, as_floats
+from gakde._frames.frames import Frame
 from gakde._schema.equivalence import single, spelt_number, tolerance
 from gakde._schema.kinds.column import Reading, SchemaColumn
 from gakde._typing import Floats

@@ -1,0 +1,1 @@
+"""From a density to alarms: screening, calibration, p-values, their reasons, and drift."""

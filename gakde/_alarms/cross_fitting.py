@@ -1,0 +1,166 @@
+"""Fits a density to all rows, and again to each fold, to score rows it has not seen."""
+
+import math
+from contextlib import nullcontext
+from copy import copy
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._alarms.smoothing import Smoothed
+from gakde._alarms.trimming import typicality
+from gakde._engine.runtime import in_parallel_seeded, thread_count
+from gakde._estimators.density_estimator import DensityEstimator
+from gakde._model.kernel_mixture import from_kernels
+from gakde._progress import Progress, ProgressBar, ProgressReporter, silenced
+from gakde._rows.dependence.observations import LARGEST_FOLD, Observations
+from gakde._rows.table import Table
+from gakde._typing import Floats, Generator, Indices
+from gakde.columns import Category
+from gakde.exceptions import DegenerateDataWarning, GakdeWarning
+
+N_FOLDS = 5
+
+
+class HeldOut(NamedTuple):
+    """Entries of the observations, each with its score by a density that never saw it."""
+
+    entries: Indices
+    scores: Floats
+
+
+class CrossFit:
+    """The fits that one detector or monitor needs: `density` is the main one, and is copied.
+
+    With a `trim`, even of 0, each fit is a detector's: trimmed before, and smoothed after.
+    """
+
+    def __init__(
+        self,
+        density: DensityEstimator,
+        table: Table,
+        observations: Observations,
+        rng: Generator,
+        bar: ProgressBar,
+        trim: float | None = None,
+    ) -> None:
+        self._density, self._table, self._observations = density, table, observations
+        self._trim, self._rng, self._bar, self._most_reports = trim, rng, bar, math.inf
+        # Counted here, as other threads do not see threadpoolctl's limit.
+        self._n_threads = thread_count(density.n_threads)
+        kinds = () if table.schema is None else table.schema.kinds
+        self._categories = [j for j, kind in enumerate(kinds) if isinstance(kind, Category)]
+
+    def fit_main(self, learnt: NDArray[np.bool_] | None = None) -> Any:
+        """Return the mixture for these entries, or all. The user hears of this fit alone."""
+        reporter = ProgressReporter(self._density.callback, self._bar)
+        # It would be the trimming that made X flat.
+        with silenced(DegenerateDataWarning) if self._trim else nullcontext():
+            table, observations, self._kept = self._trimmed(learnt, self._rng)
+            self._refit = self._density._fit_observed(table, observations, reporter)
+        if reporter.stopped:
+            self._most_reports = reporter.n_reports
+        mixture, self._log_mass = self._smoothed(self._density.mixture_, observations)
+        return mixture
+
+    def choose_folds(self, n_rows: float, n_folds: int = N_FOLDS) -> list[NDArray[np.bool_]]:
+        """Mark the entries to learn from, in folds that together hold out `n_rows`, or all."""
+        everything = self._observations
+        folds = everything.assign_folds(n_folds, self._rng)
+        needed = np.ceil(n_folds * min(n_rows / everything.effective_rows, 1))
+        sizes = np.bincount(folds, everything.weights) / everything.weights.sum()
+        chosen = [
+            _with_two_values(everything, folds != fold, np.zeros(len(folds)))
+            for fold in np.flatnonzero(sizes <= LARGEST_FOLD)[: int(needed)]
+        ]
+        if not (chosen := [learnt for learnt in chosen if not learnt.all()]):
+            raise ValueError(
+                f"X has {len(folds)} rows that count, and the density needs them all. "
+                "Give more rows, so that some can be held out for calibration."
+            )
+        return chosen
+
+    def fit_folds(self, folds: list[NDArray[np.bool_]]) -> list[Smoothed]:
+        """Return the mixture for the entries of each fold. The fits run side by side."""
+        with silenced(GakdeWarning):  # the main fit has said what there is to say
+            fits = in_parallel_seeded(self._fit_fold, folds, self._rng, self._n_threads)
+        # Smoothing comes last, as it leaves BLAS's threads spinning.
+        return [self._smoothed(*fit) for fit in fits]
+
+    def score_folds(self, whole: Any, folds: list[NDArray[np.bool_]]) -> HeldOut:
+        """Return the log-densities of the rows that these folds hold out.
+
+        `whole` is the mixture for all rows. It scores the independent rows that were trimmed from
+        it, since the tails of trimmed fits differ.
+        """
+        everything, parts = self._observations, []
+        for learnt, (mixture, log_mass) in zip(folds, self.fit_folds(folds), strict=True):
+            entries = np.flatnonzero(~learnt)
+            rows = everything.rows.numbers[everything.indices[entries]]
+            scores = self._density._score_rows(mixture, self._table, rows)
+            scores += log_mass - self._log_mass
+            if (unseen := ~self._kept[entries]).any() and not everything.dependent:
+                scores[unseen] = self._density._score_rows(whole, self._table, rows[unseen])
+            parts.append(HeldOut(entries, scores))
+        return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _fit_fold(self, learnt: NDArray[np.bool_], rng: Generator) -> tuple[Any, Observations]:
+        """Fit one fold, and stop where a callback stopped the main fit."""
+        table, observations, _ = self._trimmed(learnt, rng)
+        density, reports = copy(self._density), count(1)
+        reporter = ProgressReporter(lambda _: next(reports) >= self._most_reports, self._bar)
+        if self._refit is None:
+            density.random_state, density.n_threads = rng, self._n_threads
+            density._fit_observed(table, observations, reporter)
+            return density.mixture_, observations
+        mixture = from_kernels(self._refit(observations, rng), table.names)
+        reporter.report(Progress("averaging", 1, mixture.n_kernels, math.nan), 1)
+        return mixture, observations
+
+    def _trimmed(
+        self, learnt: NDArray[np.bool_] | None, rng: Generator
+    ) -> tuple[Table, Observations, NDArray[np.bool_]]:
+        """Return what is to be fitted of some entries, and which of them the trimming has kept."""
+        observations = self._observations if learnt is None else self._observations.subset(learnt)
+        kept = np.ones(len(observations.indices), bool)
+        if self._trim:
+            scores = typicality(
+                observations.rows, self._categories, self._trim, rng, self._n_threads
+            )
+            kept = _untrimmed(observations, scores, self._trim)
+            observations = observations.subset(kept)
+        table = self._table
+        if observations is not self._observations:
+            table = table.restricted(np.flatnonzero(observations.row_indices >= 0))
+        return table, observations, kept
+
+    def _smoothed(self, mixture: Any, observations: Observations) -> Smoothed:
+        if self._trim is None:
+            return Smoothed(mixture)
+        return self._density._smoothed(mixture, observations, self._trim)
+
+
+def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArray[np.bool_]:
+    """Mark the entries that are left when the lowest rows go, up to `trim` of the weight."""
+    order, weights = np.argsort(scores, kind="stable"), observations.rows.weights
+    kept = np.empty(len(scores), bool)
+    kept[order] = np.cumsum(weights[order]) > trim * weights.sum()
+    return _with_two_values(observations, kept[observations.indices], scores[observations.indices])
+
+
+def _with_two_values(
+    observations: Observations, chosen: NDArray[np.bool_], preference: Floats
+) -> NDArray[np.bool_]:
+    """Choose more entries where a column would otherwise lose all values but one."""
+    for column in observations.rows.values.T:
+        cells = column[observations.indices]
+        for _ in range(2):
+            low = np.fmin.reduce(cells[chosen], initial=np.inf)
+            if low < np.fmax.reduce(cells[chosen], initial=-np.inf):
+                break
+            others = np.flatnonzero((cells != low) & ~np.isnan(cells))
+            if len(others):
+                chosen[others[preference[others].argmax()]] = True
+    return chosen

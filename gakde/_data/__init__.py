@@ -1,1 +1,0 @@
-"""From whatever the user holds to one checked and measured table."""

@@ -1,0 +1,1 @@
+"""The distribution on cells that every mixture presents. It sees only floats."""

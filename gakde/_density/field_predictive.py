@@ -1,0 +1,178 @@
+"""One field's distribution in each of many rows, given their other cells.
+
+It has *atoms*, which are values with a probability of their own, and a latent number for the rest.
+The atoms are the field's points or levels; or, for a member of a relation, all the few values that
+the row leaves it.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gakde._density.density import Density
+from gakde._density.latent_number import LatentNumber, softmax
+from gakde._engine.runtime import thread_count
+from gakde._frames.arrays import BLOCK_VALUES
+from gakde._typing import Floats, Indices
+
+
+def log_codes(density: Density, rows: Floats, field: int) -> Floats:
+    """Return the log-probability of each of a field's codes, in engine rows that lack the field."""
+    encoder = density.encoder
+    n_codes = encoder.fields[field].n_codes
+    logs = np.zeros((len(rows), n_codes))
+    if n_codes == 1:
+        return logs
+    size = max(1, BLOCK_VALUES // (n_codes * rows.shape[1]))
+    for start in range(0, len(rows), size):
+        trials = rows[start : start + size, None].repeat(n_codes, axis=1)
+        trials[:, :, encoder.first_code + encoder.codes[field]] = np.arange(n_codes)
+        scores = density.scorer.logpdf(trials.reshape(-1, rows.shape[1]))
+        logs[start : start + size] = scores.reshape(-1, n_codes)
+    return np.asarray(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True))
+
+
+def as_number(density: Density, rows: Floats, field: int) -> Floats:
+    """Give a field the code that says that it is no point, in place."""
+    encoder = density.encoder
+    if field in encoder.codes:
+        rows[:, encoder.first_code + encoder.codes[field]] = len(encoder.fields[field].points)
+    return rows
+
+
+class Distributions(NamedTuple):
+    """Those of some rows. Methods take and give (n, m) arrays."""
+
+    atoms: Floats  # (n, a) or (1, a), rising
+    masses: Floats  # (n, a)
+    rest: Floats  # (n, 1): the probability of the number
+    number: LatentNumber | None
+
+    def mean(self, _: Floats) -> Floats:
+        """Return the means."""
+        total: Floats = (self.masses * self.atoms).sum(axis=1, keepdims=True)
+        return total if self.number is None else total + self.rest * self.number.mean()[:, None]
+
+    def cdf(self, cells: Floats) -> Floats:
+        """Return the probability of a value up to each cell."""
+        total = 0 * cells if self.number is None else self.rest * self.number.cdf(cells)
+        total = np.where(np.isinf(cells), self.rest * (cells > 0), total)
+        for atom, mass in zip(self.atoms.T, self.masses.T, strict=True):
+            total = total + mass[:, None] * (cells >= atom[:, None])
+        return np.minimum(total, 1)
+
+    def ppf(self, q: Floats) -> Floats:
+        """Return the least value whose `cdf` reaches q."""
+        values, passed = np.full(q.shape, np.nan), np.zeros(q.shape)
+        tops = self.cdf(np.broadcast_to(self.atoms, self.masses.shape)) if self.masses.size else q
+        nearly = q * (1 - 1e-12)
+        for atom, mass, top in zip(self.atoms.T, self.masses.T, tops.T, strict=False):
+            atom, mass, top = atom[:, None], mass[:, None], top[:, None]
+            is_first = (top - mass <= 1e-15) & (q == 0)
+            is_hit = ((top - mass < nearly) & (nearly <= top)) | is_first
+            values = np.where(is_hit & np.isnan(values), atom, values)
+            passed += mass * (nearly > top)
+        if self.number is None:
+            return np.where(q == 1, self.atoms[:, -1:], values)
+        ahead = self.masses.sum(axis=1, keepdims=True) - passed
+        below, above = np.clip([q - passed, 1 - q - ahead] / self.rest, 0, 1)
+        return np.where(np.isnan(values), self.number.quantile(below, above), values)
+
+
+class FieldPredictive:
+    """The answers for full rows that lack the field. Values broadcast to (n, m).
+
+    The field's own indicator is no guide to it, as the fit never saw what a missing cell hides.
+    """
+
+    def __init__(self, density: Density, field: int, full: Floats, pattern: Floats) -> None:
+        self._density, self._index, self._full = density, field, full
+        self._pattern = np.where(np.equal(density.encoder.indicated, field), np.nan, pattern)
+        self.field = density.encoder.fields[field]
+
+    @classmethod
+    def of(cls, density: Density, cells: Floats, field: int, absent: Collection[int] = ()) -> Self:
+        """Return a visible field's distribution in each row. Its own cells must be missing."""
+        full, pattern = density.full_rows(cells), density.pattern(cells, absent)
+        return cls(density, density.shown[field], full, pattern)
+
+    def mean(self) -> Floats:
+        """Return each row's mean, of shape (n,)."""
+        return self._answer(Distributions.mean, np.empty((1, 1)))[:, 0]
+
+    def cdf(self, cells: Floats) -> Floats:
+        """Return the probability of a value up to each cell."""
+        return self._answer(Distributions.cdf, cells)
+
+    def ppf(self, masses: Floats) -> Floats:
+        """Return the quantiles."""
+        return self._answer(Distributions.ppf, masses)
+
+    def probabilities(self, cells: Floats) -> Floats:
+        """Return each row's probability of each of the `cells`, all that the field can have."""
+        with np.errstate(all="ignore"):
+            return softmax(self._log_joint(np.arange(len(self._full)), cells[None]))
+
+    def logpdf(self, cells: Floats) -> Floats:
+        """Return the log of each cell's density or probability: the row's with it, over without."""
+        rows = np.arange(len(self._full))
+        with np.errstate(all="ignore"):
+            without = self._log_joint(rows, np.array([[np.nan]]))
+            logs = self._log_joint(rows, cells) - without
+        return np.where(np.isnan(cells) | np.isinf(without), np.nan, logs)
+
+    def _log_joint(self, rows: Indices, cells: Floats) -> Floats:
+        """Return the log-density of these rows with each of their cells in the field."""
+        cells = np.broadcast_to(cells, (len(rows), cells.shape[1]))
+        logs, size = np.empty(cells.size), max(1024, BLOCK_VALUES // (4 * self._full.shape[1]))
+        for start in range(0, cells.size, size):
+            row, column = np.divmod(np.arange(start, min(start + size, cells.size)), cells.shape[1])
+            trials = self._full[rows[row]]
+            trials[:, self._index] = cells[row, column]
+            pattern, n_threads = self._pattern[rows[row]], thread_count(None)
+            logs[start : start + size] = self._density.log_joint(trials, pattern, n_threads)
+        return logs.reshape(cells.shape)
+
+    def _answer(self, ask: Callable[[Distributions, Floats], Floats], values: Floats) -> Floats:
+        """Answer for a block of rows at a time. A row that has no density gives NaN."""
+        values = np.broadcast_to(values, (len(self._full), values.shape[1]))
+        answers = np.full(values.shape, np.nan)
+        width = 4 * self._full.shape[1] + 16 * values.shape[1] + self.field.n_codes
+        size = max(1, BLOCK_VALUES // width)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(values) if values.size else 0, size):
+                block = np.arange(start, min(start + size, len(values)))
+                for rows, distributions in self._distributions(block):
+                    answers[rows] = ask(distributions, values[rows])
+        return answers
+
+    def _distributions(self, rows: Indices) -> Iterator[tuple[Indices, Distributions]]:
+        density, index, field = self._density, self._index, self.field
+        engine_rows, logs = density.encode(self._full[rows], self._pattern[rows])
+        is_open = logs > -np.inf
+        if index in density.equations.members:
+            for some, atoms in self._feasible_values(rows[is_open]):
+                masses = softmax(self._log_joint(some, atoms))
+                yield some, Distributions(atoms, masses, np.zeros((len(some), 1)), None)
+                is_open &= ~np.isin(rows, some)
+        rows, engine_rows = rows[is_open], engine_rows[is_open]
+        masses, atoms = np.exp(log_codes(density, engine_rows, index)), field.points[None]
+        if field.warp is None:
+            yield rows, Distributions(atoms, masses, np.zeros((len(rows), 1)), None)
+            return
+        engine_rows, target = as_number(density, engine_rows, index), density.encoder.numbers[index]
+        for some, normals in density.scorer.conditionals(engine_rows, target):
+            number = LatentNumber(field, normals)
+            yield rows[some], Distributions(atoms, masses[some, :-1], masses[some, -1:], number)
+
+    def _feasible_values(self, rows: Indices) -> Iterator[tuple[Indices, Floats]]:
+        """Yield rows in which the relations leave the field equally few values, and those."""
+        equations = self._density.equations
+        solved = equations.solve(self._full[rows])
+        low, counts = equations.feasible(solved, self._index)
+        is_solved = ~np.isnan(solved[:, self._index])
+        low[is_solved], counts[is_solved] = self.field.to_steps(solved[is_solved, self._index]), 1
+        for count in np.unique(counts[counts > 0]):
+            alike = counts == count
+            yield rows[alike], self.field.from_steps(low[alike, None] + np.arange(count))

@@ -1,1 +1,0 @@
-"""From a checked table to a mixture."""

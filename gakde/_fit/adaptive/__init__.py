@@ -1,1 +1,0 @@
-"""Gives each kernel its own weight and covariance, under the likelihood."""

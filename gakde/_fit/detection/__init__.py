@@ -1,1 +1,0 @@
-"""What makes a density a good detector: trimming before the fit, and smoothing after it."""

@@ -1,0 +1,109 @@
+"""Finds the columns that a query names, by number or by name."""
+
+from collections.abc import Iterable, Mapping, Set
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gakde._frames.arrays import as_floats, column_names, describe_column
+from gakde._frames.holders import as_frame, as_row
+from gakde._schema.batch import Batch
+from gakde._schema.schema import Schema
+from gakde._typing import Floats, Names
+
+Column: TypeAlias = int | str
+Columns: TypeAlias = Column | Iterable[Column]
+
+
+class Position(int):
+    """A column's number that is never taken for a label, as a plain integer may be."""
+
+    __slots__ = ()
+
+
+def find_columns(columns: Any, n_features: int, names: Names | None, name: str) -> list[int]:
+    """Return the numbers of one or more different columns, in the order given."""
+    if isinstance(columns, Set) and not isinstance(columns, type({}.keys())):
+        raise ValueError(f"{name} is a set, which has no order. Give a list.")
+    is_name = isinstance(columns, tuple) and str(columns) in (names or ())  # of a MultiIndex
+    single = is_name or isinstance(columns, str | bytes) or not np.iterable(columns)
+    if isinstance(columns, range) and columns == range(n_features):
+        columns = map(Position, columns)
+    numbers: list[int] = []
+    for column in [columns] if single else columns:
+        number = _find_column(column, n_features, names, name)
+        if number in numbers:
+            raise ValueError(f"{name} holds {describe_column(number, names)} more than once.")
+        numbers.append(Position(number))
+    if not numbers:
+        raise ValueError(f"{name} is empty: give at least one column.")
+    return numbers
+
+
+def other_columns(given: list[int], n_features: int, name: str) -> list[int]:
+    """Return the columns that are not given, of which there must be one."""
+    if len(given) == n_features:
+        raise ValueError(f"{name} holds every column of the model. Leave at least one out.")
+    return [Position(column) for column in range(n_features) if column not in given]
+
+
+def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list[int], Floats]:
+    """Split a mapping from columns to finite numbers into the two."""
+    if not isinstance(values, Mapping) and (frame := as_frame(values) or as_row(values)):
+        if frame.shape[:-1] not in ((), (1,)):
+            raise ValueError(f"values must be one row, but has the shape {frame.shape}.")
+        values = {
+            label if label in (names or ()) else key: frame.column(index)[0]
+            for index, (key, label) in enumerate(
+                zip(frame.keys, column_names(frame) or frame.labels, strict=True)
+            )
+        }
+    if not isinstance(values, Mapping):
+        raise ValueError(
+            f"values must map columns to numbers, as {{0: 1.5}} does, not be {values!r:.80}."
+        )
+    given = find_columns(list(values), n_features, names, "values")
+    row = np.empty(len(given))
+    for index, (column, value) in enumerate(zip(given, values.values(), strict=True)):
+        subject = f"The value of {describe_column(column, names)}"
+        number = as_floats(value, subject)
+        if number.ndim or not np.isfinite(number):
+            raise ValueError(f"{subject} must be one finite number, not {value!r:.80}.")
+        row[index] = number
+    return given, row
+
+
+def given_rows(x: Any, given: list[int], names: Names | None) -> Batch:
+    """Return the rows of x, which holds only the given columns."""
+    wanted, numbers = names and tuple(names[column] for column in given), tuple(map(str, given))
+    labels = set(column_names(x) or ())
+    # Columns cut from a numbered frame keep their numbers in the model, not their positions in x.
+    if labels == set(numbers) and labels != set(wanted or ()):
+        wanted = numbers
+    return Batch(Schema.plain(len(given), wanted), x, partial=False)
+
+
+def _find_column(column: Any, n_features: int, names: Names | None, name: str) -> int:
+    if isinstance(column, str | tuple) and names is not None and str(column) in names:
+        return names.index(str(column))
+    if isinstance(column, Integral) and not isinstance(column, bool):
+        number = int(column)
+        # A frame's integer labels are kept as text.
+        label = None if isinstance(column, Position) else str(number)
+        labelled = names.index(label) if names and label in names else None
+        if 0 <= number < n_features:
+            if names and labelled not in (None, number):
+                raise ValueError(
+                    f"{name} holds {number}, which is ambiguous: it is the label of one column and "
+                    f"the position of another. Write {label!r} for the first, or "
+                    f"{names[number]!r} for the second."
+                )
+            return number
+        if labelled is not None:
+            return labelled
+    known = "and have no names" if names is None else f"and named {list(names)!r:.400}"
+    raise ValueError(
+        f"{name} holds the unknown column {column!r:.80}. "
+        f"The model's columns are numbered from 0 to {n_features - 1}, {known}."
+    )

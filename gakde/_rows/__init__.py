@@ -1,0 +1,1 @@
+"""A fit's rows: read, checked, measured, and grouped into independent observations."""

@@ -1,0 +1,277 @@
+"""Groups a table's rows into independent observations, and finds their effective number.
+
+Copies, near copies, stretches of a series and groups each make several rows one observation, and
+counts make one row several. The result sets the folds that choose a model's size, the strength of
+its priors and the detector's threshold.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gakde._rows.dependence.copies import find_copied, scramble
+from gakde._rows.dependence.panels import find_panel
+from gakde._rows.dependence.ranks import RankScale, centered
+from gakde._rows.dependence.series import Memory, find_memory
+from gakde._rows.dependence.sorted_rows import sorted_by_frequency
+from gakde._rows.distinct import Rows, distinct_rows
+from gakde._rows.table import Table, effective_rows
+from gakde._typing import Floats, Generator, Indices
+from gakde._validation import check_option
+
+ROW_ORDERS = ("auto", "series", "ignore")
+# A stretch is this many times as long as the series' memory, unless that leaves too few stretches.
+STRETCH_REACHES, FEWEST_STRETCHES = 2, 10
+# A series is slow if it has more rows than this for each effective row.
+SLOW_ROWS = 10
+# One kernel's effective rows exceed the series' by this power of the rows in an observation, as
+# measured on held-out stretches of real series.
+LOCAL_GAIN = 0.25
+# Rows that repeat get an entry for each time, up to about this many in all. Beyond that each row
+# gets a multiple of `PARTS`, which go to the folds in turn.
+MOST_ENTRIES, PARTS = 100_000, 5
+# A fold with more than this share of the weight leaves too little to learn from.
+LARGEST_FOLD = 0.8
+# If one row makes up this share of the runs, its recurrence would be mistaken for a cycle.
+COMMON_ROW = 0.05
+# The ranks for the intraclass correlation are fitted to about this many rows.
+GROUP_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The distinct rows, each cut into *entries*: the parts that may go to different folds."""
+
+    rows: Rows
+    indices: Indices  # each entry's distinct row
+    weights: Floats  # each entry's part of that row's weight
+    effective_rows: float
+    row_indices: Indices  # for each row of the table, its distinct row, or -1 if it is left out
+    # Each entry's stretch, group or repeated row. None if each entry is its own unit.
+    units: Indices | None = None
+    # If the rows are independent, an entry's turn among those of its unit. None if they are not.
+    turns: Indices | None = None
+    in_stretches: bool = False  # whether the units are stretches of rows
+
+    @property
+    def dependent(self) -> bool:
+        """Whether there are stretches or groups."""
+        return self.units is not None and self.turns is None
+
+    @property
+    def slow(self) -> bool:
+        """Whether the rows are a series with a long memory."""
+        return self.in_stretches and effective_rows(self.weights) > SLOW_ROWS * self.effective_rows
+
+    @property
+    def local_rows(self) -> float:
+        """The effective rows for one kernel, within which a series decorrelates sooner."""
+        if not self.dependent:
+            return self.effective_rows
+        rows_each = max(1.0, effective_rows(self.weights) / self.effective_rows)
+        return float(self.effective_rows * rows_each**LOCAL_GAIN)
+
+    def assign_folds(self, n_folds: int, rng: Generator) -> Indices:
+        """Return each entry's fold. Entries that depend on each other share one.
+
+        If there are too few of them to fill every fold, the last folds are the empty ones.
+        """
+        if self.units is None:
+            return rng.permutation(len(self.indices)) % n_folds
+        n_units = int(self.units.max()) + 1
+        if self.turns is not None:
+            return np.asarray((rng.permutation(n_units)[self.units] + self.turns) % n_folds)
+        # Each round gives every fold one unit, so that all get every season and size of group.
+        rounds = np.arange(n_units) // n_folds
+        return (np.lexsort((rng.random(n_units), rounds)) % n_folds)[self.units]
+
+    def subset(self, chosen: NDArray[np.bool_]) -> "Observations":
+        """Return the observations that these entries make."""
+        indices, weights = self.indices[chosen], self.weights[chosen]
+        totals = np.bincount(indices, weights, len(self.rows)).astype(float)
+        kept = totals > 0
+        renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        share = effective_rows(weights) / effective_rows(self.weights)
+        return Observations(
+            Rows(self.rows.values[kept], totals[kept], self.rows.numbers[kept]),
+            renumbered[indices],
+            weights,
+            max(1.0, self.effective_rows * min(share, 1.0)),
+            renumbered[self.row_indices],
+            None if self.units is None else np.unique(self.units[chosen], return_inverse=True)[1],
+            None if self.turns is None else self.turns[chosen],
+            self.in_stretches,
+        )
+
+
+class Entries(NamedTuple):
+    """The rows that have weight, in the table's order."""
+
+    indices: Indices
+    weights: Floats  # of one occurrence
+    counts: Floats
+    groups: Indices | None
+
+    def where(self, chosen: NDArray[np.bool_] | Indices) -> "Entries":
+        """Return some of them."""
+        groups = None if self.groups is None else self.groups[chosen]
+        return Entries(self.indices[chosen], self.weights[chosen], self.counts[chosen], groups)
+
+    @property
+    def totals(self) -> Floats:
+        """The weight of each, with all its occurrences."""
+        return self.weights * self.counts
+
+
+def observe(table: Table, row_order: str = "auto") -> Observations:
+    """Find a table's observations. Unless they are a series, the table's order changes nothing."""
+    check_option(row_order, "row_order", ROW_ORDERS)
+    rows, row_indices = distinct_rows(table.values, table.weights)
+    records = _merge_copies(rows, _records(table, row_indices))
+    if records.groups is not None:
+        return _observe_groups(rows, row_indices, records, row_order)
+
+    # Equal rows in succession are one state of a series, which lasted for several rows.
+    starts = np.flatnonzero(np.diff(records.indices, prepend=-1))
+    states = records.indices[starts]
+    if row_order == "auto" and sorted_by_frequency(np.add.reduceat(records.counts, starts)):
+        row_order = "ignore"
+    common = len(states) > len(rows) and np.bincount(states).max() > COMMON_ROW * len(states)
+    if row_order != "ignore" and not common and (n_units := find_panel(rows.values, states)):
+        units = np.repeat(np.arange(len(states)), np.diff(starts, append=len(records.indices)))
+        return _observe_groups(
+            rows, row_indices, records._replace(groups=units % n_units), "ignore"
+        )
+    memory = _memory(rows.values, states, row_order, cycles=not common)
+    if memory is None:
+        return _observe_independent(rows, row_indices, records)
+    weights = np.add.reduceat(records.totals, starts)
+    n_effective = 1 / (1 / effective_rows(weights) + (memory.rows_each - 1) / len(states))
+    stretches = _stretches(len(states), memory)
+    n_effective = max(1.0, n_effective)
+    return Observations(
+        rows, states, weights, n_effective, row_indices, stretches, in_stretches=True
+    )
+
+
+def _records(table: Table, row_indices: Indices) -> Entries:
+    counts = np.ones(len(row_indices)) if table.counts is None else table.counts
+    weights = np.ones(len(row_indices)) if table.weights is None else table.weights
+    if table.counts is not None:
+        weights = weights / np.maximum(counts, 1)
+    records = Entries(row_indices, weights, counts, table.groups)
+    return records if table.weights is None else records.where(row_indices >= 0)
+
+
+def _merge_copies(rows: Rows, records: Entries) -> Entries:
+    """Let a row's copies count as one, at the index of the first."""
+    if len(records.indices) == len(rows) and records.counts.max() == 1:
+        return records
+    copied = find_copied(rows.values, np.bincount(records.indices, records.counts).astype(float))
+    if not copied.any():
+        return records
+    indices, groups = records.indices, records.groups
+    # With groups, only copies in one group are merged: the user has said what depends on what.
+    keys = indices if groups is None else groups * len(rows) + indices
+    _, firsts, merged = np.unique(keys, return_index=True, return_inverse=True)
+    is_copy, kept = copied[indices], ~copied[indices]
+    kept[firsts] = True
+    weights = np.where(is_copy, np.bincount(merged, records.totals)[merged], records.weights)
+    return Entries(indices, weights, np.where(is_copy, 1.0, records.counts), groups).where(kept)
+
+
+def _memory(values: Floats, order: Indices, row_order: str, cycles: bool) -> Memory | None:
+    if row_order == "ignore":
+        return None
+    return find_memory(values, order, declared=row_order == "series", cycles=cycles)
+
+
+def _stretches(length: int, memory: Memory) -> Indices:
+    """Cut a series into stretches that are long beside its memory."""
+    count = min(length, max(FEWEST_STRETCHES, length // (STRETCH_REACHES * memory.reach)))
+    return np.arange(length) * count // length
+
+
+def _tally(records: Entries) -> Entries:
+    """Sort records by their content, and merge equal ones."""
+    keys: list[Floats | Indices] = [records.weights] if np.ptp(records.weights) else []
+    keys += [records.indices] if records.groups is None else [records.groups, records.indices]
+    records = records.where(np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0]))
+    differs = np.diff(records.indices, prepend=-1) != 0
+    for key in (records.weights, records.groups):
+        if key is not None:
+            differs[1:] |= key[1:] != key[:-1]
+    starts = np.flatnonzero(differs)
+    return records.where(starts)._replace(counts=np.add.reduceat(records.counts, starts))
+
+
+def _observe_independent(rows: Rows, row_indices: Indices, records: Entries) -> Observations:
+    """Make each occurrence of a row an entry, or, if there are too many, each part of them."""
+    if len(records.indices) == len(rows) and records.counts.max() == 1:
+        n_effective = effective_rows(rows.weights)
+        return Observations(rows, np.arange(len(rows)), rows.weights, n_effective, row_indices)
+    records = _tally(records)
+    counts, n_effective = records.counts, effective_rows(records.totals, records.counts)
+    allowed = PARTS * np.ceil(counts * (MOST_ENTRIES / PARTS / counts.sum()))
+    sizes = np.minimum(counts, allowed).astype(np.intp)
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    found = Observations(
+        rows, records.indices[owners], records.weights[owners], n_effective, row_indices
+    )
+    in_parts = (sizes < counts)[owners]
+    if not in_parts.any():
+        return found
+    # The parts' sizes vary as they would if each occurrence fell into one at random.
+    draws = np.where(in_parts, np.random.default_rng(0).gamma((counts / sizes)[owners]), 1)
+    weights = found.weights * draws * (counts / np.bincount(owners, draws))[owners]
+    turns = np.where(in_parts, np.arange(len(owners)) - (np.cumsum(sizes) - sizes)[owners], 0)
+    return replace(found, weights=weights, units=np.cumsum(turns == 0) - 1, turns=turns)
+
+
+def _observe_groups(
+    rows: Rows, row_indices: Indices, records: Entries, row_order: str
+) -> Observations:
+    """Keep each group whole. If the groups follow each other as a series, keep stretches whole."""
+    assert records.groups is not None
+    _, firsts, groups = np.unique(records.groups, return_index=True, return_inverse=True)
+    # Number the groups by content, the largest first, so that labels and order have no effect.
+    digests = np.zeros(len(firsts), np.uint64)
+    hashes = scramble(records.indices.astype(np.uint64) + np.uint64(1))
+    np.add.at(digests, groups, hashes * records.counts.astype(np.uint64))
+    ranking = np.lexsort((digests, -np.bincount(groups, records.counts)))
+    records = _tally(records._replace(groups=np.argsort(ranking)[groups]))
+    assert records.groups is not None
+    units, weights = records.groups, records.totals
+
+    means, icc = _group_means(rows.values, records.indices, units, weights)
+    in_order = np.argsort(firsts[ranking])
+    memory = _memory(means, in_order, row_order, cycles=True)
+    n_groups = effective_rows(np.bincount(units, weights).astype(float))
+    if memory is not None:
+        n_groups /= memory.rows_each
+        units = _stretches(len(means), memory)[np.argsort(in_order)][units]
+    # Kish's design effect: the share `icc` of a row's variance lies between the groups.
+    n_effective = 1 / (icc / n_groups + (1 - icc) / effective_rows(weights, records.counts))
+    return Observations(rows, records.indices, weights, max(1.0, n_effective), row_indices, units)
+
+
+def _group_means(
+    values: Floats, indices: Indices, groups: Indices, weights: Floats
+) -> tuple[Floats, float]:
+    """Return each group's mean ranks, and the columns' mean intraclass correlation (ICC)."""
+    scale = RankScale(values[indices[:: 1 + len(indices) // GROUP_ROWS]])
+    scores = centered(scale(values[indices]))
+    weights = weights / weights.sum()
+    totals = np.maximum(np.bincount(groups, weights), 1e-300)
+    scores -= scores @ weights[:, None]
+    sums = np.array([np.bincount(groups, weights * column) for column in scores])
+    variances = scores**2 @ weights
+    varying = variances > 0
+    between = ((sums**2 / totals).sum(axis=1)[varying] / variances[varying]).sum()
+    between /= max(1, varying.sum())
+    # Even among independent rows, the groups' means would explain this share.
+    by_chance = (np.bincount(groups, weights**2) / totals).sum() - (weights**2).sum()
+    icc = (between - by_chance) / max(1 - by_chance, 1e-9)
+    return (sums / totals).T, float(np.clip(icc, 0, 1))

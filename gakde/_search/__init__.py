@@ -1,0 +1,1 @@
+"""The default fit: EM, the mutations that change a mixture's size, and the search among them."""

@@ -1,0 +1,71 @@
+"""Gives a kernel to each small group of rows that the search has left unexplained.
+
+The search misses them because a hundred rows in a million hardly change the mean validation score.
+"""
+
+import numpy as np
+
+from gakde._density.kernels import Kernels, join
+from gakde._search.em import TrainingRows
+from gakde._search.mutation import drop
+from gakde._typing import Generator
+
+# Groups are sought among this many rows of the lowest density, from this many of them.
+WORST_ROWS, N_SEEDS = 512, 8
+# A group has at least this many rows, each of which gains this much log-density beyond chance.
+FEWEST_ROWS, LEAST_GAIN = 5, 3.0
+MOST_GROUPS = 12
+
+
+def add_rare_groups(
+    kernels: Kernels,
+    training: TrainingRows,
+    background: Kernels,
+    budget: int,
+    rng: Generator,
+) -> Kernels:
+    """Return at most `budget` kernels, with new ones where the likelihood gains much by them."""
+    for _ in range(MOST_GROUPS):
+        if (added := _find_group(join([kernels, background]), training, rng)) is None:
+            break
+        child = drop(training, join([kernels, added]).normalized(), budget)
+        child = training.improve(child, 1, retune=True, background=background)
+        # `drop` caps each row's loss, so it may have given up a group that lies very far out.
+        if kernels.size >= budget:
+            before, after = (training.mean_score(join([k, background])) for k in (kernels, child))
+            if after <= before:
+                break
+        kernels = child
+    return kernels
+
+
+def _find_group(mixture: Kernels, training: TrainingRows, rng: Generator) -> Kernels | None:
+    """Fit extra kernels to the rows of lowest density, and return the best if it gains enough."""
+    d, count = training.n_features, min(WORST_ROWS, len(training.values) // 10)
+    if count < FEWEST_ROWS:
+        return None
+    before = training.assign(mixture).scores
+    worst = np.argpartition(before, count)[:count]
+    worst = worst[np.lexsort((worst, before[worst]))]
+    rows = training.like(training.values[worst], training.weights[worst])
+
+    # Seeds take the heaviest kernel's covariance, and favour the rows of the lowest density.
+    ranks = np.unique((count ** rng.random(N_SEEDS)).astype(np.intp) - 1)
+    seeds = mixture.take(np.full(len(ranks), mixture.weights.argmax()))
+    centers = np.where(np.isnan(rows.values[ranks, :d]), seeds.centers, rows.values[ranks, :d])
+    probabilities = np.tile(training.frequencies, (len(ranks), 1))
+    seeds = Kernels.plain(seeds.weights, centers, seeds.covariances, probabilities)
+    seeds.prior_scatter[:] /= 2
+    n_rows = float(FEWEST_ROWS * seeds.size)
+    # Drop the weaker seeds in stages, or several would divide one group between them.
+    for n_kept in (N_SEEDS // 2, 1, 1):
+        mass = max(n_rows, 1) / training.total
+        others = mixture._replace(weights=mixture.weights / mass)
+        seeds = rows.improve(seeds.normalized(), 2, background=others).normalized(mass)
+        owners, after, _ = rows.assign(join([seeds, mixture]))
+        surplus = after - before[worst] - 1 - LEAST_GAIN
+        gains = np.bincount(owners, rows.weights * surplus, seeds.size)[: seeds.size]
+        kept = np.argsort(-gains, kind="stable")[:n_kept]
+        seeds, n_rows = seeds.take(kept), float(rows.weights[np.isin(owners, kept)].sum())
+    n_parameters = d * (d + 3) / 2 + len(training.shapes)
+    return seeds if n_rows >= FEWEST_ROWS and gains.max() > n_parameters else None
