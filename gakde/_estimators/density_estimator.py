@@ -13,7 +13,7 @@ from gakde._genetic.paper_fit import Refit
 from gakde._progress import Progress, ProgressBar, ProgressReporter
 from gakde._rows.dependence.observations import Observations, observe
 from gakde._rows.dependence.weight_warnings import warn_of_groups, warn_of_weights
-from gakde._rows.table import RowArguments, Table, check_counts
+from gakde._rows.table import Table, check_counts
 from gakde._typing import Floats, Generator, Indices, RandomState
 from gakde._validation import check_weights
 
@@ -39,8 +39,8 @@ class DensityEstimator(Estimator):
     verbose: bool
     callback: Callable[[Progress], object] | None
 
-    def _read(self, X: Any, given: RowArguments) -> Table:
-        """Convert and check X, with ``given.check(n_rows)``. This sets no attribute."""
+    def _read(self, X: Any, sample_weight: Any, counts: Any, groups: Any) -> Table:
+        """Convert and check X and the arguments that go with its rows. This sets no attribute."""
         raise NotImplementedError
 
     def _fit_table(
@@ -104,7 +104,7 @@ class DensityEstimator(Estimator):
             How often each row occurred. The result is that of the repeated rows.
         """
         with ProgressBar(self.verbose) as bar:
-            table, observations = self._observe(X, RowArguments(sample_weight, counts, groups))
+            table, observations = self._observe(X, sample_weight, counts, groups)
             self._fit_observed(table, observations, ProgressReporter(self.callback, bar))
         return self
 
@@ -115,11 +115,13 @@ class DensityEstimator(Estimator):
             unfitted.random_state = int(rng.integers(2**32))
         return unfitted
 
-    def _observe(self, X: Any, given: RowArguments) -> tuple[Table, Observations]:
-        table = self._read(X, given)
+    def _observe(
+        self, X: Any, sample_weight: Any, counts: Any, groups: Any
+    ) -> tuple[Table, Observations]:
+        table = self._read(X, sample_weight, counts, groups)
         observations = observe(table, self.row_order)
-        if given.sample_weight is not None:
-            warn_of_weights(table, observations, as_floats(given.sample_weight, "sample_weight"))
+        if sample_weight is not None:
+            warn_of_weights(table, observations, as_floats(sample_weight, "sample_weight"))
         if table.groups is not None:
             warn_of_groups(observations)
         return table, observations

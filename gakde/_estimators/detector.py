@@ -20,7 +20,6 @@ from gakde._estimators.table_kde import TableKDE
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.mixture import Mixture
 from gakde._progress import ProgressBar
-from gakde._rows.table import RowArguments
 from gakde._search.em import WIDE
 from gakde._typing import Floats, RandomState
 from gakde._validation import check_random_state, check_real
@@ -104,7 +103,7 @@ class DensityOutlierDetector(Estimator):
         trim, rng = check_real(self.trim, "trim", 0, 0.5), check_random_state(self.random_state)
         kde = _settings(self.estimator)._seeded_copy(rng)
         with ProgressBar(kde.verbose) as bar, np.errstate(over="ignore", under="ignore"):
-            table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
+            table, observations = kde._observe(X, sample_weight, counts, groups)
             fits = CrossFit(kde, table, observations, rng, bar, trim)
             n_folds = WIDE_FOLDS if table.values.shape[1] > WIDE else N_FOLDS
             folds = fits.choose_folds(ENOUGH_OUTLIERS / share, n_folds)

@@ -17,7 +17,7 @@ from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._progress import Progress, ProgressReporter, warn_caller
 from gakde._rows.dependence.observations import Observations
 from gakde._rows.reading import read_numbers
-from gakde._rows.table import RowArguments, Table, effective_rows
+from gakde._rows.table import Table, effective_rows
 from gakde._schema.batch import Batch
 from gakde._search.adaptive_fit import fit_adaptive
 from gakde._typing import Floats, Indices, RandomState
@@ -136,11 +136,13 @@ class GAKDE(DensityEstimator):
         self.verbose = verbose
         self.callback = callback
 
-    def _read(self, X: Any, given: RowArguments) -> Table:
-        return read_numbers(X, *given)
+    def _read(self, X: Any, sample_weight: Any, counts: Any, groups: Any) -> Table:
+        return read_numbers(X, sample_weight, counts, groups)
 
-    def _observe(self, X: Any, given: RowArguments) -> tuple[Table, Observations]:
-        table, observations = super()._observe(X, given)
+    def _observe(
+        self, X: Any, sample_weight: Any, counts: Any, groups: Any
+    ) -> tuple[Table, Observations]:
+        table, observations = super()._observe(X, sample_weight, counts, groups)
         if observations.dependent and self.bandwidth_type in BANDWIDTH_TYPES[1:]:
             cause = (
                 f"The {self.bandwidth_type!r} bandwidth_type is the paper's, which takes the rows "

@@ -23,7 +23,7 @@ from gakde._files.monitor_format import MonitorParts, decode_monitor
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import ProgressBar
 from gakde._rows.dependence.observations import observe
-from gakde._rows.table import RowArguments, Table
+from gakde._rows.table import Table
 from gakde._typing import RandomState
 from gakde._validation import check_random_state
 
@@ -89,7 +89,7 @@ class TableMonitor(Estimator):
         rate, rng = self._rate(), check_random_state(self.random_state)
         kde = self._settings()._seeded_copy(rng)
         with ProgressBar(kde.verbose) as bar, np.errstate(over="ignore", under="ignore"):
-            table, observations = kde._observe(X, RowArguments(sample_weight, counts, groups))
+            table, observations = kde._observe(X, sample_weight, counts, groups)
             fits = CrossFit(kde, table, observations, rng, bar)
             wanted, n_rows = max(WANTED_ROWS, WANTED_ALARMS / rate), observations.effective_rows
             if n_rows >= 2 * wanted:  # one split, for which the p-values are exact

@@ -15,7 +15,7 @@ from gakde._model.table_mixture import TableMixture
 from gakde._progress import Progress, ProgressReporter
 from gakde._rows.dependence.observations import Observations
 from gakde._rows.reading import read_table
-from gakde._rows.table import RowArguments, Table
+from gakde._rows.table import Table
 from gakde._schema.batch import Batch
 from gakde._table.table_fit import fit_table
 from gakde._typing import Floats, Indices, Names, RandomState
@@ -106,8 +106,8 @@ class TableKDE(DensityEstimator):
         """Draw rows, as the kind of data frame that was fitted; else as ``mixture_.sample``."""
         return self._fitted_mixture().sample(n_samples, random_state, as_frame=self._backend)
 
-    def _read(self, X: Any, given: RowArguments) -> Table:
-        return read_table(X, partial(_check_columns, self.columns), given)
+    def _read(self, X: Any, sample_weight: Any, counts: Any, groups: Any) -> Table:
+        return read_table(X, partial(_check_columns, self.columns), sample_weight, counts, groups)
 
     def _fit_table(
         self, table: Table, observations: Observations, reporter: ProgressReporter

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gakde._frames.arrays import as_table, column_names, describe_column
 from gakde._frames.frames import Frame, Matrix
 from gakde._progress import warn_caller
-from gakde._rows.table import LARGEST_VALUE, MAX_FEATURES, RowArguments, Table
+from gakde._rows.table import LARGEST_VALUE, MAX_FEATURES, Table, check_row_arguments
 from gakde._schema.batch import Batch
 from gakde._schema.kinds.categories import MAX_LEVELS, CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
@@ -42,7 +42,7 @@ def read_numbers(
     """Return finite float64 rows, at least two of which differ and have weight."""
     frame, names = _open(X)
     values = Batch(Schema.plain(frame.shape[1], names), frame, "X").values
-    weights, counts, groups = RowArguments(sample_weight, counts, groups).check(len(values))
+    weights, counts, groups = check_row_arguments(len(values), sample_weight, counts, groups)
     counted = np.ones(len(values), bool) if weights is None else weights > 0
     if not counted.all():  # whatever a row that is left out holds, it must trouble nobody
         values = np.where(counted[:, None] | (np.abs(values) <= LARGEST_VALUE), values, 0)
@@ -61,7 +61,9 @@ def read_numbers(
     return Table(values, weights, names, counts=counts, groups=groups)
 
 
-def read_table(X: Any, declarations: Declarations, given: RowArguments) -> Table:
+def read_table(
+    X: Any, declarations: Declarations, sample_weight: Any, counts: Any, groups: Any
+) -> Table:
     """Return the cells of a table of any kinds of column. A row of weight zero is all missing.
 
     One error lists every column that cannot be read, and one warning all that was decided.
@@ -69,7 +71,7 @@ def read_table(X: Any, declarations: Declarations, given: RowArguments) -> Table
     frame, names = _open(X)
     (n_rows, n_columns), faults, remarks = frame.shape, {}, {}
     declared = declarations(n_columns, names)
-    weights, counts, groups = given.check(n_rows)
+    weights, counts, groups = check_row_arguments(n_rows, sample_weight, counts, groups)
     counted = np.ones(n_rows, bool) if weights is None else weights > 0
     repeats: Any = counted * (1.0 if counts is None else counts)
 

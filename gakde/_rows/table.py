@@ -55,37 +55,23 @@ def effective_rows(weights: Floats, counts: Floats | None = None) -> float:
     return float(weights.sum() ** 2 / squares.sum())
 
 
-class Evidence(NamedTuple):
-    """The checked arguments. Each is None, or has one entry for each row."""
-
-    weights: Floats | None  # `sample_weight`, scaled to at most 1, times the count
-    counts: Floats | None
-    groups: Indices | None  # coded from 0
-
-
-class RowArguments(NamedTuple):
-    """The arguments of `fit` that have an entry for each row, as the user gave them."""
-
-    sample_weight: Any = None
-    counts: Any = None
-    groups: Any = None
-
-    def check(self, n_rows: int) -> Evidence:
-        """Check them against a table of so many rows. A row of weight zero is to be left out."""
-        weights = counts = None
-        if self.sample_weight is not None:
-            weights = check_weights(self.sample_weight, n_rows, "sample_weight", "row")
-            with np.errstate(under="ignore"):
-                weights = weights / weights.max()
-        if self.counts is not None:
-            counts = check_counts(self.counts, n_rows)
-            weights = counts if weights is None else weights * counts
-            if not weights.any():
-                raise ValueError("Every row has either a sample_weight or a count of zero.")
-        if self.groups is None:
-            return Evidence(weights, counts, None)
-        counted = np.ones(n_rows, bool) if weights is None else weights > 0
-        return Evidence(weights, counts, _code_groups(self.groups, counted))
+def check_row_arguments(
+    n_rows: int, sample_weight: Any, counts: Any, groups: Any
+) -> tuple[Floats | None, Floats | None, Indices | None]:
+    """Return a `Table`'s weights, counts and groups, from the arguments of `fit`."""
+    weights = None
+    if sample_weight is not None:
+        weights = check_weights(sample_weight, n_rows, "sample_weight", "row")
+        with np.errstate(under="ignore"):
+            weights = weights / weights.max()
+    if counts is not None:
+        counts = check_counts(counts, n_rows)
+        weights = counts if weights is None else weights * counts
+        if not weights.any():
+            raise ValueError("Every row has either a sample_weight or a count of zero.")
+    if groups is not None:
+        groups = _code_groups(groups, np.ones(n_rows, bool) if weights is None else weights > 0)
+    return weights, counts, groups
 
 
 def check_counts(given: Any, n_rows: int) -> Floats:

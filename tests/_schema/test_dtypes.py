@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gakde import TableKDE
-from gakde._rows.table import RowArguments
 from gakde._schema.batch import Batch
 from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.schema import Schema
@@ -64,7 +63,7 @@ def test_points_and_bounds_survive_any_trip(points, trip, fitted_as_single):
     seen = (single(table) if fitted_as_single else table).astype(float)
     data_type = (
         TableKDE()
-        ._read(pd.DataFrame({"x": X}, dtype="f4" if fitted_as_single else "f8"), RowArguments())
+        ._read(pd.DataFrame({"x": X}, dtype="f4" if fitted_as_single else "f8"), None, None, None)
         .schema.columns[0]
         .data_type
     )
@@ -88,7 +87,7 @@ LEVELS = st.one_of(
 @given(LEVELS, TRIP)
 def test_levels_survive_any_trip_although_the_word_that_kept_them_text_is_gone(levels, trip):
     kinds = {"c": Category([*levels, "other"])}
-    schema = TableKDE(columns=kinds)._read({"c": levels * 2}, RowArguments()).schema
+    schema = TableKDE(columns=kinds)._read({"c": levels * 2}, None, None, None).schema
     cells = Batch(schema, trip(pd.DataFrame({"c": levels}))).cells
     assert_array_equal(cells[:, 0], range(len(levels)))
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gakde
 from gakde import TableKDE
 from gakde._engine import _core
-from gakde._rows.table import RowArguments
 from gakde._schema.batch import Batch
 from gakde.columns import Category, Ignored, Integer, Real
 from gakde.exceptions import ColumnWarning
@@ -150,7 +149,7 @@ def test_repeated_numbers_are_identifiers_only_by_their_name():
 @pytest.mark.parametrize("scale", [1, 10, 1e3, 1e7])
 def test_quantities_that_happen_not_to_repeat_are_kept(rng, n_rows, scale):
     table = {f"c{j}": np.rint(n_rows * scale * rng.lognormal(size=n_rows)) for j in range(30)}
-    assert TableKDE()._read(table, RowArguments()).schema.kinds == (None,) * 30
+    assert TableKDE()._read(table, None, None, None).schema.kinds == (None,) * 30
 
 
 def test_a_declaration_overrides_the_guess():
