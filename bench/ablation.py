@@ -8,8 +8,8 @@ import gakde
 from bench.common import heading, table
 from bench.tables import MAIN_TABLES, main_table
 from gakde._density.kernels import Kernels, join
-from gakde._rows.dependence.observations import observe
 from gakde._rows.measures import measure_columns
+from gakde._rows.observations import observe
 from gakde._rows.reading import read_numbers
 from gakde._search.merging import merge_closest
 from gakde._search.mutation import mutate

@@ -13,8 +13,8 @@ from gakde._alarms.oddness import Surprises, fit_tests
 from gakde._alarms.tail_curve import LOWEST_SCORE, TailCurve, weighted_quantiles
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import warn_caller
-from gakde._rows.dependence.observations import Observations
 from gakde._rows.measures import measure_columns
+from gakde._rows.observations import Observations
 from gakde._rows.table import Table, effective_rows
 from gakde._schema.profile import FEWEST_IN_CLUSTER, beyond_leaps, far_rows
 from gakde._typing import Floats, Indices

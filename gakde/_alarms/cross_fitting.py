@@ -15,7 +15,7 @@ from gakde._engine.runtime import in_parallel_seeded, thread_count
 from gakde._estimators.density_estimator import DensityEstimator
 from gakde._model.kernel_mixture import from_kernels
 from gakde._progress import Progress, ProgressBar, ProgressReporter, silenced
-from gakde._rows.dependence.observations import LARGEST_FOLD, Observations
+from gakde._rows.observations import LARGEST_FOLD, Observations
 from gakde._rows.table import Table
 from gakde._typing import Floats, Generator, Indices
 from gakde.columns import Category

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from gakde._alarms.tail_curve import weighted_quantiles
 from gakde._density.density import Density
 from gakde._density.imputation import impute
-from gakde._rows.dependence.observations import Observations
+from gakde._rows.observations import Observations
 from gakde._rows.table import effective_rows
 from gakde._typing import Floats, Indices
 

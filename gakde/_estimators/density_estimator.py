@@ -11,9 +11,9 @@ from gakde._estimators.protocol import UNCHANGED, Estimator, Request
 from gakde._frames.arrays import as_floats
 from gakde._genetic.paper_fit import Refit
 from gakde._progress import Progress, ProgressBar, ProgressReporter
-from gakde._rows.dependence.observations import Observations, observe
-from gakde._rows.dependence.weight_warnings import warn_of_groups, warn_of_weights
+from gakde._rows.observations import Observations, observe
 from gakde._rows.table import Table, check_counts
+from gakde._rows.weight_warnings import warn_of_groups, warn_of_weights
 from gakde._typing import Floats, Generator, Indices, RandomState
 from gakde._validation import check_weights
 

@@ -15,7 +15,7 @@ from gakde._genetic.paper_fit import Refit, fit_shared
 from gakde._genetic.settings import check_settings
 from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._progress import Progress, ProgressReporter, warn_caller
-from gakde._rows.dependence.observations import Observations
+from gakde._rows.observations import Observations
 from gakde._rows.reading import read_numbers
 from gakde._rows.table import Table, effective_rows
 from gakde._schema.batch import Batch

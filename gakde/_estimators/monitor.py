@@ -22,7 +22,7 @@ from gakde._files.json_text import parse
 from gakde._files.monitor_format import MonitorParts, decode_monitor
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import ProgressBar
-from gakde._rows.dependence.observations import observe
+from gakde._rows.observations import observe
 from gakde._rows.table import Table
 from gakde._typing import RandomState
 from gakde._validation import check_random_state

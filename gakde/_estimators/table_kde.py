@@ -13,7 +13,7 @@ from gakde._frames.arrays import as_table, describe_column
 from gakde._model.selection import find_columns
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import Progress, ProgressReporter
-from gakde._rows.dependence.observations import Observations
+from gakde._rows.observations import Observations
 from gakde._rows.reading import read_table
 from gakde._rows.table import Table
 from gakde._schema.batch import Batch

@@ -11,9 +11,9 @@ from gakde._genetic.bandwidth_shape import Landscape, ShapedLandscape
 from gakde._genetic.evolution import Winner, evolve
 from gakde._genetic.settings import AUTO_CEILING, Settings
 from gakde._progress import ProgressReporter, warn_caller
-from gakde._rows.dependence.observations import Observations
 from gakde._rows.distinct import Rows
 from gakde._rows.measures import measure_columns
+from gakde._rows.observations import Observations
 from gakde._rows.table import Table
 from gakde._typing import Generator, Indices
 from gakde.exceptions import BandwidthBoundWarning

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gakde._rows.dependence.observations import Observations
+from gakde._rows.observations import Observations
 from gakde._rows.table import effective_rows
 from gakde._schema.field import Field
 from gakde._typing import Floats, Generator, Indices

@@ -12,8 +12,8 @@ from gakde._genetic.evolution import evolve
 from gakde._genetic.paper_fit import Fit
 from gakde._genetic.settings import Settings
 from gakde._progress import ProgressReporter, warn_caller
-from gakde._rows.dependence.observations import Observations
 from gakde._rows.measures import measure_columns
+from gakde._rows.observations import Observations
 from gakde._rows.table import Table
 from gakde._schema.profile import find_fill_value
 from gakde._search.averaging import SEED_KERNELS, Ensemble, average, search_ensemble

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from gakde._density.kernels import Kernels, Shapes
 from gakde._engine import _core
 from gakde._engine.runtime import in_parallel, threads_for
-from gakde._rows.dependence.observations import Observations
 from gakde._rows.distinct import Rows
 from gakde._rows.measures import ColumnMeasures, even_sample, read_rounding
+from gakde._rows.observations import Observations
 from gakde._rows.sampling import subsample
 from gakde._rows.table import effective_rows
 from gakde._schema.profile import far_rows

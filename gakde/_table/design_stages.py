@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gakde._density.kernels import Kernels, as_joint
 from gakde._engine.runtime import in_parallel
 from gakde._progress import Progress, ProgressReporter
-from gakde._rows.dependence.observations import Observations
+from gakde._rows.observations import Observations
 from gakde._rows.sampling import sample_rows
 from gakde._schema.kinds.categories import MAX_LEVELS
 from gakde._schema.warp import Warp

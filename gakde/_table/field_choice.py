@@ -8,8 +8,8 @@ import numpy as np
 from gakde._engine.runtime import in_parallel
 from gakde._frames.arrays import describe_column
 from gakde._progress import warn_caller
-from gakde._rows.dependence.observations import Observations
 from gakde._rows.measures import check_spread
+from gakde._rows.observations import Observations
 from gakde._rows.table import Table
 from gakde._schema.field import Field
 from gakde._schema.profile import FEWEST_HEAPS, HEAP_HEIGHT, ColumnProfile

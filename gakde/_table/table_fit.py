@@ -6,7 +6,7 @@ import numpy as np
 
 from gakde._density.density import Density
 from gakde._progress import ProgressReporter
-from gakde._rows.dependence.observations import Observations
+from gakde._rows.observations import Observations
 from gakde._rows.sampling import sample_rows
 from gakde._rows.table import Table
 from gakde._schema.field import Field

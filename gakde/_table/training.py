@@ -15,9 +15,9 @@ from gakde._density.density import Density
 from gakde._density.kernels import Kernels, Structure, as_conditional, as_joint, join, join_tables
 from gakde._engine.runtime import in_parallel, threads_for
 from gakde._engine.table_scorer import exact_rows
-from gakde._rows.dependence.observations import Observations
 from gakde._rows.distinct import Rows
 from gakde._rows.measures import measure_columns
+from gakde._rows.observations import Observations
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
 from gakde._search.standardized import BACKGROUND_WIDTH, StandardTable

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sequences import near_copies, series
 
-from gakde._rows.dependence.observations import observe
 from gakde._rows.distinct import distinct_rows
+from gakde._rows.observations import observe
 from gakde._rows.reading import read_numbers
 from gakde._rows.table import Table
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sequences import correlated, metropolis, near_copies, sensors, series, stacked
 
-from gakde._rows.dependence.observations import observe
+from gakde._rows.observations import observe
 from gakde._rows.table import Table
 
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._rows.dependence.copies import find_copied, scramble
-from gakde._rows.dependence.panels import find_panel
-from gakde._rows.dependence.ranks import RankScale, centered
-from gakde._rows.dependence.series import Memory, find_memory
-from gakde._rows.dependence.sorted_rows import sorted_by_frequency
+from gakde._rows.copies import find_copied, scramble
 from gakde._rows.distinct import Rows, distinct_rows
+from gakde._rows.panels import find_panel
+from gakde._rows.ranks import RankScale, centered
+from gakde._rows.series import Memory, find_memory
+from gakde._rows.sorted_rows import sorted_by_frequency
 from gakde._rows.table import Table, effective_rows
 from gakde._typing import Floats, Generator, Indices
 from gakde._validation import check_option

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._rows.dependence.ranks import RankScale, centered, mean_present
-from gakde._rows.dependence.sorted_rows import find_blocks, find_sort_keys
+from gakde._rows.ranks import RankScale, centered, mean_present
+from gakde._rows.sorted_rows import find_blocks, find_sort_keys
 from gakde._typing import Floats, Indices
 
 FEWEST_ROWS = 32

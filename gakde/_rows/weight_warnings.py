@@ -3,8 +3,8 @@
 import numpy as np
 
 from gakde._progress import warn_caller
-from gakde._rows.dependence.copies import neighbouring_rows
-from gakde._rows.dependence.observations import LARGEST_FOLD, Observations
+from gakde._rows.copies import neighbouring_rows
+from gakde._rows.observations import LARGEST_FOLD, Observations
 from gakde._rows.table import LARGEST_COUNT, Table
 from gakde._typing import Floats
 from gakde.exceptions import DependentRowsWarning, WeightsWarning

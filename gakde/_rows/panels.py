@@ -7,9 +7,9 @@ each are not a panel but classes, which new rows will belong to as well.
 
 import numpy as np
 
-from gakde._rows.dependence.ranks import RankScale
-from gakde._rows.dependence.series import rising
-from gakde._rows.dependence.sorted_rows import find_sort_keys
+from gakde._rows.ranks import RankScale
+from gakde._rows.series import rising
+from gakde._rows.sorted_rows import find_sort_keys
 from gakde._typing import Floats, Indices
 
 FEWEST_UNITS = 40

@@ -1,1 +1,0 @@
-"""Dependence between rows: copies, series, panels and groups, and the folds that allow for it."""
