@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gakde._frames.arrays import as_floats, describe_column
+from gakde._frames.arrays import as_floats, as_table, describe_column
 from gakde._typing import Floats, Generator, Names, RandomState
 
 
@@ -20,6 +20,13 @@ def check_matrix(shape: tuple[int, ...]) -> None:
         )
     if shape[1] == 0:
         raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+
+
+def as_matrix(X: Any) -> Any:
+    """Return X's labelled columns, or else an array, if it is a matrix of rows."""
+    table = as_table(X, "X")
+    check_matrix(table.shape)
+    return table
 
 
 def check_finite(values: Any, names: Names | None, first_row: int = 0) -> None:

@@ -43,9 +43,9 @@ def expected(baseline: Floats, states: NDArray[np.bool_]) -> tuple[Floats, Float
     return means, np.maximum(spreads, LEAST_SPREAD)
 
 
-def standard_scores(baseline: Floats, states: NDArray[np.bool_], logs: Floats) -> Floats:
+def standard_scores(density: Density, baseline: Floats, cells: Floats, logs: Floats) -> Floats:
     """Return how far each log-density lies above that of normal rows with the same states."""
-    means, spreads = expected(baseline, states)
+    means, spreads = expected(baseline, cell_states(density, cells))
     with np.errstate(over="ignore"):
         return (logs - means) / spreads
 

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._alarms.smoothing import Smoothed
+from gakde._alarms.smoothing import Smoothed, smooth
 from gakde._alarms.trimming import typicality
 from gakde._engine.runtime import in_parallel_seeded, thread_count
-from gakde._estimators.density_estimator import DensityEstimator
-from gakde._model.kernel_mixture import from_kernels
+from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._progress import Progress, ProgressBar, ProgressReporter, silenced
 from gakde._rows.observations import LARGEST_FOLD, Observations
-from gakde._rows.table import Table
+from gakde._rows.table import Table, effective_rows
 from gakde._typing import Floats, Generator, Indices
 from gakde.columns import Category
 from gakde.exceptions import DegenerateDataWarning, GakdeWarning
@@ -39,7 +38,7 @@ class CrossFit:
 
     def __init__(
         self,
-        density: DensityEstimator,
+        density: Any,
         table: Table,
         observations: Observations,
         rng: Generator,
@@ -56,7 +55,7 @@ class CrossFit:
     def fit_main(self, learnt: NDArray[np.bool_] | None = None) -> Any:
         """Return the mixture for these entries, or all. The user hears of this fit alone."""
         reporter = ProgressReporter(self._density.callback, self._bar)
-        # It would be the trimming that made X flat.
+        # Trimming can leave a column constant, which says nothing of the user's table.
         with silenced(DegenerateDataWarning) if self._trim else nullcontext():
             table, observations, self._kept = self._trimmed(learnt, self._rng)
             self._refit = self._density._fit_observed(table, observations, reporter)
@@ -99,10 +98,10 @@ class CrossFit:
         for learnt, (mixture, log_mass) in zip(folds, self.fit_folds(folds), strict=True):
             entries = np.flatnonzero(~learnt)
             rows = everything.rows.numbers[everything.indices[entries]]
-            scores = self._density._score_rows(mixture, self._table, rows)
+            scores = self._score(mixture, rows)
             scores += log_mass - self._log_mass
             if (unseen := ~self._kept[entries]).any() and not everything.dependent:
-                scores[unseen] = self._density._score_rows(whole, self._table, rows[unseen])
+                scores[unseen] = self._score(whole, rows[unseen])
             parts.append(HeldOut(entries, scores))
         return HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -137,9 +136,20 @@ class CrossFit:
         return table, observations, kept
 
     def _smoothed(self, mixture: Any, observations: Observations) -> Smoothed:
-        if self._trim is None:
+        # On a table's warped columns, wider kernels rank outliers worse.
+        if self._trim is None or not isinstance(mixture, KernelMixture):
             return Smoothed(mixture)
-        return self._density._smoothed(mixture, observations, self._trim)
+        # Dependent rows have made the fit smoother already.
+        n_rows = max(observations.effective_rows, effective_rows(observations.weights))
+        return smooth(mixture, observations.rows, n_rows, self._trim)
+
+    def _score(self, mixture: Any, rows: Indices) -> Floats:
+        """Return the log-density of some rows, whatever their weights in the table."""
+        cells, log_shares = self._table.values[rows], self._table.log_shares
+        if isinstance(mixture, KernelMixture):
+            return mixture._scorer.logpdf(cells, self._n_threads)
+        logs: Floats = mixture._density.logpdf(cells, self._n_threads)
+        return logs if log_shares is None else logs + log_shares[rows]
 
 
 def _untrimmed(observations: Observations, scores: Floats, trim: float) -> NDArray[np.bool_]:

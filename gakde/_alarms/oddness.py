@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._alarms.baseline import LEAST_SPREAD, cell_states, standard_scores
+from gakde._alarms.baseline import LEAST_SPREAD, standard_scores
 from gakde._alarms.tail_curve import TAIL_SCORES, TailCurve, weighted_quantiles
 from gakde._density.density import Density
 from gakde._engine import _core
@@ -127,8 +127,7 @@ def fit_tests(
 
 def _statistics(density: Density, baseline: Floats, surprises: Surprises) -> Floats:
     """Return (n, 2d + 2) nats: each value's, each cell's presence, the row's and its pattern's."""
-    states = cell_states(density, surprises.cells)
-    deficits = -standard_scores(baseline, states, surprises.logs)
+    deficits = -standard_scores(density, baseline, surprises.cells, surprises.logs)
     patterns = np.ascontiguousarray(surprises.of_missing).sum(axis=1)
     return np.column_stack([surprises.of_values, surprises.of_missing, deficits, patterns])
 

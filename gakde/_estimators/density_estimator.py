@@ -6,7 +6,6 @@ from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
-from gakde._alarms.smoothing import Smoothed
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
 from gakde._frames.arrays import as_floats
 from gakde._genetic.paper_fit import Refit
@@ -14,17 +13,14 @@ from gakde._progress import Progress, ProgressBar, ProgressReporter
 from gakde._rows.observations import Observations, observe
 from gakde._rows.table import Table, check_counts
 from gakde._rows.weight_warnings import warn_of_groups, warn_of_weights
-from gakde._typing import Floats, Generator, Indices, RandomState
+from gakde._typing import Floats, Generator, RandomState
 from gakde._validation import check_weights
 
 RowOrder = Literal["auto", "series", "ignore"]
 
 
 class DensityEstimator(Estimator):
-    """A subclass says how to read X, how to fit a table, and how to score.
-
-    The detector reads X once, and then fits and scores parts of that one table.
-    """
+    """A subclass says how to read X, how to fit a table, and how to score."""
 
     _kind = "density_estimator"
     _requests = MappingProxyType(
@@ -52,30 +48,6 @@ class DensityEstimator(Estimator):
         fit a fold of them, if there is one.
         """
         raise NotImplementedError
-
-    def _score_rows(self, mixture: Any, table: Table, rows: Indices) -> Floats:
-        """Return the mixture's log-density of these rows, whatever their weights in the table."""
-        raise NotImplementedError
-
-    def _score_with(self, mixture: Any, X: Any, baseline: Floats | None) -> Floats:
-        """Return a detector's score of each row of X, which is read by this estimator's rules."""
-        raise NotImplementedError
-
-    def _standardized(
-        self, mixture: Any, cells: Floats, logs: Floats, weights: Floats
-    ) -> tuple[Floats | None, Floats, Floats]:
-        """Return a detector's baseline, its scores of held-out rows, and their logs if complete.
-
-        Where all rows have the same units, the log-density needs no baseline.
-        """
-        return None, logs, logs
-
-    def _smoothed(self, mixture: Any, observations: Observations, trim: float) -> Smoothed:
-        """Return the mixture, which was fitted to these observations, as a detector uses it.
-
-        By default it stays as it is: on warped columns, wider kernels rank outliers worse.
-        """
-        return Smoothed(mixture)
 
     def score_samples(self, X: Any) -> Floats:
         """Return the log-density of each row."""

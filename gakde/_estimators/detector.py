@@ -5,6 +5,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gakde._alarms.baseline import completed_logs, fit_baseline, standard_scores
 from gakde._alarms.calibration import (
     ENOUGH_OUTLIERS,
     check_share,
@@ -13,16 +14,19 @@ from gakde._alarms.calibration import (
     warn_of_few_rows,
 )
 from gakde._alarms.cross_fitting import N_FOLDS, CrossFit
+from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator
-from gakde._estimators.kde import GAKDE
+from gakde._estimators.kde import GAKDE, score_matrix
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.mixture import Mixture
+from gakde._model.table_mixture import TableMixture
 from gakde._progress import ProgressBar
+from gakde._schema.batch import Batch
 from gakde._search.em import WIDE
 from gakde._typing import Floats, RandomState
-from gakde._validation import check_random_state, check_real
+from gakde._validation import as_matrix, check_random_state, check_real
 
 # A wide table's folds cost more, and two threads share an even number of them best.
 WIDE_FOLDS = 4
@@ -112,7 +116,12 @@ class DensityOutlierDetector(Estimator):
             entries, logs = fits.score_folds(mixture, folds)
             cells = observations.rows.values[observations.indices[entries]]
             weights = observations.weights[entries]
-            baseline, scores, logs = kde._standardized(mixture, cells, logs, weights)
+            baseline, scores = None, logs
+            if isinstance(mixture, TableMixture):  # rows that lack different cells differ in units
+                density, n_threads = mixture._density, thread_count(kde.n_threads)
+                baseline = fit_baseline(density, cells, logs, weights, n_threads)
+                scores = standard_scores(density, baseline, cells, logs)
+                logs = completed_logs(density, baseline, cells, scores)
             kept = ~find_slips(scores, weights, cells)
             offset, threshold = (
                 find_threshold(own[kept], entries[kept], observations, share)
@@ -140,7 +149,13 @@ class DensityOutlierDetector(Estimator):
         log-density of normal rows with the same missing values and points of mass, and has no unit.
         """
         mixture = self._fitted_mixture()
-        return self.estimator_._score_with(mixture, X, self._baseline)
+        if isinstance(mixture, KernelMixture):
+            return score_matrix(mixture, X, self.estimator_.n_threads)
+        batch = Batch(mixture._schema, as_matrix(X), "X")
+        logs: Floats = mixture._score(batch, self.estimator_.n_threads)
+        if self._baseline is None:  # from a pickle of state 2
+            return logs
+        return standard_scores(mixture._density, self._baseline, batch.cells, logs)
 
     def decision_function(self, X: Any) -> Floats:
         """Return ``score_samples(X) - offset_``, which is negative for outliers."""

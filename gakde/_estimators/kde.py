@@ -7,21 +7,25 @@ from typing import Any, Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._alarms.smoothing import Smoothed, smooth
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
-from gakde._frames.arrays import BLOCK_VALUES, as_table, column_names
+from gakde._frames.arrays import BLOCK_VALUES, column_names
 from gakde._genetic.paper_fit import Refit, fit_shared
 from gakde._genetic.settings import check_settings
 from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._progress import Progress, ProgressReporter, warn_caller
 from gakde._rows.observations import Observations
 from gakde._rows.reading import read_numbers
-from gakde._rows.table import Table, effective_rows
+from gakde._rows.table import Table
 from gakde._schema.batch import Batch
 from gakde._search.adaptive_fit import fit_adaptive
-from gakde._typing import Floats, Indices, RandomState
-from gakde._validation import check_finite, check_matrix, check_option, check_random_state
+from gakde._typing import Floats, RandomState
+from gakde._validation import (
+    as_matrix,
+    check_finite,
+    check_option,
+    check_random_state,
+)
 from gakde.exceptions import DependentRowsWarning
 
 BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
@@ -194,19 +198,6 @@ class GAKDE(DensityEstimator):
         self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness
         return fit.refit
 
-    def _score_rows(self, mixture: KernelMixture, table: Table, rows: Indices) -> Floats:
-        return score_matrix(mixture, table.values[rows], self.n_threads)
-
-    def _score_with(self, mixture: KernelMixture, X: Any, baseline: Floats | None) -> Floats:
-        return score_matrix(mixture, X, self.n_threads)
-
-    def _smoothed(
-        self, mixture: KernelMixture, observations: Observations, trim: float
-    ) -> Smoothed:
-        # Dependent rows have made the fit smoother already.
-        n_rows = max(observations.effective_rows, effective_rows(observations.weights))
-        return smooth(mixture, observations.rows, n_rows, trim)
-
     def _upgrade_version_1(self) -> None:
         super()._upgrade_version_1()
         if self.__sklearn_is_fitted__():  # every row counted as one
@@ -228,8 +219,7 @@ class GAKDE(DensityEstimator):
 
 def score_matrix(mixture: KernelMixture, X: Any, n_threads: int | None) -> Floats:
     """Return each row's log-density. Refuse anything but a matrix of finite numbers."""
-    X = as_table(X, "X")
-    check_matrix(X.shape)
+    X = as_matrix(X)
     scores: Any = mixture._scorer.quick_logpdf(X) if n_threads is None else None
     if scores is None:
         scores = mixture._scorer.logpdf(Batch(mixture._schema, X, "X", partial=False), n_threads)

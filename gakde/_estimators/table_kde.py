@@ -6,10 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gakde._alarms.baseline import cell_states, completed_logs, fit_baseline, standard_scores
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
-from gakde._frames.arrays import as_table, describe_column
+from gakde._frames.arrays import describe_column
 from gakde._model.selection import find_columns
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import Progress, ProgressReporter
@@ -18,8 +17,8 @@ from gakde._rows.reading import read_table
 from gakde._rows.table import Table
 from gakde._schema.batch import Batch
 from gakde._table.table_fit import fit_table
-from gakde._typing import Floats, Indices, Names, RandomState
-from gakde._validation import check_integer, check_matrix, check_random_state
+from gakde._typing import Floats, Names, RandomState
+from gakde._validation import as_matrix, check_integer, check_random_state
 from gakde.columns import ColumnKind
 
 MAX_KERNELS = 4_096
@@ -100,7 +99,8 @@ class TableKDE(DensityEstimator):
 
         To score one row, such as a dict, use ``mixture_.logpdf``.
         """
-        return self._score_with(self._fitted_mixture(), X, None)
+        mixture: TableMixture = self._fitted_mixture()
+        return mixture._score(Batch(mixture._schema, as_matrix(X), "X"), self.n_threads)
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> Any:
         """Draw rows, as the kind of data frame that was fitted; else as ``mixture_.sample``."""
@@ -120,27 +120,6 @@ class TableKDE(DensityEstimator):
             fit = fit_table(table, observations, budget, rng, reporter, n_threads)
             self.mixture_ = TableMixture._of(fit.density, table.schema)
         self.size_scores_, self._backend = fit.size_scores, table.schema.backend
-
-    def _score_rows(self, mixture: TableMixture, table: Table, rows: Indices) -> Floats:
-        scores = mixture._density.logpdf(table.values[rows], thread_count(self.n_threads))
-        return scores if table.log_shares is None else scores + table.log_shares[rows]
-
-    def _score_with(self, mixture: TableMixture, X: Any, baseline: Floats | None) -> Floats:
-        X = as_table(X, "X")
-        check_matrix(X.shape)
-        batch = Batch(mixture._schema, X, "X")
-        logs = mixture._score(batch, self.n_threads)
-        if baseline is None:
-            return logs
-        return standard_scores(baseline, cell_states(mixture._density, batch.cells), logs)
-
-    def _standardized(
-        self, mixture: TableMixture, cells: Floats, logs: Floats, weights: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        density = mixture._density
-        baseline = fit_baseline(density, cells, logs, weights, thread_count(self.n_threads))
-        scores = standard_scores(baseline, cell_states(density, cells), logs)
-        return baseline, scores, completed_logs(density, baseline, cells, scores)
 
 
 def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[int, ColumnKind]:

@@ -12,7 +12,7 @@ from scipy import special, stats
 from table_files import handmade_file, handmade_rows
 
 import gakde
-from gakde._alarms.baseline import cell_states, standard_scores
+from gakde._alarms.baseline import standard_scores
 from gakde._density.density import PLAIN_FIELD, Density
 from gakde._density.field_predictive import FieldPredictive
 from gakde._density.kernels import Kernels, Structure, join_tables
@@ -167,7 +167,7 @@ def test_a_p_value_is_the_rank_of_the_summed_evidence(rng, monitor_and_rows):
     missing, novel = np.isnan(cells), cells < 0
     known = np.where(novel & [False, False, True], np.nan, cells)
     of_values, of_missing = density.explain_with_pattern(known, missing, 1)
-    scores = standard_scores(tests.baseline, cell_states(density, known), density.logpdf(known, 1))
+    scores = standard_scores(density, tests.baseline, known, density.logpdf(known, 1))
     scaled = np.c_[of_values, of_missing, -scores, of_missing.sum(axis=1)] / tests.scales
     evidence = np.minimum(scaled, 5) + 3 * np.log(np.maximum(scaled / 5, 1))
     evidence[:, :6] = np.maximum(evidence[:, :6], np.c_[novel, missing] * tests.rarities.ravel())
