@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from gakde._density.kernels import Kernels, Structure
 from gakde._engine import _core
 from gakde._engine.record import Record
-from gakde._engine.scorer import Precision, check_precision
 from gakde._engine.table_scorer import TableScorer
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
@@ -96,9 +95,8 @@ class Density:
         encoder, relations, table = self.encoder.record, self.equations.record, self.scorer.record
         return Record("gk_density", {"encoder": encoder, "relations": relations, "table": table})
 
-    def logpdf(self, cells: Floats, n_threads: int, precision: Precision = "double") -> Floats:
-        """Return the log-density of each row's observed cells. Single precision is no quicker."""
-        check_precision(precision)
+    def logpdf(self, cells: Floats, n_threads: int) -> Floats:
+        """Return the log-density of each row's observed cells."""
         scores = self.log_joint(self.full_rows(cells), None, n_threads)
         return np.subtract(scores, self.log_given, out=scores)
 

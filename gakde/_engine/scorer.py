@@ -63,12 +63,6 @@ def middle(centers: Floats) -> Floats:
         return np.asarray(centers.min(axis=0) / 2 + centers.max(axis=0) / 2)
 
 
-def check_precision(precision: object) -> None:
-    """Refuse anything but the two precisions' names."""
-    if not isinstance(precision, str) or precision not in ("double", "single"):
-        raise ValueError(f"precision must be 'double' or 'single', not {precision!r:.60}.")
-
-
 class Scorer:
     """The log-density of Gaussians whose `covariances` are (k, d, d), or (1, d, d) if shared."""
 
@@ -102,7 +96,8 @@ class Scorer:
         A row with a missing value gives NaN, unless that value is to be marginalised. Single
         precision leaves to double the rows that overflow.
         """
-        check_precision(precision)
+        if not isinstance(precision, str) or precision not in ("double", "single"):
+            raise ValueError(f"precision must be 'double' or 'single', not {precision!r:.60}.")
         single = self._single if precision == "single" else None
         batch = _ReadyRows(batch) if isinstance(batch, np.ndarray) else batch
         n_threads = threads_for(batch.n_rows * self._row_work, thread_count(n_threads))

@@ -6,7 +6,6 @@ import numpy as np
 
 from gakde._density.density import Density
 from gakde._engine.runtime import thread_count
-from gakde._engine.scorer import Precision
 from gakde._files import table_format
 from gakde._files.json_text import parse
 from gakde._frames.holders import cells_of
@@ -60,9 +59,7 @@ class TableMixture(Mixture):
         pairs = zip(self._schema.labels, self._schema.columns, strict=True)
         return {label: column.kind for label, column in pairs}
 
-    def logpdf(
-        self, x: Any, *, n_threads: int | None = None, precision: Precision = "double"
-    ) -> Any:
+    def logpdf(self, x: Any, *, n_threads: int | None = None) -> Any:
         """Return the natural log of the density of each row's observed cells.
 
         Parameters
@@ -72,8 +69,6 @@ class TableMixture(Mixture):
             a key that it leaves out is missing. With one feature, a vector is many rows.
         n_threads : int, optional
             By default, the processors that this process may use.
-        precision : {"double", "single"}
-            Accepted as on a `KernelMixture`. A table is always scored in double precision.
 
         Returns
         -------
@@ -81,16 +76,16 @@ class TableMixture(Mixture):
             0 if every value is missing. Low for a new level, or past an inferred bound; -inf past
             a declared one.
         """
-        plain = type(x) is dict and n_threads is None and precision == "double"
+        plain = type(x) is dict and n_threads is None
         if plain and (row := self._schema.read_one(x)) is not None:
             return np.float64(self._density.logpdf_one(row[0]) + row[1])
         batch = Batch(self._schema, x)
-        return self._score(batch, n_threads, precision).reshape(batch.shape)[()]
+        return self._score(batch, n_threads).reshape(batch.shape)[()]
 
-    def pdf(self, x: Any, *, n_threads: int | None = None, precision: Precision = "double") -> Any:
+    def pdf(self, x: Any, *, n_threads: int | None = None) -> Any:
         """Return the density of each row. The arguments are those of `logpdf`."""
         with np.errstate(under="ignore"):
-            return np.exp(self.logpdf(x, n_threads=n_threads, precision=precision))
+            return np.exp(self.logpdf(x, n_threads=n_threads))
 
     def sample(
         self,
@@ -118,10 +113,8 @@ class TableMixture(Mixture):
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
         return cls(density, schema.names, threshold, schema)
 
-    def _score(
-        self, batch: Batch, n_threads: int | None, precision: Precision = "double"
-    ) -> Floats:
-        scores = self._density.logpdf(batch.cells, thread_count(n_threads), precision)
+    def _score(self, batch: Batch, n_threads: int | None) -> Floats:
+        scores = self._density.logpdf(batch.cells, thread_count(n_threads))
         return scores if self._schema.is_direct else scores + batch.log_shares
 
     def _read_values(self, values: Any) -> tuple[list[int], Floats]:
