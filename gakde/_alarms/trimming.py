@@ -13,6 +13,7 @@ from gakde._density.density import Density
 from gakde._density.imputation import impute
 from gakde._engine.scorer import Scorer
 from gakde._rows.distinct import Rows
+from gakde._rows.sampling import subsample
 from gakde._typing import Floats, Generator
 
 N_ROUNDS, SAMPLE_ROWS, N_KERNELS = 8, 3_000, 256
@@ -31,27 +32,22 @@ def typicality(
         for j, column in enumerate(rows.values.T)
     ]
     points = np.column_stack([_standardize(column, rows.weights) for column in columns])
-    sample, weights = points, rows.weights / rows.weights.sum()
-    if len(points) > SAMPLE_ROWS:
-        sample, weights = points[rows.draw(SAMPLE_ROWS, rng)], np.ones(SAMPLE_ROWS)
-    priorities = weights / (1 - rng.random(len(weights)))
-    order, d = np.argsort(-priorities), points.shape[1]
-    sample, weights, priorities = sample[order], weights[order], priorities[order]
+    chosen, weights = subsample(rows.weights, SAMPLE_ROWS, rng)
+    sample, d, seed = points[chosen], points.shape[1], rng.integers(2**63)
 
-    filled, kept = np.nan_to_num(sample), np.arange(len(sample))
+    filled, shares = np.nan_to_num(sample), weights / weights.sum()
     for _ in range(N_ROUNDS):
-        shares = weights[kept] / weights[kept].sum()
-        mean = shares @ filled[kept]
-        offsets = filled[kept] - mean
+        mean = shares @ filled
+        offsets = filled - mean
         covariance = np.einsum("ni,nj->ij", offsets * shares[:, None], offsets) + RIDGE * np.eye(d)
         gaussian = Density.plain(mean[None], np.ones(1), covariance[None])
-        # Priority sampling: a row that is chosen stands for the lighter ones that are not.
-        centers, floor = kept[:N_KERNELS], priorities[kept[N_KERNELS:]].max(initial=0)
-        masses = np.maximum(weights[centers], floor)
+        # With one seed, a centre stays one for as long as its row is kept.
+        centers, masses = subsample(shares, N_KERNELS, np.random.default_rng(seed))
         wide = Scorer(filled[centers], masses / masses.sum(), WIDTH * covariance[None])
         filled = _fill_missing(sample, gaussian, n_threads)
         scores = wide.logpdf(filled, n_threads)
-        kept = np.flatnonzero(scores >= weighted_quantiles(scores, weights, [trim]))
+        shares = weights * (scores >= weighted_quantiles(scores, weights, [trim]))
+        shares /= shares.sum()
     return wide.logpdf(_fill_missing(points, gaussian, n_threads), n_threads)
 
 

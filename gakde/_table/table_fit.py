@@ -17,7 +17,7 @@ from gakde._table.field_choice import FieldChoice, describe_fields
 from gakde._table.kernel_search import fit_kernels
 from gakde._table.recalibration import recalibrate
 from gakde._table.relation_search import find_relations
-from gakde._table.training import Design, resolve
+from gakde._table.training import Design, rare_probability, resolve
 from gakde._typing import Generator
 from gakde.columns import Real
 
@@ -45,7 +45,7 @@ def fit_table(
     """Set the derived fields aside, choose a design, fit its kernels, and bring those back."""
     reporter.n_stages = 3
     choices = describe_fields(table, observations, n_threads)
-    fields, rare = [choice.field for choice in choices], 0.5 / (observations.effective_rows + 10)
+    fields, rare = [choice.field for choice in choices], rare_probability(observations)
     share = int(SAMPLE_SHARE * len(observations.indices))
     n_rows = max(SAMPLE_ROWS, share, ROWS_PER_KERNEL * (budget or 0))
     observations = sample_rows(observations, n_rows, rng, fields)

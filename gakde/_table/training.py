@@ -71,7 +71,7 @@ class Trainer:
             _for_training(choice.field, values[:, j], weights)
             for j, choice in enumerate(design.choices)
         )
-        self.encoder = Encoder(fields, _rare(observations), len(design.one_hot))
+        self.encoder = Encoder(fields, rare_probability(observations), len(design.one_hot))
         self.learn_from(observations)
         self._start()
 
@@ -79,7 +79,7 @@ class Trainer:
         """Go on with other rows. Each latent number starts anywhere in its step."""
         self._observations, weights = observations, observations.weights
         self.weights = weights * (observations.local_rows / weights.sum())
-        self.encoder = replace(self.encoder, rare=_rare(observations))
+        self.encoder = replace(self.encoder, rare=rare_probability(observations))
         rows, logs = self._encode(observations.rows.values[observations.indices])
         d = len(self.encoder.numbers)
         self._steps, self._seen = rows[:, : 3 * d], rows[:, 3 * d :]
@@ -292,7 +292,8 @@ def _conditional_deviations(covariances: Floats) -> Floats:
     return np.asarray(scales / np.sqrt(np.abs(np.einsum("kjj->kj", precisions))))
 
 
-def _rare(observations: Observations) -> float:
+def rare_probability(observations: Observations) -> float:
+    """Return the probability of what the fit has not seen: that of half a row."""
     return 0.5 / (max(observations.effective_rows, 10) + 1)
 
 
