@@ -1,4 +1,4 @@
-"""Builds the compiled core. Everything else about the package is in pyproject.toml."""
+"""Builds the compiled modules. Everything else about the package is in pyproject.toml."""
 
 import os
 import platform
@@ -20,6 +20,15 @@ USE_OPENMP = os.environ.get("GAKDE_OPENMP", "1") != "0"
 # fused multiply-adds either: a row's score must not depend on which loop it went through. Python's
 # own -g makes the build half as long again, and -g1 still gives a profiler its line numbers.
 COMMON_FLAGS = {"unix": ["-O3", "-g1", "-ffp-contract=off", "-fvisibility=hidden"], "msvc": ["/O2"]}
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "cdivision": True,
+    "initializedcheck": False,
+    "auto_pickle": False,
+    "freethreading_compatible": True,
+}
 HEADERS = "gakde/_engine/include"
 KERNELS = ["src/kernels/kernels.c", "src/kernels/single.c"]
 X86_FLAGS = {
@@ -68,45 +77,66 @@ def require_openmp(compiler, compile_flags, link_flags):
             raise PlatformError(NO_OPENMP) from None
 
 
-class BuildCore(build_ext):
-    """Compiles the vector kernels once more for each wider x86 instruction set."""
+class BuildEngine(build_ext):
+    """Compiles the modules side by side, and the vector kernels for each x86 instruction set."""
 
     def finalize_options(self):
         super().finalize_options()
         # File times don't show that GAKDE_OPENMP or the compiler has changed since the last build.
         self.force = True
 
+    def build_extensions(self):
+        self.family = "msvc" if self.compiler.compiler_type == "msvc" else "unix"
+        compile_flags, link_flags = openmp_flags(self.family)
+        # MSVC's driver sets itself up at its first use, which two threads must not both make.
+        if self.family != "msvc":
+            self.parallel = self.parallel or True
+            if USE_OPENMP:
+                require_openmp(self.compiler, compile_flags, link_flags)
+        for ext in self.extensions:
+            ext.extra_compile_args = COMMON_FLAGS[self.family] + compile_flags
+            ext.extra_link_args = link_flags
+        super().build_extensions()
+
     def build_extension(self, ext):
-        family = "msvc" if self.compiler.compiler_type == "msvc" else "unix"
-        compile_flags, link_flags = openmp_flags(family)
-        if USE_OPENMP and family != "msvc":
-            require_openmp(self.compiler, compile_flags, link_flags)
-        ext.extra_compile_args = COMMON_FLAGS[family] + compile_flags
-        ext.extra_link_args = link_flags
         ext.extra_objects = []
         target = os.environ.get("ARCHFLAGS") or self.plat_name
-        if target.endswith(("x86_64", "amd64")):
+        if ext.name.endswith("._core") and target.endswith(("x86_64", "amd64")):
             for macro, flags in X86_FLAGS.items():
                 ext.extra_objects += self.compiler.compile(
                     KERNELS,
                     output_dir=os.path.join(self.build_temp, macro),
                     macros=[(macro, None)],
                     include_dirs=[HEADERS],
-                    extra_postargs=COMMON_FLAGS[family] + flags[family],
+                    extra_postargs=COMMON_FLAGS[self.family] + flags[self.family],
                 )
         super().build_extension(ext)
 
 
-core = Extension(
-    "gakde._engine._core",
-    ["src/_core.pyx", "src/kernels/dispatch.c", *KERNELS],
-    include_dirs=["src/kernels", HEADERS],
-    define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
-    py_limited_api=STABLE_ABI,
-)
+def extension(name, *sources):
+    return Extension(
+        f"gakde._engine.{name}",
+        list(sources),
+        include_dirs=["src/kernels", HEADERS],
+        define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
+        py_limited_api=STABLE_ABI,
+    )
+
+
+# Only _core links the kernels. It comes first because it takes longest.
+core = extension("_core", "src/_core.pyx", "src/kernels/dispatch.c", *KERNELS)
+others = [extension(path.stem, path.as_posix()) for path in sorted(Path("src").glob("[!_]*.pyx"))]
+# Cython writes this one. It holds the memoryview code, which each module would otherwise repeat.
+utility = extension("_cyutility")
 
 setup(
-    ext_modules=cythonize([core], include_path=["src"], build_dir="build/cython"),
-    cmdclass={"build_ext": BuildCore},
+    ext_modules=cythonize(
+        [core, *others, utility],
+        include_path=["src", "."],
+        build_dir="build/cython",
+        compiler_directives=DIRECTIVES,
+        shared_utility_qualified_name=utility.name,
+    ),
+    cmdclass={"build_ext": BuildEngine},
     options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI else {},
 )

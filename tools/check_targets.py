@@ -68,7 +68,7 @@ def aarch64(space):
 
 
 def windows(space):
-    """Compile the core with MinGW, and run it in Windows' own Python under Wine."""
+    """Compile the modules with MinGW, and run them in Windows' own Python under Wine."""
     compiler, wine = program("x86_64-w64-mingw32-gcc"), program("wine")
     prefix = space.conda("python-windows", "--platform=win-64", "python=3.11")
 
@@ -78,9 +78,11 @@ def windows(space):
         objects = _kernel_objects(space, emptied(folder), *command)
         command += ["-O2", "-DMS_WIN64", "-DPy_LIMITED_API=0x030B0000", *INCLUDES]
         libraries = [prefix / "python3.dll", _microsofts_maths(folder)]
-        inputs = [_cythonized(space, folder), *objects, *libraries]
-        output = ["-shared", "-o", folder / "_core.pyd"]
-        run(*command, f"-I{prefix}/include", *inputs, *output, cwd=space.source)
+        # _core is last, as it marks the build as complete.
+        for source in sorted(_cythonized(space), key=lambda source: source.stem == "_core"):
+            inputs = [source, *(objects if source.stem == "_core" else []), *libraries]
+            output = ["-shared", "-o", folder / f"{source.stem}.pyd"]
+            run(*command, f"-I{prefix}/include", *inputs, *output, cwd=space.source)
 
     core, packages = space.kept("mingw", "_core.pyd", make), prefix / "Lib/site-packages"
     _install_for(
@@ -88,7 +90,8 @@ def windows(space):
     )
     shutil.rmtree(packages / "gakde", ignore_errors=True)
     shutil.copytree(space.source / "gakde", packages / "gakde")
-    shutil.copy(core, packages / "gakde/_engine")
+    for module in core.parent.glob("*.pyd"):
+        shutil.copy(module, packages / "gakde/_engine")
     for name in ("libgomp-1", "libgcc_s_seh-1", "libwinpthread-1"):  # linked in, they crash threads
         library = run(compiler, f"-print-file-name={name}.dll").strip()
         shutil.copy(library, packages / "gakde/_engine")
@@ -104,10 +107,10 @@ def musl(space):
     """Build the core against musl, without OpenMP, and check its symbols and its kernels."""
     compiler = program("musl-gcc")
     built = space.wheel("musl", CC=compiler, LDSHARED=f"{compiler} -shared", GAKDE_OPENMP=0)
-    core = ZipFile(built).extract(CORE, emptied(space.root / "musl"))
+    ZipFile(built).extractall(folder := emptied(space.root / "musl"))
     provided = run("nm", "--dynamic", "--just-symbols", "/lib/ld-musl-x86_64.so.1").split()
-    needed = re.findall(r" U (?!_?Py)(\S+)", run("nm", "--dynamic", core))
-    print(f"the core takes {len(needed)} symbols from the C library")
+    needed = re.findall(r" U (?!_?Py)(\S+)", run("nm", "--dynamic", *folder.rglob("*.so")))
+    print(f"the modules take {len(set(needed))} symbols from the C library")
     require(needed and set(needed) <= set(provided), f"musl lacks {set(needed) - set(provided)}")
     print("passed", *run(_kernel_checker(space, compiler)).split())
 
@@ -141,7 +144,8 @@ def msvc(space):
         for source, flags in _translation_units(space, family):
             run(*command, *flags, source, cwd=folder)
 
-    pragmas = re.findall(r"#pragma omp (.*)", _cythonized(space, folder).read_text())
+    generated = "".join(source.read_text() for source in _cythonized(space))
+    pragmas = re.findall(r"#pragma omp (.*)", generated)
     require(pragmas, "Cython wrote no OpenMP")
     allowed = "parallel|for|nowait|critical|flush|(first|last)?private|shared|num_threads|schedule"
     for pragma in pragmas:
@@ -164,10 +168,11 @@ def _microsofts_maths(folder):
     return folder / "maths.a"
 
 
-def _cythonized(space, folder):
-    options = ["-Isrc", "--module-name=gakde._engine._core", "-o", folder / "core.c"]
-    space.tool("cython", *options, "src/_core.pyx", cwd=space.source)
-    return folder / "core.c"
+def _cythonized(space):
+    """Return each module's C, which any command of setup.py has Cython write."""
+    space.tool("python", "setup.py", "--version", cwd=space.source)
+    folder = space.source / "build/cython"
+    return [*folder.glob("src/*.c"), *folder.glob("gakde/_engine/*.c")]
 
 
 def _translation_units(space, family):

@@ -21,6 +21,7 @@ TOOLS = [
     "cibuildwheel",
     "cython",
     "patchelf",
+    "setuptools",
 ]
 CORE = "gakde/_engine/_core.abi3.so"
 # Builds are kept until one of these changes.

@@ -1,4 +1,4 @@
-"""The compiled core, its memory layouts, and its threads."""
+"""The compiled modules of `src/`, their memory layouts, and their threads."""
 
 from importlib import import_module
 from importlib.util import find_spec

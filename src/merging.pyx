@@ -1,13 +1,17 @@
-# Greedy merging of kernels, by the gain in weighted entropy.
-#
-# A pair's entropy takes a factorisation. So a short list of partners is first drawn up by the
-# *rough* entropy, in which the covariances are diagonal.
+"""Greedy merging of kernels, by the gain in weighted entropy.
+
+A pair's entropy takes a factorisation. So a short list of partners is first drawn up by the
+*rough* entropy, in which the covariances are diagonal.
+"""
 
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, log
 
+from gakde._engine._core cimport LN2, RIDGE, Layout, Scratch, partition, vector
 from kernels cimport matrix_scratch
+
+import numpy as np
 
 
 cdef inline Py_ssize_t least(const double *values, Py_ssize_t n) noexcept nogil:
@@ -17,10 +21,18 @@ cdef inline Py_ssize_t least(const double *values, Py_ssize_t n) noexcept nogil:
     return best
 
 
-cdef class Merger(Parameters):
-    """Merges kernels in place."""
+cdef class Merger:
+    """Merges the kernels of a `Kernels` in place."""
 
+    cdef Layout layout
+    cdef double[::1] weights
+    cdef double[:, ::1] centers, probabilities
+    cdef double[:, :, ::1] covariances
     cdef double[:, ::1] variances, entropies  # each kernel's exact entropy, and its rough one
+
+    def __cinit__(self, Layout layout, kernels):
+        self.layout, self.weights, self.centers = layout, kernels.weights, kernels.centers
+        self.covariances, self.probabilities = kernels.covariances, kernels.probabilities
 
     def reduce(self, Py_ssize_t size, double price, Py_ssize_t n_listed, int n_threads):
         """Merge the cheapest pair while over `size` are left, or it loses less than `price`.

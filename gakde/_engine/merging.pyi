@@ -1,0 +1,6 @@
+from gakde._engine._core import Layout
+from gakde._typing import Indices
+
+class Merger:
+    def __init__(self, layout: Layout, kernels: object) -> None: ...
+    def reduce(self, size: int, price: float, n_listed: int, n_threads: int) -> Indices: ...
