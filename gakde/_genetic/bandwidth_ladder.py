@@ -2,20 +2,21 @@
 
 A gene's contribution to the cross term, its *profile*, depends on h alone. It is computed once, on
 a geometric grid of bandwidths (the *rungs* of a *ladder*), and only where some chromosome needs it.
+`src/lscv.pyx` has the formula, and the parallel loops.
 """
 
 import math
 
 import numpy as np
 
-from gakde._engine import _core
+from gakde._engine import lscv
 from gakde._engine.kernel_sums import CALL_OPERATIONS, binned_profiles, profiles, rate_of, to_tiles
 from gakde._engine.runtime import threads_for
 from gakde._genetic.fitness import log_peak
 from gakde._rows.distinct import Rows
 from gakde._typing import Floats, Indices
 
-RUNG, HEIGHT, ERROR, FIRST, LAST = range(5)  # the columns of `_core.best_bandwidths`
+RUNG, HEIGHT, ERROR, FIRST, LAST = range(5)  # the columns of `lscv.fitness_of_chromosomes`
 
 # The rungs are drawn closer if the estimate of V's relative error passes this.
 TOLERANCE = 4e-6
@@ -43,11 +44,12 @@ class Ladder:
 
     def evaluate(self, chromosomes: Indices, betas: Floats) -> tuple[Floats, Floats]:
         """Return each chromosome's log V, and the h that maximises it."""
-        if self._window is None and self._refine(2 * self._pilot_search(chromosomes[:1], betas)):
-            return self.evaluate(chromosomes, betas)
-        results = self._search(chromosomes, betas)
-        if self._refine(results[:, ERROR].max()):
-            return self.evaluate(chromosomes, betas)
+        while True:
+            if self._window is None and self._refine(2 * self._pilot_search(chromosomes, betas)):
+                continue
+            results = self._search(chromosomes, betas)
+            if not self._refine(results[:, ERROR].max()):
+                break
         log_fitness = results[:, HEIGHT] + log_peak(self._top, self._n_features)
         return log_fitness, self._top * np.exp(-self._step * results[:, RUNG])
 
@@ -56,7 +58,7 @@ class Ladder:
         step, tiles = 1 + len(self.rows) // PILOT_ROWS, self.tiles
         self.tiles = to_tiles(self.rows.values[::step], self.rows.weights[::step])
         self._window = (0, self._n_rungs - 1)
-        error = float(self._search(chromosomes, betas)[:, ERROR].max())
+        error = float(self._search(chromosomes[:1], betas)[:, ERROR].max())
         self.tiles, (first, last) = tiles, self._window
         if step > 1:  # a second pass over many rows would cost more than spare rungs do
             margin = 2 * self._stride
@@ -75,7 +77,7 @@ class Ladder:
         self._stride, self._step = stride, math.log(2) / (2 * stride)
         lowest = math.ceil(math.log(self._top / self.bottom) / self._step - 1e-6)
         self._top = self.bottom * math.exp(self._step * lowest)
-        self._n_rungs = lowest + 1 + _core.LADDER_REACH
+        self._n_rungs = lowest + 1 + lscv.LADDER_REACH
         doublings, fractions = np.divmod(np.arange(-stride, self._n_rungs), stride)
         self._rates = rate_of(self._top) * 2.0 ** (fractions / stride) * 2.0**doublings
         self._window = None
@@ -90,6 +92,7 @@ class Ladder:
         self._known = np.empty((0, 2), np.intp)
 
     def _search(self, chromosomes: Indices, betas: Floats) -> Floats:
+        """Find each chromosome's peak of V, widening the window of rungs until it holds them."""
         assert self._window is not None
         (first, last), end = self._window, self._n_rungs - 1
         slots = self._slots[chromosomes]
@@ -100,27 +103,26 @@ class Ladder:
         weights[:] = betas if betas.min() == betas.max() else betas[slots.argsort(kind="stable")]
         slots.sort()
 
-        results = self._best(slots, weights, first, last)
-        margin = self._stride
-        while (unresolved := np.isnan(results[:, RUNG])).any():
+        results, unresolved = np.empty((len(slots), LAST + 1)), np.arange(len(slots))
+        n_genes, margin, is_widest = min(slots.shape[1], self._n_slots), self._stride, False
+        while True:
+            work = (n_genes + 30) * n_genes * (last - first + 5 * self._stride + self._n_features)
+            size = max(self.n_threads, int(CALL_OPERATIONS / work))
+            n_threads = threads_for(len(unresolved) * work / 16, self.n_threads)
+            shared = (self._points, self._table, self._rates, self._stride, first, last, n_threads)
+            for start in range(0, len(unresolved), size):
+                part = unresolved[start : start + size]
+                results[part] = lscv.fitness_of_chromosomes(slots[part], weights[part], *shared)
+            (unresolved,) = np.isnan(results[:, RUNG]).nonzero()
+            if is_widest or not len(unresolved):
+                break
             first, last = max(0, first - margin), min(end, last + margin)
             self._extend(np.unique(slots[unresolved]), first, last)
-            results[unresolved] = self._best(slots[unresolved], weights[unresolved], first, last)
-            margin *= 4
-            if (first, last) == (0, end):
-                # Only genes that are all far outliers can want an h above the whole ladder.
-                results[np.isnan(results[:, RUNG])] = 0, -1e3 * self._n_features, 0, 0, end
+            margin, is_widest = 4 * margin, (first, last) == (0, end)
+        if is_widest:  # only genes that are all far outliers can want an h above the whole ladder
+            results[unresolved] = 0, -1e3 * self._n_features, 0, 0, end
         self._window = (int(results[:, FIRST].min()), min(end, int(results[:, LAST].max()) + 1))
         return results
-
-    def _best(self, slots: Indices, betas: Floats, first: int, last: int) -> Floats:
-        n_genes = min(slots.shape[1], self._n_slots)
-        operations = (n_genes + 30) * n_genes * (last - first + 5 * self._stride + self._n_features)
-        size = max(self.n_threads, int(CALL_OPERATIONS / operations))
-        n_threads = threads_for(len(slots) * operations / 16, self.n_threads)
-        shared = (self._points, self._table, self._rates, self._stride, first, last, n_threads)
-        parts = [slice(start, start + size) for start in range(0, len(slots), size)]
-        return np.concatenate([_core.best_bandwidths(slots[p], betas[p], *shared) for p in parts])
 
     def _add(self, genes: Indices, first: int, last: int) -> None:
         slots = np.arange(self._n_slots, self._n_slots + len(genes))

@@ -14,7 +14,7 @@ import numpy as np
 from gakde._engine.kernel_sums import moments, rate_of, to_tiles, unpack_symmetric
 from gakde._engine.scorer import Scorer
 from gakde._genetic.bandwidth_ladder import Ladder
-from gakde._genetic.fitness import exact_fitness, log_peak
+from gakde._genetic.fitness import log_peak
 from gakde._rows.distinct import Rows
 from gakde._rows.measures import ColumnMeasures
 from gakde._rows.table import effective_rows
@@ -37,20 +37,11 @@ class Landscape:
 
     def __init__(self, rows: Rows, n_threads: int) -> None:
         self.rows, self.shape = rows, np.eye(rows.values.shape[1])
-        self._ladder = Ladder(rows, n_threads)
-
-    def evaluate(self, chromosomes: Indices, betas: Floats) -> tuple[Floats, Floats]:
-        """Return each chromosome's log V, and the h that maximises it."""
-        return self._ladder.evaluate(chromosomes, betas)
-
-    def exact_fitness(self, genes: Indices, betas: Floats, h: float) -> float:
-        """Return V without interpolation."""
-        ladder = self._ladder
-        return exact_fitness(ladder.tiles, ladder.rows.values[genes], betas, h, ladder.n_threads)
+        self.ladder = Ladder(rows, n_threads)
 
     def at_bound(self, h: float) -> bool:
         """Say whether h is the least that was tried."""
-        return h < self._ladder.bottom * (1 + 1e-6)
+        return h < self.ladder.bottom * (1 + 1e-6)
 
     def reshape(self, generation: int, last: int, genes: Indices, betas: Floats) -> bool:
         """Improve the shape for the best chromosome, and say whether it changed."""
@@ -86,27 +77,27 @@ class ShapedLandscape(Landscape):
         """Improve the shape for the best chromosome, and say whether it changed."""
         if generation % 100 and generation not in (*EARLY_GENERATIONS, last):
             return False
-        first = self._ladder
+        first = self.ladder
         # Clusters far apart make the first shape wrong by more than one round can correct.
         for _ in range(MAX_ROUNDS):
             if self._improve(genes, betas) < 1:
                 break
-        return self._ladder is not first
+        return self.ladder is not first
 
     def _improve(self, genes: Indices, betas: Floats) -> float:
         """Optimise for one round, keep the better shape, and return the gain in log V."""
-        before = self._ladder, self.shape, self._standard_shape, self._floor
-        (log_fitness,), (h,) = self.evaluate(genes[None], betas)
+        before = self.ladder, self.shape, self._standard_shape, self._floor
+        (log_fitness,), (h,) = self.ladder.evaluate(genes[None], betas)
         support, indices = np.unique(genes, return_inverse=True)
         gammas = np.bincount(indices, betas).astype(float)
         start = h**2 * self._standard_shape
         self._adopt(self._optimize(start, support, gammas))
-        (new_log_fitness,), (h,) = self.evaluate(genes[None], betas)
+        (new_log_fitness,), (h,) = self.ladder.evaluate(genes[None], betas)
         if new_log_fitness > log_fitness and (
             self._ample or self._most_rows_gain(start, h**2 * self._standard_shape, support, gammas)
         ):
             return float(new_log_fitness - log_fitness)
-        self._ladder, self.shape, self._standard_shape, self._floor = before
+        self.ladder, self.shape, self._standard_shape, self._floor = before
         return 0.0
 
     def _most_rows_gain(self, old: Floats, new: Floats, support: Indices, gammas: Floats) -> bool:
@@ -129,7 +120,7 @@ class ShapedLandscape(Landscape):
         rows = self.rows.with_values(_transform(self._standard, whitener))
         # At any smaller h the kernel would be narrower than the rounding in some direction.
         self._floor = float(np.linalg.norm(whitener * np.sqrt(self._columns.rounding_variance), 2))
-        self._ladder = Ladder(rows, self._n_threads, self._floor)
+        self.ladder = Ladder(rows, self._n_threads, self._floor)
 
     def _floored(self, covariance: Floats) -> Floats:
         return covariance + np.diag(self._columns.rounding_variance + RIDGE * np.diag(covariance))

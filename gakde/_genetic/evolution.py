@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._genetic.bandwidth_shape import Landscape
+from gakde._genetic.fitness import exact_fitness
 from gakde._genetic.operators import SELECTIONS, breed
 from gakde._genetic.settings import Settings
 from gakde._progress import Progress, ProgressReporter
@@ -44,7 +45,7 @@ def evolve(
     """Run the genetic algorithm, with chromosomes of `n_genes`."""
     betas = settings.betas(n_genes)
     first = landscape.rows.draw((settings.population_size, n_genes), rng)
-    best = population = _ranked(first, *landscape.evaluate(first, betas))
+    best = population = _ranked(first, *landscape.ladder.evaluate(first, betas))
     records = []
     for generation in range(1, settings.n_generations + 1):
         if generation > 1:
@@ -53,7 +54,7 @@ def evolve(
             best = population
         if landscape.reshape(generation, settings.n_generations, population.genes[0], betas):
             best = population = _ranked(
-                population.genes, *landscape.evaluate(population.genes, betas)
+                population.genes, *landscape.ladder.evaluate(population.genes, betas)
             )
 
         fitness, bandwidth = np.exp(population.log_fitness), float(population.bandwidths[0])
@@ -85,7 +86,7 @@ def _next_generation(
     parents = population.genes[SELECTIONS[settings.selection](population.log_fitness, rng)]
     rates = settings.mutation_rate, settings.crossover_rate
     genes = breed(parents, draw_genes, *rates, settings.n_cuts, rng)
-    children = _ranked(genes, *landscape.evaluate(genes, betas))
+    children = _ranked(genes, *landscape.ladder.evaluate(genes, betas))
     n_elite, n_children = settings.n_elite, settings.population_size - settings.n_elite
     fields: Any = zip(population, children, strict=True)
     return _ranked(*(np.concatenate([old[:n_elite], new[:n_children]]) for old, new in fields))
@@ -97,14 +98,15 @@ def _ranked(genes: Indices, log_fitness: Floats, bandwidths: Floats) -> Populati
 
 
 def _winner(best: Population, landscape: Landscape, betas: Floats, records: list[Any]) -> Winner:
-    genes, bandwidth = best.genes[0], float(best.bandwidths[0])
+    genes, bandwidth, ladder = best.genes[0], float(best.bandwidths[0]), landscape.ladder
+    points = ladder.rows.values[genes]
     support, indices = np.unique(genes[betas > 0], return_inverse=True)
     numbers = [(name, float) for name in ("fitness", "mean_fitness", "bandwidth")]
     fields = [("generation", np.intp), *numbers, ("chromosome", np.intp, (len(genes),))]
     return Winner(
         genes=genes,
         bandwidth=bandwidth,
-        fitness=landscape.exact_fitness(genes, betas, bandwidth),
+        fitness=exact_fitness(ladder.tiles, points, betas, bandwidth, ladder.n_threads),
         log_fitness=float(best.log_fitness[0]),
         at_bound=landscape.at_bound(bandwidth),
         support=support,

@@ -1,8 +1,4 @@
-"""The paper's least-squares cross-validation fitness V, computed exactly.
-
-With C the mean kernel value between genes and unequal rows at h, and S that between genes at
-sqrt(2) h, V = (2 C - 2^(-d/2) S) / (2 pi h²)^(d/2). The bracket is called the surplus.
-"""
+"""The paper's LSCV fitness V, computed exactly. `src/lscv.pyx` gives the formula and its terms."""
 
 import math
 from typing import Any

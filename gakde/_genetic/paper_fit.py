@@ -82,7 +82,7 @@ def choose_size(
     def beaten_by_random_genes(log_score: float) -> bool:
         # With many clusters V is flat in the size until most have a kernel, and then leaps.
         genes = landscape.rows.draw((1, AUTO_CEILING), rng)
-        (log_fitness,), _ = landscape.evaluate(genes, settings.betas(AUTO_CEILING))
+        (log_fitness,), _ = landscape.ladder.evaluate(genes, settings.betas(AUTO_CEILING))
         return bool(log_fitness - OPTIMISM * len(np.unique(genes)) / n_rows > log_score)
 
     winners, log_scores = {}, {}

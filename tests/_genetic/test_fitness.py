@@ -7,7 +7,7 @@ import pytest
 import gakde
 from gakde import GAKDE
 from gakde._engine import _core
-from gakde._genetic.bandwidth_shape import Landscape
+from gakde._genetic.bandwidth_ladder import Ladder
 from gakde._rows.distinct import distinct_rows
 from gakde.exceptions import BandwidthBoundWarning
 
@@ -33,7 +33,7 @@ def ranking(X, chromosomes, weights=None, betas=None):
     rows, indices = distinct_rows(X, weights)
     n_genes = chromosomes.shape[1]
     betas = np.full(n_genes, 1 / n_genes) if betas is None else betas
-    log_fitness, bandwidths = Landscape(rows, 1).evaluate(indices[chromosomes], betas)
+    log_fitness, bandwidths = Ladder(rows, 1).evaluate(indices[chromosomes], betas)
     return np.exp(log_fitness), bandwidths
 
 
@@ -197,11 +197,11 @@ def test_the_higher_of_two_peaks_is_found(rng):
 def test_a_bandwidth_does_not_depend_on_earlier_generations(rng):
     X, betas = two_scales(rng, 30, 1e-3), np.full(6, 1 / 6)
     rows, indices = distinct_rows(X, None)
-    landscape, grid = Landscape(rows, 1), np.geomspace(1e-5, 30, 600)
+    ladder, grid = Ladder(rows, 1), np.geomspace(1e-5, 30, 600)
     for low, high in [(30, 100), (0, 30), (0, 100), (30, 100), (0, 30)]:
         chromosomes = rng.integers(low, high, (4, 6))
         best = [oracles.fitness_curve(X, genes, grid).max() for genes in chromosomes]
-        log_fitness, _ = landscape.evaluate(indices[chromosomes], betas)
+        log_fitness, _ = ladder.evaluate(indices[chromosomes], betas)
         np.testing.assert_allclose(np.exp(log_fitness), best, rtol=1e-3)
 
 

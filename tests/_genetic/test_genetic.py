@@ -6,7 +6,7 @@ import pytest
 
 from gakde import GAKDE, KernelMixture, datasets
 from gakde._genetic import operators
-from gakde._genetic.bandwidth_shape import Landscape
+from gakde._genetic.bandwidth_ladder import Ladder
 from gakde._genetic.settings import AUTO_CEILING
 
 SHARED = ["scalar", "diag", "full"]
@@ -26,7 +26,7 @@ def X(rng):
 @pytest.fixture
 def broods(monkeypatch):
     """Record each generation's new chromosomes, as row numbers, and their V, best first."""
-    records, evaluate = [], Landscape.evaluate
+    records, evaluate = [], Ladder.evaluate
 
     def spy(self, chromosomes, betas):
         log_fitness, bandwidths = evaluate(self, chromosomes, betas)
@@ -34,7 +34,7 @@ def broods(monkeypatch):
         records.append((self.rows.numbers[chromosomes[order]], np.exp(log_fitness[order])))
         return log_fitness, bandwidths
 
-    monkeypatch.setattr(Landscape, "evaluate", spy)
+    monkeypatch.setattr(Ladder, "evaluate", spy)
     return records
 
 
