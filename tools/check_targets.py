@@ -29,7 +29,8 @@ C_LIBRARY = {
     "math.h": """
         #define HUGE_VAL __builtin_huge_val()
         #define INFINITY __builtin_inff()
-        #define NAN __builtin_nanf("")
+        float __ucrt_int_to_float(int);
+        #define NAN (__ucrt_int_to_float(0x7FC00000))
         #define isfinite __builtin_isfinite
         #define isinf __builtin_isinf
         #define isnan __builtin_isnan

@@ -66,8 +66,9 @@ SOURCE = Template("""\
  */
 #include "$name.h"
 
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "compile this file without -ffast-math: a missing value is a NaN"
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) \\
+    || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "compile this file without -ffast-math or /fp:fast: a missing value is a NaN"
 #endif
 #ifdef __GNUC__
 #pragma GCC diagnostic ignored "-Wunused-function"
@@ -79,6 +80,10 @@ SOURCE = Template("""\
 #endif
 #elif defined(__AVX2__) && defined(__FMA__) && !defined(GK_PORTABLE)
 #define GK_AVX2
+#elif defined(_MSC_VER) && defined(_M_X64) && !defined(__clang__) && !defined(GK_PORTABLE)
+#ifdef __AVX2__ /* MSVC's /arch:AVX2 includes FMA, but has no macro for it */
+#define GK_AVX2
+#endif
 #endif
 
 /* The core may have a private name that is the same as a public one. */
@@ -227,4 +232,4 @@ def _literal(value: Any) -> str:
         return str(int(value))
     if math.isfinite(value):
         return repr(float(value))
-    return "(double)" + {"inf": "INFINITY", "-inf": "-INFINITY", "nan": "NAN"}[repr(float(value))]
+    return {"inf": "GK_INFINITY", "-inf": "-GK_INFINITY", "nan": "GK_NAN"}[repr(float(value))]

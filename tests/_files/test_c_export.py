@@ -3,6 +3,7 @@
 import ctypes
 import json
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -27,6 +28,21 @@ ROOT = Path(__file__).parents[2]
 STRICT = ["-std=c11", "-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Wconversion", "-Werror"]
 # What could end a comment or a string, or start a trigraph or a directive.
 ODD_TEXT = ["*/ oops /*", '"; exit(1); "', "back\\", "??/", "line\n#error", "größe €", "%s"]
+# What MSVC defines, for GCC or Clang. Its pragmas mean nothing to them.
+AS_MSVC = ["-D_MSC_VER=1942", "-D__forceinline=inline", "-D__declspec(x)=", "-Wno-unknown-pragmas"]
+# NAN is a call, as in Windows SDK 10.0.26100. Here INFINITY is one too.
+WINDOWS_MATH = """
+#pragma GCC system_header
+#include_next <math.h>
+#ifndef WINDOWS_MATH
+#define WINDOWS_MATH
+static inline float int_to_float(int i) { return (union { int i; float f; }){i}.f; }
+#undef NAN
+#undef INFINITY
+#define NAN (int_to_float(0x7FC00000))
+#define INFINITY (int_to_float(0x7F800000))
+#endif
+"""
 
 
 def run(*command, **options):
@@ -237,6 +253,46 @@ def test_it_has_no_variable_and_no_public_name_but_its_own(monitor, tmp_path):
 def test_clang_has_no_warning(monitor, tmp_path, flag):
     monitor.export_c(tmp_path)
     assert not run("clang", *STRICT, flag, "-fsyntax-only", "model.c", cwd=tmp_path)
+
+
+def test_it_runs_where_nan_is_no_constant(monitor, odd_rows, tmp_path):
+    (tmp_path / "math.h").write_text(WINDOWS_MATH)
+    compiled = Compiled(monitor, tmp_path, "-I.", "-DGK_PORTABLE", *AS_MSVC)
+    arrays = (tmp_path / "model.c").read_text().partition(" data0")[2]
+    assert "NAN" in arrays
+    assert "INFINITY" in arrays
+    matrix, wanted = compiled.read(odd_rows), [monitor.mixture_.logpdf(row) for row in odd_rows]
+    assert_allclose(compiled.logpdf(matrix), wanted, rtol=1e-9, atol=1e-9)
+    p_values = [compiled.judge(row)[0] for row in matrix]
+    assert_allclose(p_values, list(map(monitor.p_value, odd_rows)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-ffinite-math-only", "-D_M_FP_FAST"])
+def test_it_refuses_fast_math(tmp_path, flag):
+    gakde.KernelMixture([[0.0]], [1.0], [[1.0]]).export_c(tmp_path)
+    with pytest.raises(AssertionError, match="without -ffast-math or /fp:fast"):
+        run("cc", "-E", flag, "model.c", cwd=tmp_path)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs a compiler for x86-64")
+@pytest.mark.parametrize(
+    ("flags", "uses_avx2"),
+    [
+        (["-mavx2"], False),
+        (["-mavx2", "-mfma"], True),
+        (AS_MSVC, False),
+        ([*AS_MSVC, "-mavx2"], True),
+        ([*AS_MSVC, "-mavx2", "-DGK_PORTABLE"], False),
+        ([*AS_MSVC, "-mavx2", "-D__clang__"], False),
+    ],
+)
+def test_avx2_needs_the_macro_for_fma_except_under_msvc(tmp_path, flags, uses_avx2):
+    gakde.KernelMixture([[0.0]], [1.0], [[1.0]]).export_c(tmp_path)
+    (tmp_path / "immintrin.h").touch()  # the real one changes the macros as it goes
+    macros = run(
+        "cc", "-E", "-dM", "-I.", "-U__clang__", "-D_M_X64", *flags, "model.c", cwd=tmp_path
+    )
+    assert (b"#define GK_AVX2" in macros) == uses_avx2
 
 
 @pytest.mark.skipif(not shutil.which("rustc"), reason="needs Rust")

@@ -14,6 +14,17 @@
 #define YEAR_2100 4102444800.0
 #define CALENDAR_PERIOD (146097 * GK_DAY)
 
+/* For the model's static arrays. In Windows SDK 10.0.26100, NAN is a call and not a constant, so
+ * MSVC gets both values by the overflow that the earlier SDKs used. */
+#ifdef _MSC_VER
+#pragma warning(disable : 4056 4756)
+#define GK_INFINITY (1e300 * 1e300)
+#define GK_NAN (-(GK_INFINITY * 0.0))
+#else
+#define GK_INFINITY ((double)INFINITY)
+#define GK_NAN ((double)NAN)
+#endif
+
 enum { UNREAD_COLUMN, NUMBER_COLUMN, LABEL_COLUMN, TIME_COLUMN };
 
 typedef struct {
