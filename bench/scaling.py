@@ -15,6 +15,7 @@ from bench.common import best_time, heading, peak_megabytes, rest, table
 from bench.serial_share import COLUMNS, profile
 from bench.tables import clusters, main_table
 from gakde._engine import _core
+from gakde._engine import score as score_loops
 
 EXPONENTS = np.linspace(-40, 0, 16 * _core.TILE_ROWS)
 FREE = partial(gakde.GAKDE, centers="free", random_state=0)
@@ -33,9 +34,9 @@ def threads():
         fits = [partial(estimator(n_threads=n).fit, X) for n in (1, 2)]
         # Arithmetic alone, for about as long, shows how much the second core can gain just now.
         length = int(
-            best_time(fits[0], 1) / best_time(partial(_core.exp2_sums, EXPONENTS, 1000, 1))
+            best_time(fits[0], 1) / best_time(partial(score_loops.exp2_sums, EXPONENTS, 1000, 1))
         )
-        fits += [partial(_core.exp2_sums, EXPONENTS, 1000 * length, n) for n in (1, 2)]
+        fits += [partial(score_loops.exp2_sums, EXPONENTS, 1000 * length, n) for n in (1, 2)]
         repeats = 2 if estimator is TABLE else 7
         times = [[best_time(fit, 1) for fit in fits] for _ in range(repeats)]
         one, two, plain_one, plain_two = np.min(times, axis=0)

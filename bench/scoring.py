@@ -16,7 +16,7 @@ import gakde
 from bench.armadillo import armadillo_scorer
 from bench.common import best_time, heading, peak_megabytes, rest, table
 from bench.tables import main_table
-from gakde._engine import _core
+from gakde._engine import _core, score
 
 N_KERNELS = 64
 N_ROWS = 100_000
@@ -172,7 +172,7 @@ def peer_rows():
         )
     exponents = np.linspace(-40, 0, 16 * _core.TILE_ROWS)
     repeats, n_threads = N_ROWS * N_KERNELS // len(exponents), gakde.build_info()["threads"]
-    least = seconds(lambda _: _core.exp2_sums(exponents, repeats, n_threads), x, 1)
+    least = seconds(lambda _: score.exp2_sums(exponents, repeats, n_threads), x, 1)
     yield "Only the exponentials", f"{least * 1e3:.2f}", f"{least / batch:.2f}", "", "", ""
 
 

@@ -9,9 +9,9 @@ from unittest.mock import patch
 
 import numpy as np
 
-from gakde._engine import _core, openmp, runtime
+from gakde._engine import _core, em, lscv, merging, openmp, runtime, table
 
-# The independent tasks of each compiled loop, from its arguments. They follow `src/*.pxi`.
+# The independent tasks of each compiled loop, from its arguments. They follow `src/*.pyx`.
 PIECES = 32
 TASKS = {
     "expect": lambda layout, tiles, packed, *_: min(
@@ -23,11 +23,11 @@ TASKS = {
     "fill_tiles": lambda values, rows, weights, tiles, _: len(tiles),
     # The tree's first levels have few nodes.
     "neighbours_together": lambda values, *_: max(1, int(math.log2(1 + len(values) / 128) / 2)),
-    "profiles": lambda points, *_: len(points),
-    "binned_sums": lambda points, *_: len(points),
+    "cross_terms": lambda points, *_: len(points),
+    "binned_cross_terms": lambda points, *_: len(points),
     "moments": lambda points, *_: min(len(points), PIECES),
     "nearest": lambda tiles, packed, *_: len(packed),
-    "best_bandwidths": lambda genes, *_: len(genes),
+    "fitness_of_chromosomes": lambda genes, *_: len(genes),
     # A table's rows are cut into as many blocks as the threads need.
     **dict.fromkeys(
         ("encode", "cells_logpdf", "table_logpdf", "explain", "draw_codes"),
@@ -43,6 +43,10 @@ METHOD_TASKS = {
     "Layout": {"pack": lambda self, weights, *_: len(weights)},
     "Merger": {"reduce": lambda self, size, price, n_listed, _: n_listed},
 }
+
+
+def module_of(name):
+    return next(module for module in (_core, em, lscv, merging, table) if hasattr(module, name))
 
 
 @dataclass
@@ -125,11 +129,12 @@ def profile(function):
         # A loop that gave up its threads to another process would be counted as serial.
         stack.enter_context(patch.object(openmp.contention, "is_high", lambda: False))
         for name, count in TASKS.items():
-            stack.enter_context(patch.object(_core, name, recorded(getattr(_core, name), count)))
+            owner = module_of(name)
+            stack.enter_context(patch.object(owner, name, recorded(getattr(owner, name), count)))
         for name, counts in METHOD_TASKS.items():
-            kind = getattr(_core, name)
+            kind = getattr(module_of(name), name)
             methods = {key: recorded(getattr(kind, key), count) for key, count in counts.items()}
-            stack.enter_context(patch.object(_core, name, type(name, (kind,), methods)))
+            stack.enter_context(patch.object(module_of(name), name, type(name, (kind,), methods)))
         for name, module in list(sys.modules.items()):
             if name.startswith("gakde") and vars(module).get("in_parallel") is in_parallel:
                 stack.enter_context(patch.object(module, "in_parallel", mapped))

@@ -12,7 +12,7 @@ from gakde._alarms.oddness import RowTests
 from gakde._alarms.reasons import Finding, quoted
 from gakde._alarms.reports import DriftReport, RowReport
 from gakde._density.density import EXPLAINING_COST
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._engine.record import Record
 from gakde._frames.arrays import describe_column
 from gakde._model.table_mixture import TableMixture
@@ -106,7 +106,9 @@ class Alarms:
         density, cells = self.mixture._density, rows.cells
         p_values, suspects = np.empty(len(cells)), np.empty((len(cells), 2), np.intp)
         for b, threads in density.scorer.calls(len(cells), n_threads, EXPLAINING_COST):
-            _core.judge(density.record, self.record, cells[b], p_values[b], suspects[b], threads)
+            table_loops.judge(
+                density.record, self.record, cells[b], p_values[b], suspects[b], threads
+            )
         for column, marks in list(rows.unreadable.items())[::-1]:
             if fields := self.mixture._schema.fields_of(column):
                 p_values[marks], suspects[marks, 0] = 0, fields[0]

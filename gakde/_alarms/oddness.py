@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from gakde._alarms.baseline import LEAST_SPREAD, standard_scores
 from gakde._alarms.tail_curve import TAIL_SCORES, TailCurve, weighted_quantiles
 from gakde._density.density import Density
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._engine.record import Record
 from gakde._typing import Floats, Indices
 
@@ -118,7 +118,7 @@ def fit_tests(
     # A held-out row is judged as a new one would be, by counts that leave it out.
     others = _rarities(np.maximum(counts - weights[:, None, None], 0) + unseen, n_rows)
     arrays = (np.ascontiguousarray(a, np.uint8 if a.dtype == bool else float) for a in held_out)
-    scores = _core.weigh_rows(density.encoder.record, tests.as_record(), others, *arrays)
+    scores = table_loops.weigh_rows(density.encoder.record, tests.as_record(), others, *arrays)
     n_missing = held_out.missing.sum(axis=1)
     offsets = _offsets(scores, n_missing, weights, d)
     curve = TailCurve.of(scores + offsets[n_missing], weights, n_held_out, split_ties=False)

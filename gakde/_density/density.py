@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._density.kernels import Kernels, Structure
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._engine.record import Record
 from gakde._engine.table_scorer import TableScorer
 from gakde._schema.encoder import Encoder
@@ -104,14 +104,14 @@ class Density:
         """Do what `logpdf` does for one row, with the least overhead."""
         if self.visible is not None:
             cells = self.full_rows(np.array([cells]))[0].tolist()
-        return _core.logpdf_one(self.record, cells) - self.log_given
+        return table_loops.logpdf_one(self.record, cells) - self.log_given
 
     def explain(self, cells: Floats, n_threads: int | None = None) -> Floats:
         """Return the surprise of every cell, and 0 for a missing one: see `surprise.h`."""
         full = self.full_rows(cells)
         surprises = np.empty(full.shape)
         for block, threads in self.scorer.calls(len(full), n_threads, EXPLAINING_COST):
-            _core.explain(self.record, full[block], None, surprises[block], None, threads)
+            table_loops.explain(self.record, full[block], None, surprises[block], None, threads)
         return surprises if self.visible is None else surprises[:, self.shown]
 
     def explain_with_pattern(
@@ -123,7 +123,9 @@ class Density:
         """
         marks, (of_values, of_missing) = missing.astype(np.uint8, "C"), np.empty((2, *full.shape))
         for b, threads in self.scorer.calls(len(full), n_threads, EXPLAINING_COST):
-            _core.explain(self.record, full[b], marks[b], of_values[b], of_missing[b], threads)
+            table_loops.explain(
+                self.record, full[b], marks[b], of_values[b], of_missing[b], threads
+            )
         return of_values, of_missing
 
     def select(self, fields: Sequence[int]) -> "Density":
@@ -174,7 +176,7 @@ class Density:
         logs = np.empty(len(full))
         for block, threads in self.scorer.calls(len(full), n_threads):
             patterns = None if pattern is None else np.ascontiguousarray(pattern[block])
-            _core.cells_logpdf(self.record, full[block], patterns, logs[block], threads)
+            table_loops.cells_logpdf(self.record, full[block], patterns, logs[block], threads)
         return logs
 
     @cached_property

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._engine import _core
+from gakde._engine import _core, lscv
 from gakde._engine.runtime import threads_for
 from gakde._typing import Floats, Indices
 
@@ -20,7 +20,7 @@ FARTHEST = 48
 
 _NODES = 0.5 + np.array([-0.861136311594, -0.339981043585, 0.339981043585, 0.861136311594]) / 2
 _CUBES_FROM_NODES = np.linalg.inv(
-    ((_NODES + 1 - np.arange(4)[:, None]) / _core.BINS_PER_OCTAVE) ** 3
+    ((_NODES + 1 - np.arange(4)[:, None]) / lscv.BINS_PER_OCTAVE) ** 3
 )
 
 
@@ -49,10 +49,10 @@ def rate_of(bandwidth: float) -> float:
 
 
 def profiles(points: Floats, tiles: Floats, rates: Floats, stride: int, n_threads: int) -> Floats:
-    """Return `_core.profiles`: for each point and rate, a weighted sum over the unequal rows."""
+    """Return `lscv.cross_terms`: for each point and rate, a weighted sum over the unequal rows."""
     sums = np.empty((len(points), len(rates) + 1))
     for part, threads in _parts(len(points), tiles, 2 * len(rates) + 10 * stride, n_threads):
-        sums[part] = _core.profiles(
+        sums[part] = lscv.cross_terms(
             np.ascontiguousarray(points[part]), tiles, rates, stride, threads
         )
     return sums
@@ -60,7 +60,7 @@ def profiles(points: Floats, tiles: Floats, rates: Floats, stride: int, n_thread
 
 def binned_profiles(points: Floats, tiles: Floats, rates: Floats, n_threads: int) -> Floats:
     """Return `profiles` to about 1e-7, at the same cost per row for any number of rates."""
-    per_octave = _core.BINS_PER_OCTAVE
+    per_octave = lscv.BINS_PER_OCTAVE
     scale = -float(rates.min())
     n_octaves = math.ceil(math.log2(1 + FARTHEST * rates.min() / rates.max()))
     octave, index = np.divmod(np.arange(n_octaves * per_octave)[:, None], per_octave)
@@ -71,19 +71,19 @@ def binned_profiles(points: Floats, tiles: Floats, rates: Floats, n_threads: int
     sums = np.empty((len(points), len(rates) + 1))
     for part, threads in _parts(len(points), tiles, 8, n_threads):
         block = np.ascontiguousarray(points[part])
-        sums[part] = _core.binned_sums(block, tiles, scale, coefficients, threads)
+        sums[part] = lscv.binned_cross_terms(block, tiles, scale, coefficients, threads)
     return sums
 
 
 def moments(
     points: Floats, weights: Floats, tiles: Floats, rate: float, degree: int, n_threads: int
 ) -> Floats:
-    """Return `_core.moments` for `monomials(d, degree)`."""
+    """Return `lscv.moments` for `monomials(d, degree)`."""
     factors = monomial_factors(points.shape[1], degree)
     total = np.zeros(len(factors))
     for part, threads in _parts(len(points), tiles, 2 * len(factors) + 10, n_threads):
         block = np.ascontiguousarray(points[part])
-        total += _core.moments(block, weights[part].copy(), tiles, rate, factors, threads)
+        total += lscv.moments(block, weights[part].copy(), tiles, rate, factors, threads)
     return total
 
 

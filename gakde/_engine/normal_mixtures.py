@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._engine.runtime import thread_count, threads_for
 from gakde._typing import Floats
 
@@ -44,6 +44,6 @@ class NormalMixtures(NamedTuple):
             values = np.ascontiguousarray(x[:, start : start + size], float)
             out = np.empty(values.shape)
             n_threads = threads_for(4 * values.size * self.logs.shape[1], thread_count(None))
-            _core.univariate(question, *self, values, out, n_threads)
+            table_loops.univariate(question, *self, values, out, n_threads)
             answers[:, start : start + size] = out
         return answers

@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._engine import _core
+from gakde._engine import _core, score
 from gakde._engine.runtime import CALL_WORK, SMALL_WORK, kernel_work, thread_count, threads_for
 from gakde._engine.single import to_single
 from gakde._engine.skipping import DOUBLE, SINGLE, SkippingMixture
@@ -78,7 +78,7 @@ class Scorer:
         peaks = packed[:, 0].copy()
         packed[:, 0] -= peaks.max()
         few_rows = int(SMALL_WORK / self._row_work)
-        core = _core.PackedMixture(packed, shared, peaks.max() * math.log(2), n_features, few_rows)
+        core = score.PackedMixture(packed, shared, peaks.max() * math.log(2), n_features, few_rows)
         self._core = SkippingMixture(core, DOUBLE, peaks, centers[used], weights[used], covariances)
         self._is_shared = shared is not None
         self.quick_logpdf = core.quick_logpdf

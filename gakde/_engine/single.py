@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._engine import _core
+from gakde._engine import score
 from gakde._typing import Floats
 
 NEAR_ERROR = 1e-3  # nats
@@ -17,7 +17,7 @@ HIGHEST_PEAK = 100.0
 
 def to_single(
     packed: Floats, deviations: Floats, shared: bool
-) -> tuple[_core.SingleMixture, NDArray[np.intp]] | None:
+) -> tuple[score.SingleMixture, NDArray[np.intp]] | None:
     """Return the kernels in floats and their new order, or None if floats are too coarse.
 
     `packed` has every kernel with its own centre and whitener, even if that is `shared`, and
@@ -56,7 +56,7 @@ def to_single(
     floats[np.abs(floats) < np.finfo(np.float32).tiny] = 0  # subnormal numbers are slow
     order, n_split = np.argsort(whole, kind="stable"), int((~whole).sum())
     log_scale = shift * math.log(2)
-    core = _core.SingleMixture(floats[order], common, log_scale, n_split, origin, scale)
+    core = score.SingleMixture(floats[order], common, log_scale, n_split, origin, scale)
     return core, order
 
 

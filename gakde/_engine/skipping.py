@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._engine import _core
+from gakde._engine import score
 from gakde._typing import Floats
 
 FEWEST_KERNELS = 80
@@ -43,7 +43,7 @@ class SkippingMixture:
 
     def __init__(
         self,
-        core: _core.PackedMixture,
+        core: score.PackedMixture,
         number_format: Format,
         peaks: Floats,
         centers: Floats,
@@ -73,7 +73,7 @@ class SkippingMixture:
         (tree or self.core).logpdf(x, out, n_threads)
 
     @cached_property
-    def _tree(self) -> _core.KernelTree | None:
+    def _tree(self) -> score.KernelTree | None:
         if self._radii is None:
             return None
         with np.errstate(all="ignore"):
@@ -81,7 +81,7 @@ class SkippingMixture:
         if reach.mean() > LARGEST_SHARE:
             return None
         reach[~reach.any(axis=1), 0] = True
-        return _core.KernelTree(self.core, columns, cuts, reach.view(np.uint8))
+        return score.KernelTree(self.core, columns, cuts, reach.view(np.uint8))
 
 
 def _grow_tree(

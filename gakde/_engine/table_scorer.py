@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._engine.normal_mixtures import NormalMixtures
 from gakde._engine.record import Member, Record
 from gakde._engine.runtime import CALL_WORK, kernel_work, thread_count, threads_for
@@ -104,25 +105,29 @@ class TableScorer:
         """Return each row's log-density."""
         scores = np.empty(len(rows))
         for block, threads in self.calls(len(rows), n_threads):
-            _core.table_logpdf(self.record, rows[block], scores[block], threads)
+            table_loops.table_logpdf(self.record, rows[block], scores[block], threads)
         return scores
 
     def conditionals(self, rows: Floats, target: int) -> Iterator[tuple[Indices, NormalMixtures]]:
         """Yield the distribution of a number that all rows lack, for some of the rows at a time."""
-        widths = _core.table_conditionals(self.record, rows, target, 0, 1)[0, :, 0].astype(np.intp)
+        widths = table_loops.table_conditionals(self.record, rows, target, 0, 1)[0, :, 0].astype(
+            np.intp
+        )
         for width in np.unique(widths).tolist():
             alike, size = np.flatnonzero(widths == width), max(2, BLOCK_NORMALS // width)
             for start in range(0, len(alike), size):
                 chosen = alike[start : start + size]
                 threads = threads_for(len(chosen) * self._row_work, thread_count(None))
-                parts = _core.table_conditionals(self.record, rows[chosen], target, width, threads)
+                parts = table_loops.table_conditionals(
+                    self.record, rows[chosen], target, width, threads
+                )
                 yield chosen, NormalMixtures(*parts)
 
     def draw_codes(self, rows: Floats, rng: Generator, n_threads: int | None = None) -> Indices:
         """Draw the missing codes in place, and return each row's kernel."""
         seeds, kernels = _seeds(len(rows), rng), np.empty(len(rows), np.intp)
         for block, threads in self.calls(len(rows), n_threads):
-            kernels[block] = _core.draw_codes(self.record, rows[block], seeds[block], threads)
+            kernels[block] = table_loops.draw_codes(self.record, rows[block], seeds[block], threads)
         return kernels
 
     def draw_numbers(
@@ -132,7 +137,9 @@ class TableScorer:
         numbers, seeds = rng.standard_normal((len(rows), self._d)), _seeds(len(rows), rng)
         order = np.argsort(kernels, kind="stable")
         for block, threads in self.calls(len(rows) if self._d else 0, n_threads):
-            _core.draw_numbers(self.record, rows, order[block], seeds, kernels, numbers, threads)
+            table_loops.draw_numbers(
+                self.record, rows, order[block], seeds, kernels, numbers, threads
+            )
         return numbers
 
     def draw(self, rows: Floats, rng: Generator) -> Draws:

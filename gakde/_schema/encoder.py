@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._engine.record import Member, Record
 from gakde._engine.runtime import threads_for
 from gakde._schema.field import Field
@@ -53,7 +53,7 @@ class Encoder:
 
     def encode(self, cells: Floats, n_threads: int = 1) -> tuple[Floats, Floats]:
         """Return the rows, and for each the log of its Jacobian and of any rare probability."""
-        return _core.encode(self.record, cells, threads_for(8 * cells.size, n_threads))
+        return table_loops.encode(self.record, cells, threads_for(8 * cells.size, n_threads))
 
     def decode(self, codes: Indices, numbers: Floats) -> Floats:
         """Return the cells that drawn codes and latent numbers stand for."""
@@ -68,7 +68,7 @@ class Encoder:
 
     def find_novel(self, cells: Floats) -> NDArray[np.bool_]:
         """Mark new levels, broken bounds, and what lies between a whole number's steps."""
-        return _core.find_novel(self.record, cells)
+        return table_loops.find_novel(self.record, cells)
 
     @cached_property
     def record(self) -> Record:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._engine.record import Record
 from gakde._schema.encoder import Encoder
 from gakde._typing import Floats, Indices
@@ -83,8 +83,8 @@ class Relations:
         self._solver().complete(cells, counts, completed)
         return completed, np.arange(len(cells)).repeat(counts)
 
-    def _solver(self) -> _core.Solver:
-        return _core.Solver(self._encoder.record, self.record)
+    def _solver(self) -> table_loops.Solver:
+        return table_loops.Solver(self._encoder.record, self.record)
 
     def _describe(self, relations: Sequence[Relation]) -> Record:
         factors = np.zeros((len(relations), len(self._pivots) + 1))

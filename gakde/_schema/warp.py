@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._engine.runtime import thread_count, threads_for
 from gakde._typing import Floats
 
@@ -76,7 +76,7 @@ class Warp:
             return np.asarray(self.knots[0] + self.scales[0] * z)
         n_threads = threads_for(8 * np.size(z), thread_count(None))
         flat = np.ascontiguousarray(z, float).ravel()
-        return _core.unwarp(self.pieces, flat, n_threads).reshape(np.shape(z))
+        return table_loops.unwarp(self.pieces, flat, n_threads).reshape(np.shape(z))
 
 
 def _bend(growth: Floats, run: Floats) -> Floats:

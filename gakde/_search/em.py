@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._density.kernels import Kernels, Shapes, as_joint, join
-from gakde._engine import _core
+from gakde._engine import _core, em
 from gakde._engine.kernel_sums import to_tiles
 from gakde._engine.runtime import CALL_WORK, kernel_work, threads_for
 from gakde._search.priors import choose_counts, choose_scatters
@@ -101,11 +101,11 @@ class TrainingRows:
         active = self.everywhere(len(packed)) if active is None else active
         parts, n_threads = self._plan(len(packed))
         matrix_threads = self._matrix_threads(kernels.size)
-        parameters = _core.Parameters(self.layout, kernels, self.prior_weight)
+        parameters = em.Parameters(self.layout, kernels, self.prior_weight)
         likelihood = -np.inf
         for step in range(n_steps):
             results = [
-                _core.expect(self.layout, self._tiles[p], packed, active[p], CUTOFF, n_threads)
+                em.expect(self.layout, self._tiles[p], packed, active[p], CUTOFF, n_threads)
                 for p in parts
             ]
             before, likelihood = likelihood, sum(result[0] for result in results)
@@ -129,7 +129,7 @@ class TrainingRows:
         parts, n_threads = self._plan(kernels.size)
         for p in parts:
             arrays = self._tiles[p], packed, active[p]
-            losses += _core.assign(self.layout, *arrays, CUTOFF, draws[p], scores[p], n_threads)
+            losses += em.assign(self.layout, *arrays, CUTOFF, draws[p], scores[p], n_threads)
         n_rows = len(self.values)
         return Assignment(draws.ravel()[:n_rows].astype(np.intp), scores.ravel()[:n_rows], losses)
 
@@ -145,7 +145,7 @@ class TrainingRows:
         count, packed = min(count, int(allowed.sum())), self._pack(kernels)
         parts, n_threads = self._plan(kernels.size)
         groups = np.array_split(packed, min(len(parts), kernels.size))
-        return np.vstack([_core.nearest(self._tiles, g, allowed, count, n_threads) for g in groups])
+        return np.vstack([em.nearest(self._tiles, g, allowed, count, n_threads) for g in groups])
 
     def job_threads(self, n_kernels: int) -> int:
         """Choose the threads on which to fit several mixtures of this size side by side.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gakde._density.kernels import Kernels, Shapes
-from gakde._engine import _core
+from gakde._engine import _core, merging
 from gakde._engine.runtime import kernel_work, threads_for
 from gakde._search.em import SMALLEST_VARIANCE, TrainingRows
 from gakde._typing import Floats, Generator
@@ -25,7 +25,7 @@ def merge_closest(
     kernels, d = kernels.copy(), kernels.n_features
     n_listed = SHORT_LIST if d > 2 * SHORT_LIST else kernels.size
     work = n_listed * (d + 100) * kernel_work(d) * 4
-    merger = _core.Merger(_core.Layout(np.zeros(d), shapes), kernels)
+    merger = merging.Merger(_core.Layout(np.zeros(d), shapes), kernels)
     return kernels.take(merger.reduce(size, price, n_listed, threads_for(work, n_threads)))
 
 

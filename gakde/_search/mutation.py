@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gakde._density.kernels import Kernels, cut_blocks, join
-from gakde._engine import _core
+from gakde._engine import _core, em
 from gakde._engine.kernel_sums import to_tiles
 from gakde._engine.runtime import CALL_WORK, in_parallel_seeded, kernel_work, threads_for
 from gakde._search.em import CUTOFF, Reach, TrainingRows
@@ -153,7 +153,7 @@ def _fit_pairs(
     work = 4 * (n_steps + 1) * _core.TILE_ROWS * np.diff(spans).max() * kernel_work(tiles.shape[1])
     size, parameters = (
         max(16 * training.n_threads, int(4 * CALL_WORK / work)),
-        _core.Parameters(training.layout, pairs),
+        em.Parameters(training.layout, pairs),
     )
     n_threads = threads_for(work * min(size, len(spans)), training.n_threads)
     return np.concatenate(

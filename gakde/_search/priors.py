@@ -11,7 +11,7 @@ tilted toward the levels that the kernel favours whatever the parent is.
 import numpy as np
 
 from gakde._density.kernels import Shapes, as_conditional, cut_blocks, outer, run_totals
-from gakde._engine import _core
+from gakde._engine import em
 from gakde._engine.kernel_sums import unpack_symmetric
 from gakde._engine.runtime import in_parallel, kernel_work, threads_for
 from gakde._typing import Floats
@@ -50,7 +50,7 @@ def choose_scatters(
     def choose(block: slice) -> None:
         targets = shapes.of(block)
         threads = threads_for(80 * targets.shape[1] * (d + 100) * kernel_work(d), n_threads)
-        evidence, log_scales = _core.wishart_evidence(
+        evidence, log_scales = em.wishart_evidence(
             scatters[block], counts[block], targets, STRENGTHS, SCALE_SPREAD, threads
         )
         # All targets but the first took their variances from the rows that now score them.

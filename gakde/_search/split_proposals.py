@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gakde._density.kernels import Kernels, as_joint, outer
-from gakde._engine import _core
+from gakde._engine import _core, em
 from gakde._engine.runtime import threads_for
 from gakde._search.em import TrainingRows
 from gakde._typing import Floats, Generator, Indices
@@ -83,7 +83,7 @@ class Proposer:
         self._variances = variances = np.diagonal(parents.covariances, axis1=1, axis2=2)
         self._probes = probes = rng.integers(_core.TILE_ROWS, size=(parents.size, N_PROBES))
         n_threads = threads_for(variances.size * _core.TILE_ROWS, training.n_threads)
-        shapes = _core.column_shapes(tiles, owned, parents.centers, variances, probes, n_threads)
+        shapes = em.column_shapes(tiles, owned, parents.centers, variances, probes, n_threads)
         self._two_pointedness, self._fractions = shapes[..., 0], shapes[..., 1:]
         # The share of its rows that the parent itself puts on one value is about this.
         usual = 1.4 * np.sqrt(self._rounding_variance / variances)[..., None]

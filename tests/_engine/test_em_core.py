@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, multigammaln, softmax
 
 from gakde._density.kernels import Kernels, as_conditional, as_joint, join
-from gakde._engine import _core
+from gakde._engine import _core, em, merging, score
 from gakde._engine.kernel_sums import to_tiles, unpack_symmetric
 
 TILE = _core.TILE_ROWS
@@ -138,14 +138,14 @@ def dense_step(case, sums, fixed_centers=False):
 def expect(case, cutoff=NO_CUTOFF, active=None, n_threads=1):
     tiles = case.tiles
     active = np.ones((len(tiles), case.kernels.size), np.uint8) if active is None else active
-    return _core.expect(case.layout, tiles, case.packed, active, cutoff, n_threads)
+    return em.expect(case.layout, tiles, case.packed, active, cutoff, n_threads)
 
 
 def assign(case, uniforms, cutoff, n_threads=1):
     tiles, n = case.tiles, len(case.rows)
     draws, scores = np.resize(uniforms, (len(tiles), TILE)), np.empty((len(tiles), TILE))
     active = np.ones((len(tiles), case.kernels.size), np.uint8)
-    losses = _core.assign(case.layout, tiles, case.packed, active, cutoff, draws, scores, n_threads)
+    losses = em.assign(case.layout, tiles, case.packed, active, cutoff, draws, scores, n_threads)
     return losses, draws.ravel()[:n], scores.ravel()[:n]
 
 
@@ -156,7 +156,7 @@ def fit_pairs(cases, n_steps, n_threads=1):
         np.column_stack([edges[:-1], edges[1:]]),
     )
     pairs = join([case.kernels for case in cases])
-    parameters = _core.Parameters(cases[-1].layout, pairs)
+    parameters = em.Parameters(cases[-1].layout, pairs)
     return parameters.fit_pairs(tiles, spans, 0, NO_CUTOFF, n_steps, n_threads), pairs
 
 
@@ -225,7 +225,7 @@ def test_the_m_step_matches_numpy(rng, shape, fixed_centers):
     case = problem(rng, 40, *shape)
     sums = dense_sums(case, rng.normal(size=(40, 5)) + np.array([0, 2, -5, -np.inf, 0]))
     expected = dense_step(case, sums, fixed_centers)
-    packed = _core.Parameters(case.layout, case.kernels).maximize(sums, fixed_centers, 1)
+    packed = em.Parameters(case.layout, case.kernels).maximize(sums, fixed_centers, 1)
     assert_same_kernels(case.kernels, expected, 1e-10)
     assert_array_equal(case.kernels.covariances, case.kernels.covariances.swapaxes(1, 2))
     assert_array_equal(packed, case.packed)
@@ -237,7 +237,7 @@ def test_rows_on_a_line_leave_the_covariance_positive_definite(rng, offset):
     kernels = Kernels.plain(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
     kernels.prior_rows[:] = kernels.prior_scatter[:] = 0
     case = Problem(rows, np.ones(50), kernels, np.zeros(3), ())
-    assert np.isfinite(_core.Parameters(case.layout, kernels).maximize(expect(case)[1], 0, 1)).all()
+    assert np.isfinite(em.Parameters(case.layout, kernels).maximize(expect(case)[1], 0, 1)).all()
 
 
 @every_shape
@@ -280,7 +280,7 @@ def test_the_nearest_rows_match_numpy(instruction_set, rng, n_rows, shape):
     case.rows[-1], allowed = case.kernels.centers[0], np.append(rng.random(n_rows - 1) < 0.7, True)
     logs, most = np.where(allowed, dense_logs(case).T, -np.inf), allowed.sum()
     for count, n_threads in [(1, 1), (min(6, most), 2), (most, 7)]:
-        actual = _core.nearest(case.tiles, case.packed, allowed.astype(np.uint8), count, n_threads)
+        actual = em.nearest(case.tiles, case.packed, allowed.astype(np.uint8), count, n_threads)
         assert_array_equal(actual, np.argsort(-logs, axis=1)[:, :count])
 
 
@@ -302,7 +302,7 @@ def test_the_evidence_for_a_prior_matches_numpy(instruction_set, rng, d):
         pull = ((log_scales - np.log(strengths)) / 1.5) ** 2
         return gammas + (before * volumes[0] - after * volumes[1] - pull) / 2
 
-    evidence, log_scales = _core.wishart_evidence(scatters, counts, targets, strengths, 1.5, 2)
+    evidence, log_scales = em.wishart_evidence(scatters, counts, targets, strengths, 1.5, 2)
     assert_allclose(evidence, dense(log_scales), rtol=1e-8, atol=1e-7)
     assert (evidence > np.maximum(dense(log_scales - 0.05), dense(log_scales + 0.05))).all()
 
@@ -326,7 +326,7 @@ def test_the_pair_that_gains_least_entropy_is_merged_with_its_moments(instructio
     pair = min(combinations(range(7), 2), key=lambda p: entropy(*p) - entropy(p[0]) - entropy(p[1]))
     for size, expected in [(6, merged(*pair)), (1, merged(*range(7)))]:
         kernels = case.kernels.copy()
-        alive = _core.Merger(case.layout, kernels).reduce(size, -np.inf, 7, 2)
+        alive = merging.Merger(case.layout, kernels).reduce(size, -np.inf, 7, 2)
         (kept,) = alive if size == 1 else set(alive) & set(pair)
         assert_same_kernels([field[kept] for field in kernels[:4]], expected, 1e-10)
 
@@ -355,7 +355,7 @@ def test_the_shapes_of_columns_match_numpy(rng):
     tiles, owned = to_tiles(rows, weights), np.array([1, 0])
     centers, variances = rng.normal(size=(2, 2)), rng.uniform(1, 2, (2, 2))
     probes = rng.integers(TILE, size=(2, 3))
-    shapes = _core.column_shapes(tiles, owned, centers, variances, probes, 2)
+    shapes = em.column_shapes(tiles, owned, centers, variances, probes, 2)
     for k, j in np.ndindex(2, 2):
         cells, shares = tiles[owned[k], j], tiles[owned[k], -1] / tiles[owned[k], -1].sum()
         z = np.nan_to_num(cells - centers[k, j])
@@ -387,4 +387,4 @@ def test_em_is_bit_identical_on_any_threads(instruction_set, rng, shape):
 @pytest.mark.parametrize("lowest", [-1, -60, -2000])
 def test_sums_of_powers_of_two_match_numpy(instruction_set, rng, n_tiles, lowest):
     x = rng.uniform(lowest, 0, n_tiles * TILE)
-    assert_allclose(_core.exp2_sums(x, 3, 2), [np.exp2(x).sum()] * 3, rtol=1e-13)
+    assert_allclose(score.exp2_sums(x, 3, 2), [np.exp2(x).sum()] * 3, rtol=1e-13)

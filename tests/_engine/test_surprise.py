@@ -17,6 +17,7 @@ from gakde._density.density import PLAIN_FIELD, Density
 from gakde._density.field_predictive import FieldPredictive
 from gakde._density.kernels import Kernels, Structure, join_tables
 from gakde._engine import _core, table_scorer
+from gakde._engine import table as table_loops
 from gakde._engine.record import Record
 from gakde._schema.batch import Batch
 from gakde._schema.encoder import Encoder
@@ -198,12 +199,14 @@ def monitor_and_rows():
 def test_the_calendars_parts_are_numpys():
     days = np.arange("1599-12-01", "2401-03-05", dtype="M8[D]")
     times = days.astype("M8[s]").astype(float) + 3600 * (np.arange(len(days)) % 24) + 59.5
-    hours, weekdays, months = (_core.calendar_parts(times, part) for part in range(3))
+    hours, weekdays, months = (table_loops.calendar_parts(times, part) for part in range(3))
     assert_array_equal(hours, np.arange(len(days)) % 24)
     assert_array_equal(weekdays == 0, np.is_busday(days, weekmask="Mon"))
     assert_array_equal(np.diff(weekdays) % 7, 1)
     assert_array_equal(months, days.astype("M8[M]").astype(int) % 12)
-    assert np.isnan([_core.calendar_parts(np.array([np.nan]), part) for part in range(3)]).all()
+    assert np.isnan(
+        [table_loops.calendar_parts(np.array([np.nan]), part) for part in range(3)]
+    ).all()
 
 
 def test_each_record_has_the_members_of_its_struct_in_their_order(monitor_and_rows):

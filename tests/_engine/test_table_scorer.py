@@ -8,7 +8,8 @@ from dense_tables import FOREST, hide, random_table
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from gakde._engine import _core, table_scorer
+from gakde._engine import table as table_loops
+from gakde._engine import table_scorer
 from gakde._engine.table_scorer import MOST_COMBINATIONS, TableScorer, exact_rows
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
@@ -147,9 +148,9 @@ def test_a_conditional_is_the_joint_density_as_a_function_of_its_number(rng):
     rows = hide(rng, dense.sample(rng, 20), [0, *range(9, 14)], 0.3)
     lacking = hide(rng, rows.copy(), [1], 1)
     record = dense.scorer().record
-    widths = _core.table_conditionals(record, lacking, 1, 0, 1)[0, :, 0].astype(int).tolist()
+    widths = table_loops.table_conditionals(record, lacking, 1, 0, 1)[0, :, 0].astype(int).tolist()
     for row, rest, width, wanted in zip(rows, lacking, widths, dense.logpdf(rows), strict=True):
-        logs, means, deviations = _core.table_conditionals(record, rest[None], 1, width, 1)
+        logs, means, deviations = table_loops.table_conditionals(record, rest[None], 1, width, 1)
         score = special.logsumexp(logs + stats.norm.logpdf(row[1], means, deviations))
         assert score == pytest.approx(wanted, rel=1e-11)
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from processes import PATIENCE, environment
 
 from gakde import GAKDE, datasets
-from gakde._engine import _core
+from gakde._engine import _core, em, lscv
 
 KINDS = ["scalar", "diag", "full", "adaptive"]
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -129,17 +129,18 @@ def thread_counts(monkeypatch):
     """Record the numbers of threads that each threaded routine is called with."""
     records = {}
 
-    def watch(name):
-        routine = getattr(_core, name)
+    def watch(module, name):
+        routine = getattr(module, name)
 
         def spy(*arguments):
             records.setdefault(name, set()).add(arguments[-1])
             return routine(*arguments)
 
-        monkeypatch.setattr(_core, name, spy)
+        monkeypatch.setattr(module, name, spy)
 
-    for name in ("best_bandwidths", "moments", "expect"):
-        watch(name)
+    watch(lscv, "fitness_of_chromosomes")
+    watch(lscv, "moments")
+    watch(em, "expect")
     return records
 
 
@@ -153,7 +154,7 @@ def test_a_seed_gives_the_same_bits_on_any_threads(rng, thread_counts, kind, n_g
     one, two, seven = (fit(X, kind, weights, n_genes, n_threads=n, **options) for n in (1, 2, 7))
     assert state(one) == state(two) == state(seven)
     if _core.openmp_threads():
-        busiest = {"scalar": "best_bandwidths", "adaptive": "expect"}.get(kind, "moments")
+        busiest = {"scalar": "fitness_of_chromosomes", "adaptive": "expect"}.get(kind, "moments")
         assert thread_counts[busiest] >= {1, 2, 7}
 
 

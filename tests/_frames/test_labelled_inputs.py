@@ -11,7 +11,7 @@ from oracles import random_mixture
 from processes import run_python
 
 from gakde import GAKDE
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._frames import arrays
 from gakde._frames.data_frames import BACKENDS, build_frame, is_frame
 from gakde._frames.filling import fill
@@ -258,7 +258,7 @@ def test_a_long_column_of_objects_has_the_labels_that_pandas_finds(rng, n_others
 def test_words_are_numbered_as_they_first_appear(rng, n_distinct):
     limits = np.iinfo(np.intp)
     words = rng.permutation(rng.integers(limits.min, limits.max, n_distinct, np.intp).repeat(3))
-    found = _core.number_words(words, 64)
+    found = table_loops.number_words(words, 64)
     if n_distinct > 64:
         assert found is None
         return

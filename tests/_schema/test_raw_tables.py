@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gakde
 from gakde import TableKDE
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._schema.batch import Batch
 from gakde.columns import Category, Ignored, Integer, Real
 from gakde.exceptions import ColumnWarning
@@ -222,7 +222,7 @@ def test_rows_that_are_not_read_yet_get_the_cure(cure):
 
 def test_a_write_from_another_thread_changes_only_its_own_row(monkeypatch):
     table = pd.DataFrame({"c": pd.Series(["a", "b", "b"] * 50, dtype=object)})
-    kde, number_words = fit(table), _core.number_words
+    kde, number_words = fit(table), table_loops.number_words
     expected = kde.score_samples(table)
 
     def write_meanwhile(*arguments):
@@ -231,6 +231,6 @@ def test_a_write_from_another_thread_changes_only_its_own_row(monkeypatch):
         return found
 
     live = table["c"].array._ndarray
-    monkeypatch.setattr(_core, "number_words", write_meanwhile)
+    monkeypatch.setattr(table_loops, "number_words", write_meanwhile)
     assert_array_equal(kde.score_samples(table)[1:], expected[1:])
     assert table["c"][0] == "b"

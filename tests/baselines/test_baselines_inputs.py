@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from gakde._engine import _core, kernel_sums
+from gakde._engine import _core, kernel_sums, lscv
 from gakde.baselines import plugin_kde, rsde, stagewise
 from gakde.exceptions import BandwidthBoundWarning
 
@@ -171,8 +171,8 @@ def test_ctrl_c_is_handled_after_one_bounded_call(fit, rng, monkeypatch):
         pairs.append(len(points) * len(tiles) * _core.TILE_ROWS)
         raise KeyboardInterrupt  # as Python does once the call returns
 
-    monkeypatch.setattr(_core, "profiles", interrupt)
-    monkeypatch.setattr(_core, "moments", interrupt)
+    monkeypatch.setattr(lscv, "cross_terms", interrupt)
+    monkeypatch.setattr(lscv, "moments", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit(rng.normal(size=(5000, 2)))
     assert len(pairs) == 1

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._frames.libraries import DataType, adapter, as_whole, spliced_order
 from gakde._typing import Indices
 from gakde.columns import _as_level
@@ -25,7 +25,7 @@ def factorize(column: Any) -> tuple[list[Any], Indices]:
         # A label is usually one object many times over, and addresses are quicker to tell apart.
         cells = column.to_numpy()
         addresses = np.frombuffer(cells.tobytes(), np.intp)
-        if found := _core.number_words(addresses, MOST_OBJECTS):
+        if found := table_loops.number_words(addresses, MOST_OBJECTS):
             indices, firsts = found
             objects = cells[firsts]
             if objects.tobytes() == addresses[firsts].tobytes():  # else another thread wrote to it

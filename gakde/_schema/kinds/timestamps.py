@@ -16,7 +16,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._engine import _core
+from gakde._engine import table as table_loops
 from gakde._frames.frames import Frame
 from gakde._schema.kinds.column import Reading, SchemaColumn
 from gakde._schema.kinds.durations import DAY, in_seconds, show_duration
@@ -250,7 +250,7 @@ def _seconds(time: datetime.datetime) -> float:
 
 
 def _part(walls: Floats, part: str) -> Floats:
-    return _core.calendar_parts(walls, list(LEVELS).index(part))
+    return table_loops.calendar_parts(walls, list(LEVELS).index(part))
 
 
 def _dates(days: Floats) -> NDArray[Any]:
