@@ -26,7 +26,9 @@ DENSITIES = {
         (0.5, 0, 1),
         *((2 ** (1 - i) / 31, i + 0.5, 2**-i / 10) for i in range(-2, 3)),
     ],
-    "14 smooth comb": [(2 ** (5 - i) / 63, (65 - 96 / 2**i) / 21, 32 / 63 / 2**i) for i in range(6)],
+    "14 smooth comb": [
+        (2 ** (5 - i) / 63, (65 - 96 / 2**i) / 21, 32 / 63 / 2**i) for i in range(6)
+    ],
     "15 discrete comb": [
         *((2 / 7, (12 * i - 15) / 7, 2 / 7) for i in range(3)),
         *((1 / 21, 2 * i / 7, 1 / 21) for i in range(8, 11)),
