@@ -15,8 +15,7 @@ from gakde._engine.runtime import build_info
 from gakde._estimators.detector import DensityOutlierDetector
 from gakde._estimators.imputer import TableImputer
 from gakde._estimators.kde import GAKDE
-from gakde._estimators.loading import load
-from gakde._estimators.monitor import TableMonitor
+from gakde._estimators.monitor import TableMonitor, load
 from gakde._estimators.protocol import _restore_estimator as _restore_estimator
 from gakde._estimators.table_kde import TableKDE
 from gakde._genetic.fitness import fitness

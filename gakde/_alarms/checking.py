@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._alarms.drift import Reference, find_changes
+from gakde._alarms.drift import FieldSummary, Reference, find_changes
 from gakde._alarms.oddness import RowTests
 from gakde._alarms.reasons import Finding, quoted
 from gakde._alarms.reports import DriftReport, RowReport
+from gakde._alarms.tail_curve import TailCurve
 from gakde._density.density import EXPLAINING_COST
 from gakde._engine import table as table_loops
 from gakde._engine.record import Record
+from gakde._files.keys import Content, Entries, require
 from gakde._frames.arrays import describe_column
 from gakde._model.table_mixture import TableMixture
 from gakde._rows.table import LARGEST_VALUE
 from gakde._schema.batch import Batch, OneRow
 from gakde._schema.equivalence import UNSEEN
+from gakde._schema.field import Field
 from gakde._typing import Floats, Indices
 
 # A drift report shows this many different new values of a column, from this many rows.
@@ -34,6 +37,32 @@ class Alarms:
     mixture: TableMixture
     tests: RowTests
     reference: Reference
+
+    @classmethod
+    def read(cls, file: Entries, mixture: TableMixture) -> "Alarms":
+        """Return the alarms of a monitor's file, whose mixture has been read."""
+        fields, is_whole = mixture._density.fields, mixture._density.visible is None
+        require(is_whole, '"mixture" must be a whole model, not a marginal or a conditional.')
+        f = len(fields)
+        file.axes.update({"f": f, "f+1": f + 1, "2f+1": 2 * f + 1, "2f+2": 2 * f + 2})
+        curve = TailCurve(file["scores"], file["p_values"])
+        tests = RowTests(file["baseline"], file["scales"], file["rarities"], file["offsets"], curve)
+        summaries = file.each("fields", _read_summary, fields)
+        return cls(mixture, tests, Reference(summaries, file["n_rows"], file["n_held_out"]))
+
+    def describe(self, rate: float) -> Content:
+        """Return the content of a monitor's file."""
+        return {
+            "format": "gakde.TableMonitor",
+            "version": 1,
+            "false_alarm_rate": rate,
+            **self.tests._asdict(),
+            "scores": self.tests.curve.scores,
+            "p_values": self.tests.curve.probabilities,
+            **self.reference._asdict(),
+            "fields": [summary._asdict() for summary in self.reference.fields],
+            "mixture": self.mixture._content(),
+        }
 
     @cached_property
     def record(self) -> Record:
@@ -129,3 +158,10 @@ class Alarms:
             if column in rows.unreadable:
                 causes[own[rows.unreadable[column][flagged[own]]]] = "unreadable"
         return list(map(Finding, cells, fields.tolist(), given, causes))
+
+
+def _read_summary(entry: Content, field: Field) -> FieldSummary:
+    require(not (field.vocabulary and len(entry["cuts"])), 'a category must have no "cuts".')
+    shape = (field.points if field.vocabulary else entry["cuts"]).shape
+    require(entry["shares"].shape == shape, f'"shares" must have the shape {shape}.')
+    return FieldSummary(**entry)

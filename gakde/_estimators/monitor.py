@@ -17,9 +17,10 @@ from gakde._alarms.reports import DriftReport, RowReport
 from gakde._engine.runtime import thread_count
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
-from gakde._files import storage
-from gakde._files.json_text import parse
-from gakde._files.monitor_format import MonitorParts, decode_monitor
+from gakde._files import formats, storage
+from gakde._files.keys import Content, Entries
+from gakde._files.mixtures import read_mixture
+from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import ProgressBar
 from gakde._rows.observations import observe
@@ -156,7 +157,7 @@ class TableMonitor(Estimator):
 
         The file is replaced in one step: a failed save leaves the old one whole.
         """
-        storage.write(path, self._parts())
+        storage.save(path, self._content(), self.mixture_._density)
 
     def export_c(self, folder: storage.FilePath, name: str = "model") -> None:
         """Write the monitor as C11 that needs only the maths library: `name`.h and `name`.c.
@@ -173,21 +174,20 @@ class TableMonitor(Estimator):
         state = super().__getstate__()
         if self.__sklearn_is_fitted__():  # as the file's text, which outlives upgrades
             del state["attributes"]["mixture_"]
-            state["attributes"]["_alarms"] = storage.encode(self._parts())
+            state["attributes"]["_alarms"] = storage.to_text(self._content())
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if text := state["attributes"].get("_alarms"):
-            self._adopt(decode_monitor(parse(text)))
+            with storage.opened(text, formats.TABLE_MONITOR) as file:
+                self._adopt(file, TableMixture(*read_mixture(file["mixture"])))
 
-    def _parts(self) -> MonitorParts:
-        alarms = self._fitted_alarms()
-        return MonitorParts(self.mixture_._parts(), self._rate(), alarms.tests, alarms.reference)
+    def _content(self) -> Content:
+        return self._fitted_alarms().describe(self._rate())
 
-    def _adopt(self, parts: MonitorParts) -> Self:
-        self.mixture_ = TableMixture(*parts.mixture)
-        self._alarms = Alarms(self.mixture_, parts.tests, parts.reference)
+    def _adopt(self, file: Entries, mixture: TableMixture) -> Self:
+        self.mixture_, self._alarms = mixture, Alarms.read(file, mixture)
         return self
 
     def _fitted_alarms(self) -> Alarms:
@@ -207,3 +207,25 @@ class TableMonitor(Estimator):
                 f"estimator must be None or a TableKDE, not {self.estimator!r:.80}.{hint}"
             )
         return TableKDE() if self.estimator is None else self.estimator
+
+
+def load(path: storage.FilePath) -> Any:
+    """Return the `KernelMixture`, `TableMixture` or fitted `TableMonitor` that `save` wrote.
+
+    No code in the file is run.
+
+    Raises
+    ------
+    gakde.exceptions.ModelFileError
+        A `ValueError`, if the file is truncated, foreign, newer, inconsistent or too large.
+    """
+    with storage.loading(path) as file:
+        is_monitor = file["format"] in formats.TABLE_MONITOR
+        density, schema, threshold = read_mixture(file["mixture"] if is_monitor else file)
+        storage.check_density(density)
+        if schema.is_plain:
+            return KernelMixture._of(density, schema, threshold)
+        mixture = TableMixture(density, schema, threshold)
+        if not is_monitor:
+            return mixture
+        return TableMonitor(false_alarm_rate=file["false_alarm_rate"])._adopt(file, mixture)

@@ -1,1 +1,1 @@
-"""A mixture as JSON, in a file or a pickle, and as ONNX."""
+"""Model files, whose text pickles hold too, and the exports to C and ONNX."""

@@ -18,9 +18,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gakde._density.kernels import Kernels
 from gakde._engine.scorer import middle, pack
-from gakde._files.kernel_format import Parts
-from gakde._typing import Floats
+from gakde._typing import Floats, Names
 from gakde._version import __version__
 
 if TYPE_CHECKING:
@@ -73,16 +73,16 @@ class _Graph:
         return name
 
 
-def to_onnx(parts: Parts) -> "onnx.ModelProto":
+def to_onnx(kernels: Kernels, names: Names | None, threshold: float | None) -> "onnx.ModelProto":
     """Return the model from "x" of shape (n, d) to "logpdf" of shape (n,)."""
     try:
         helper = import_module("onnx").helper
     except ImportError as error:
         raise ImportError("to_onnx needs the onnx package: run `pip install onnx`.") from error
 
-    d = parts.centers.shape[1]
+    d = kernels.centers.shape[1]
     op = _Graph()
-    body, block_rows = _block_graph(op.nested(), parts)
+    body, block_rows = _block_graph(op.nested(), kernels)
 
     # Blocks of one size that cover the rows with little padding, and are never empty.
     n_rows = op("Gather", op("Shape", "x"), [0])
@@ -101,14 +101,14 @@ def to_onnx(parts: Parts) -> "onnx.ModelProto":
         producer_name="gakde",
         producer_version=__version__,
     )
-    metadata = {"feature_names": parts.feature_names, "threshold": parts.threshold}
+    metadata = {"feature_names": names, "threshold": threshold}
     helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
     return model
 
 
-def _block_graph(op: _Graph, parts: Parts) -> tuple["onnx.GraphProto", int]:
+def _block_graph(op: _Graph, kernels: Kernels) -> tuple["onnx.GraphProto", int]:
     """Return the graph that scores one block, and the rows that a block should have."""
-    centers, peaks, whiteners, deviations = _kernels(parts)
+    centers, peaks, whiteners, deviations = _kernels(kernels)
     k, d = centers.shape
     origin = middle(centers)
     columns = op("Transpose", "block")
@@ -132,11 +132,11 @@ def _block_graph(op: _Graph, parts: Parts) -> tuple["onnx.GraphProto", int]:
     return graph, max(32, BLOCK_VALUES // height)
 
 
-def _kernels(parts: Parts) -> tuple[Floats, Floats, Floats, Floats]:
+def _kernels(kernels: Kernels) -> tuple[Floats, Floats, Floats, Floats]:
     """Return c, p, W and standard deviations, where a log-kernel is p - |W (x - c)|²."""
-    used = parts.weights > 0
-    centers, weights = parts.centers[used], parts.weights[used]
-    covariances = parts.covariances[used] if len(parts.covariances) > 1 else parts.covariances
+    used = kernels.weights > 0
+    centers, weights = kernels.centers[used], kernels.weights[used]
+    covariances = kernels.covariances[used] if len(kernels.covariances) > 1 else kernels.covariances
     count, d = covariances.shape[:2]
     packed = pack(centers[:count], np.ones(count), covariances)  # in powers of 2
     whiteners = np.zeros((count, d, d))

@@ -17,8 +17,8 @@ from gakde._density.parameters import (
     normalize,
 )
 from gakde._engine.scorer import Precision, Scorer
-from gakde._files import onnx_export
-from gakde._files.kernel_format import Parts, decode, inconsistent
+from gakde._files import formats, onnx_export, storage
+from gakde._files.mixtures import read_mixture
 from gakde._model import boxes, conditioning, divergence, highest_density, modes
 from gakde._model.mixture import Mixture
 from gakde._model.selection import (
@@ -47,7 +47,8 @@ Missing = Literal["nan", "marginalize"]
 
 
 def _restore_mixture(text: str) -> "KernelMixture":
-    return from_parts(decode(text))
+    with storage.opened(text, formats.KERNEL_MIXTURE) as file:
+        return KernelMixture._of(*read_mixture(file))
 
 
 _restore_mixture.__module__ = "gakde"
@@ -286,16 +287,12 @@ class KernelMixture(Mixture):
 
         The feature names and the threshold go in its metadata. It needs the `onnx` package.
         """
-        return onnx_export.to_onnx(self._parts())
+        return onnx_export.to_onnx(self._density.kernels, self._names, self._threshold)
 
     @property
     def _kernels(self) -> Kernels:
         """The kernels that have weight."""
         return self._factors.kernels
-
-    def _parts(self) -> Parts:
-        covariances = self._density.kernels.covariances
-        return Parts(self.centers, self.weights, covariances, self._names, self._threshold)
 
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
@@ -320,15 +317,6 @@ def from_kernels(
     """Return the public mixture of these kernels."""
     covariances = kernels.covariances[0] if kernels.is_shared else kernels.covariances
     return KernelMixture(kernels.centers, kernels.weights, covariances, names, threshold=threshold)
-
-
-def from_parts(parts: Parts) -> KernelMixture:
-    """Build the mixture that a file or a pickle describes."""
-    kernels = Kernels.finished(parts.weights, parts.centers, parts.covariances)
-    try:
-        return from_kernels(kernels, parts.feature_names, parts.threshold)
-    except ValueError as error:
-        raise inconsistent(str(error)) from None
 
 
 def merge(mixtures: Iterable[KernelMixture], weights: ArrayLike | None = None) -> KernelMixture:

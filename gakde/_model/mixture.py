@@ -9,6 +9,8 @@ from gakde._density.density import Density
 from gakde._density.field_predictive import FieldPredictive
 from gakde._density.imputation import draw_cells, impute
 from gakde._files import storage
+from gakde._files.keys import Content
+from gakde._files.mixtures import describe_mixture
 from gakde._model import divergence
 from gakde._model.predictive import Predictive, predictive
 from gakde._model.selection import Column, Columns, find_columns, other_columns
@@ -148,7 +150,7 @@ class Mixture:
 
         The file is replaced in one step: a failed save leaves the old one whole.
         """
-        storage.write(path, self._parts())
+        storage.save(path, self._content(), self._density)
 
     def export_c(self, folder: storage.FilePath, name: str = "model") -> None:
         """Write the density as C11 that needs only the maths library: `name`.h and `name`.c.
@@ -165,7 +167,7 @@ class Mixture:
 
     # skops calls no function, and so uses these two in place of `__reduce__`.
     def __getstate__(self) -> str:
-        return storage.encode(self._parts())
+        return storage.to_text(self._content())
 
     def __setstate__(self, text: str) -> None:
         restored = type(self)._restore(text)
@@ -178,9 +180,9 @@ class Mixture:
         """Return the mixture that presents a density."""
         raise NotImplementedError
 
-    def _parts(self) -> storage.ModelParts:
+    def _content(self) -> Content:
         """Return what the model's file holds."""
-        raise NotImplementedError
+        return describe_mixture(self._density, self._schema, self._threshold)
 
     def _read_values(self, values: Any) -> tuple[list[int], Floats]:
         """Return the columns of `condition`'s mapping, and a row that has only their values."""

@@ -6,21 +6,22 @@ import numpy as np
 
 from gakde._density.density import Density
 from gakde._engine.runtime import thread_count
-from gakde._files import table_format
-from gakde._files.json_text import parse
+from gakde._files import formats, storage
+from gakde._files.mixtures import read_mixture
 from gakde._frames.holders import cells_of
 from gakde._model.mixture import Mixture
 from gakde._model.selection import find_columns
 from gakde._schema.batch import Batch
 from gakde._schema.schema import Schema
-from gakde._typing import Floats, Names, RandomState
+from gakde._typing import Floats, RandomState
 from gakde.columns import ColumnKind
 
 Backend = Literal["pandas", "polars", "pyarrow"]
 
 
 def _restore_table_mixture(text: str) -> "TableMixture":
-    return TableMixture(*table_format.decode_table(parse(text)))
+    with storage.opened(text, formats.TABLE_MIXTURE) as file:
+        return TableMixture(*read_mixture(file))
 
 
 _restore_table_mixture.__module__ = "gakde"
@@ -37,19 +38,11 @@ class TableMixture(Mixture):
     __slots__ = ()
     _restore = staticmethod(_restore_table_mixture)
 
-    def __init__(
-        self,
-        density: Density,
-        names: Names | None,
-        threshold: float | None = None,
-        schema: Schema | None = None,
-    ) -> None:
+    def __init__(self, density: Density, schema: Schema, threshold: float | None = None) -> None:
         if not isinstance(density, Density):
             raise TypeError("A TableMixture comes from TableKDE().fit(X).mixture_, or gakde.load.")
         self._density, self._threshold = density, threshold
-        self._schema = (
-            schema.fitted(density.fields) if schema else Schema.of_fields(density.fields, names)
-        )
+        self._schema = schema.fitted(density.fields)
         # This refuses a bad kernel now, and spares the first request the wait for the scorer.
         self.logpdf({})
 
@@ -111,7 +104,7 @@ class TableMixture(Mixture):
 
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
-        return cls(density, schema.names, threshold, schema)
+        return cls(density, schema, threshold)
 
     def _score(self, batch: Batch, n_threads: int | None) -> Floats:
         scores = self._density.logpdf(batch.cells, thread_count(n_threads))
@@ -134,6 +127,3 @@ class TableMixture(Mixture):
                 )
             row[column] = batch.values[0, column]
         return given, row
-
-    def _parts(self) -> table_format.TableParts:
-        return table_format.TableParts(self._density, self._names, self._threshold, self._schema)

@@ -8,7 +8,7 @@ import pytest
 from table_files import handmade_file, handmade_rows
 
 import gakde
-from gakde._files import density_format
+from gakde._files import mixtures
 from gakde.exceptions import ModelFileError
 
 TEXT = json.dumps(handmade_file(np.random.default_rng(0)))
@@ -36,13 +36,14 @@ def changed(*path, to):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        *((["codes", 0, "parent"], bad, "index of a code") for bad in (7, -1, 0.5, 1e30, True)),
+        *((["codes", 0, "parent"], bad, '"parent" must .* below 7') for bad in (7, -1, 1e30)),
+        *((["codes", 0, "parent"], bad, '"parent" must be a whole') for bad in (0.5, True)),
         (["codes", 0, "parent"], 3, "no cycle"),
         (["codes", 6, "parent"], 6, "no cycle"),
         (["codes", 0, "parent"], 4, r"end in the shape \(3, 4\)"),
         (["codes", 0, "parent"], None, r"end in the shape \(1, 4\)"),
         (["codes", 1, "table"], [[0.2, 0.3, 0.5]], "end in the shape"),
-        (["codes", 1, "table"], [[[0.5, 0.5]]] * 2, "of the kernels"),
+        (["codes", 1, "table"], [[[0.5, 0.5]]] * 2, r"shape \(3, above, levels\)"),
         (["codes", 1, "table"], [[0, 1]], "above zero"),
         (["codes", 1, "table"], [[0.5, 0.6]], "sum to 1"),
         (["codes", 5, "table"], [[]], r'"codes"\[5\]'),
@@ -50,9 +51,9 @@ def changed(*path, to):
         (["codes", 0, "shifts"], [[0] * 7] * 3, r"shape \(4, 7\)"),
         (["codes", 0, "shifts"], [[0] * 6] * 4, r"shape \(4, 7\)"),
         (["codes", -1, "shifts"], [[1] * 7] * 2, "must have no"),
-        (["codes", 0, "shifts", 0, 0], 1e200, "stay within"),
-        (["codes"], [], "7 objects"),
-        (["n_hidden"], 0, "6 objects"),
+        (["codes", 0, "shifts", 0, 0], 1e200, r'"shifts" must lie .* to 1e\+150'),
+        (["codes"], [], r'"codes" .* shape \(7\)'),
+        (["n_hidden"], 0, r'"codes" .* shape \(6\)'),
         (["n_hidden"], -1, "n_hidden"),
         (["n_hidden"], 1e18, "n_hidden"),
         (["indicated"], [11], "below 11"),
@@ -62,9 +63,9 @@ def changed(*path, to):
         (["fields", 0, "levels"], list("abcde"), "end in the shape"),
         (["fields", 7, "coded_values"], [1, 2, 3, 4], "end in the shape"),
         (["fields", 7, "coded_values"], [2, 1, 5], "must rise"),
-        (["fields", 3, "knots"], [0, 1], "equally long"),
+        (["fields", 3, "knots"], [0, 1], r'"scales" .* shape \(2\)'),
         (["fields", 3, "censored"], True, "step"),
-        (["fields", 4, "reach"], [-1, 0], "not negative"),
+        (["fields", 4, "reach"], [-1, 0], "not be negative"),
         (["fields", 6, "phase"], 9, "one period"),
         (["fields", 6, "blank"], True, "shape"),
         (["relations", 0, "fields"], [8, 9, 11], "relations"),
@@ -96,9 +97,9 @@ def test_a_density_that_cannot_be_right_is_named(load, path, value, message):
     ],
 )
 def test_each_limit_is_kept_exactly(load, monkeypatch, limit, allowed, message):
-    monkeypatch.setattr(density_format, limit, allowed)
+    monkeypatch.setattr(mixtures, limit, allowed)
     load(TEXT)
-    monkeypatch.setattr(density_format, limit, allowed - 1)
+    monkeypatch.setattr(mixtures, limit, allowed - 1)
     with pytest.raises(ModelFileError, match=message):
         load(TEXT)
 
