@@ -187,7 +187,8 @@ def _read_relation(entry: Content, fields: Sequence[Field]) -> Relation:
     have_steps = all(fields[j].step for j in entry["fields"])
     require(have_steps, 'the members of "relations" must be integer columns, or have a step.')
     extents = None if entry["extents"] is None else tuple(map(tuple, entry["extents"].tolist()))
-    return Relation(**entry | {"factors": tuple(entry["factors"].tolist()), "extents": extents})
+    factors = tuple(entry["factors"].tolist())
+    return Relation(entry["fields"], factors, entry["total"], entry["hold"], entry["slip"], extents)
 
 
 def _describe_density(density: Density) -> Content:
