@@ -127,7 +127,8 @@ def extension(name, *sources):
 core = extension("_core", "src/_core.pyx", "src/kernels/dispatch.c", *KERNELS)
 others = [extension(path.stem, path.as_posix()) for path in sorted(Path("src").glob("[!_]*.pyx"))]
 # Cython writes this one. It holds the memoryview code, which each module would otherwise repeat.
-utility = extension("_cyutility")
+# Cython also lists it in sys.modules by its bare name, which must differ from SciPy's _cyutility.
+utility = extension("_cython_utility")
 
 setup(
     ext_modules=cythonize(
