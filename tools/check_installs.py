@@ -40,8 +40,9 @@ def oldest(space):
     """Run all the tests with the oldest versions that the package and its extras declare."""
     project = space.pyproject["project"]
     extras = project["optional-dependencies"]
-    declared = [*project["dependencies"], *extras["plot"], *extras["onnx"]]
+    declared = [*project["dependencies"], *extras["frames"], *extras["plot"], *extras["onnx"]]
     pins = [requirement.replace(">=", "==") for requirement in declared]
+    pins.append("python-dateutil<3")  # pandas 2 cannot use the zones of later ones
     print(*pins)
     space.test(space.install("oldest", space.manylinux_wheel(), pins=pins))
 

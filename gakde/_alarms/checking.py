@@ -19,7 +19,7 @@ from gakde._files.keys import Content, Entries, require
 from gakde._frames.arrays import describe_column
 from gakde._model.table_mixture import TableMixture
 from gakde._rows.table import LARGEST_VALUE
-from gakde._schema.batch import Batch, OneRow
+from gakde._schema.batch import Batch
 from gakde._schema.equivalence import UNSEEN
 from gakde._schema.field import Field
 from gakde._typing import Floats, Indices
@@ -71,12 +71,12 @@ class Alarms:
 
     def p_value(self, x: Any, n_threads: int) -> Any:
         """Return each row's p-value, in the shape of x's rows."""
-        rows = self._read_rows(x)
+        rows = Batch(self.mixture._schema, x, lenient=True, quick=True)
         return self._judge(rows, n_threads)[0].reshape(rows.shape)[()]
 
     def check(self, x: Any, rate: float, n_threads: int) -> RowReport:
         """Return the report on each row. It keeps a copy of the flagged ones, for their reasons."""
-        rows = self._read_rows(x)
+        rows = Batch(self.mixture._schema, x, lenient=True, quick=True)
         p_values, fields, causes = self._judge(rows, n_threads)
         columns, flagged = self.mixture._schema.owners[fields], (p_values <= rate).nonzero()[0]
         findings = self._findings(rows, flagged, fields, causes) if len(flagged) else []
@@ -124,13 +124,7 @@ class Alarms:
         batch = Batch(self.mixture._schema, x, "x", lenient=lenient)
         return batch, self.mixture._density.encoder.find_novel(batch.cells)
 
-    def _read_rows(self, x: Any) -> Batch | OneRow:
-        schema = self.mixture._schema
-        if type(x) is dict and (row := schema.read_one(x)) is not None:
-            return OneRow(x, schema.labels, np.array([row[0]]))
-        return Batch(schema, x, "x", lenient=True)
-
-    def _judge(self, rows: Batch | OneRow, n_threads: int) -> tuple[Floats, Indices, Indices]:
+    def _judge(self, rows: Batch, n_threads: int) -> tuple[Floats, Indices, Indices]:
         """Return each row's p-value, its most suspect field, and the index of its cause."""
         density, cells = self.mixture._density, rows.cells
         p_values, suspects = np.empty(len(cells)), np.empty((len(cells), 2), np.intp)
@@ -144,7 +138,7 @@ class Alarms:
         return p_values, suspects[:, 0], suspects[:, 1]
 
     def _findings(
-        self, rows: Batch | OneRow, flagged: Indices, fields: Indices, causes: Indices
+        self, rows: Batch, flagged: Indices, fields: Indices, causes: Indices
     ) -> list[Finding]:
         """Keep what the reasons for the flagged rows will need, should they be asked for."""
         fields, causes, cells = fields[flagged], CAUSES[causes[flagged]], rows.cells[flagged]

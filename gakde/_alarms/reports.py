@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gakde._alarms.drift import Change
 from gakde._alarms.reasons import Finding, column_name, explain_findings, shown, subject
-from gakde._frames.data_frames import build_frame
+from gakde._frames.writing import build_frame
 from gakde._model.table_mixture import TableMixture
 from gakde._schema.schema import Schema
 from gakde._typing import Floats

@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from gakde._estimators.protocol import Estimator
 from gakde._estimators.table_kde import TableKDE
-from gakde._frames.arrays import as_table
-from gakde._frames.data_frames import DataFrame, assemble, build_frame
-from gakde._frames.holders import as_frame
-from gakde._frames.libraries import UNTYPED, adapter
+from gakde._frames.arrays import as_frame, as_table
+from gakde._frames.frames import DataFrame
+from gakde._frames.writing import build_frame
 from gakde._model.table_mixture import TableMixture
 from gakde._schema.batch import Batch
 from gakde._typing import RandomState
@@ -141,21 +140,23 @@ class TableImputer(Estimator):
 
     def _arranged(self, batch: Batch, output: str) -> Any:
         """Return the batch's own columns in the fit's order. One that is absent is all missing."""
-        frame, names = batch.frame, self.get_feature_names_out().tolist()
-        if isinstance(frame, DataFrame) and output in ("default", frame.backend):
-            missing = adapter(frame.backend).build(np.full(batch.n_rows, np.nan), UNTYPED)
-            if frame.backend == "pandas":
-                missing.index = frame.native.index
-            own = [missing if i is None else frame.own_column(i) for i in batch.indices]
-            keys = self.mixture_._schema.keys or names
-            return assemble(dict(zip(keys, own, strict=True)), frame.backend)
-        columns = [
-            np.full(batch.n_rows, np.nan) if i is None else frame.column(i) for i in batch.indices
-        ]
-        if output == "default":
+        frame, columns = batch.frame, []
+        backend = frame.backend if output == "default" else output
+        for index in batch.indices:
+            if index is None:
+                columns.append(np.full(batch.n_rows, np.nan))
+            elif isinstance(frame, DataFrame) and backend == frame.backend:
+                columns.append(frame.own_column(index))
+            elif frame.zone(index):  # which NumPy's times would lose
+                columns.append(np.array(frame.pick(index, np.arange(batch.n_rows)), object))
+            else:
+                columns.append(frame.column(index))
+        if backend is None:
             is_numbers = all(column.dtype.kind in "biuf" for column in columns)
             return np.column_stack([c if is_numbers else c.astype(object) for c in columns])
-        for j, i in enumerate(batch.indices):
-            if i is not None and isinstance(frame, DataFrame) and frame.zone(i):  # keep the zone
-                columns[j] = np.array(frame.series(i).to_list(), object)
-        return build_frame(dict(zip(names, columns, strict=True)), output)
+        is_own = backend == frame.backend
+        keys = (is_own and self.mixture_._schema.keys) or self.get_feature_names_out().tolist()
+        table = build_frame(dict(zip(keys, columns, strict=True)), backend)
+        if is_own and backend == "pandas" and isinstance(frame, DataFrame):
+            table.index = frame.native.index
+        return table

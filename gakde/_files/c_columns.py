@@ -10,10 +10,10 @@ from gakde._density.factors import cholesky
 from gakde._engine.record import Record
 from gakde._engine.table_scorer import by_kernel
 from gakde._schema.kinds.categories import CategoryColumn
+from gakde._schema.kinds.clocks import offset_changes
 from gakde._schema.kinds.column import SchemaColumn
 from gakde._schema.kinds.durations import DAY, DurationColumn
 from gakde._schema.kinds.timestamps import FARTHEST, LEVELS, LaterColumn, TimestampColumn
-from gakde._schema.kinds.zones import offset_changes
 from gakde._schema.schema import Schema
 from gakde._typing import Floats
 from gakde.columns import Level

@@ -7,11 +7,10 @@ not know, so an addition needs a new version, which only the models that use it 
 import numpy as np
 
 from gakde._files.keys import Cell, Formats, Key, Kinds, Rule
-from gakde._frames.data_frames import BACKENDS
+from gakde._frames.frames import BACKENDS
+from gakde._schema.kinds.clocks import EARLIEST, LATEST, STYLES
 from gakde._schema.kinds.durations import DAY, FORMS
-from gakde._schema.kinds.time_styles import STYLES
 from gakde._schema.kinds.timestamps import LEVELS
-from gakde._schema.kinds.zones import EARLIEST, LATEST
 from gakde.columns import Level
 
 # No centre, scale or latent number lies beyond this or its inverse, so their squares are finite.

@@ -15,16 +15,15 @@ from gakde._engine.table_scorer import MOST_COMBINATIONS, parents_first
 from gakde._files.formats import FIELD_ADDED_IN_2, LARGEST
 from gakde._files.keys import Content, Entries, require
 from gakde._files.storage import check_limit
-from gakde._frames.libraries import DataType
+from gakde._frames.frames import DataType
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
 from gakde._schema.kinds.categories import CategoryColumn
+from gakde._schema.kinds.clocks import TICKS, TimeStyle, find_zone
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
 from gakde._schema.kinds.durations import DurationColumn
 from gakde._schema.kinds.numbers import NumberColumn
-from gakde._schema.kinds.time_styles import TICKS, TimeStyle
 from gakde._schema.kinds.timestamps import LaterColumn, TimestampColumn
-from gakde._schema.kinds.zones import find_zone
 from gakde._schema.relations import Relation
 from gakde._schema.schema import Schema, literal_key
 from gakde._schema.warp import Warp

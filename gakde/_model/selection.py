@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gakde._frames.arrays import as_floats, column_names, describe_column
-from gakde._frames.holders import as_frame, as_row
+from gakde._frames.arrays import as_floats, as_frame, as_row, column_names, describe_column
 from gakde._schema.batch import Batch
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Names

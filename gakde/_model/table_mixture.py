@@ -8,7 +8,7 @@ from gakde._density.density import Density
 from gakde._engine.runtime import thread_count
 from gakde._files import formats, storage
 from gakde._files.mixtures import read_mixture
-from gakde._frames.holders import cells_of
+from gakde._frames.arrays import cells_of
 from gakde._model.mixture import Mixture
 from gakde._model.selection import find_columns
 from gakde._schema.batch import Batch
@@ -108,7 +108,7 @@ class TableMixture(Mixture):
 
     def _score(self, batch: Batch, n_threads: int | None) -> Floats:
         scores = self._density.logpdf(batch.cells, thread_count(n_threads))
-        return scores if self._schema.is_direct else scores + batch.log_shares
+        return scores if self._schema.is_direct else scores + self._schema.log_shares(batch.values)
 
     def _read_values(self, values: Any) -> tuple[list[int], Floats]:
         if (mapping := cells_of(values)) is None:

@@ -17,8 +17,7 @@ from gakde._schema.kinds.categories import MAX_LEVELS, CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
 from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.kinds.timestamps import link_timestamps
-from gakde._schema.misreadings import DoubtfulCell
-from gakde._schema.recognition import Recognizer
+from gakde._schema.recognition import DoubtfulCell, Recognizer
 from gakde._schema.schema import Schema, literal_key
 from gakde._typing import Floats, Names
 from gakde._validation import check_finite, check_matrix

@@ -1,23 +1,27 @@
 """The one reader: matches whatever holds the user's rows to a schema's columns, and reads them."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gakde._frames import arrays
-from gakde._frames.arrays import as_array, as_floats, frame_floats, numbered
-from gakde._frames.data_frames import DataFrame
-from gakde._frames.filling import fill
-from gakde._frames.frames import ALL, Frame, Matrix, as_python
-from gakde._frames.holders import as_frame, as_row, check_distinct, series_name
+from gakde._frames.arrays import (
+    as_array,
+    as_floats,
+    as_frame,
+    as_row,
+    check_distinct,
+    frame_floats,
+    series_name,
+)
+from gakde._frames.frames import ALL, DataFrame, Frame, Matrix, as_python, numbered
+from gakde._frames.writing import fill
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Indices, Names
-from gakde.columns import _is_missing
 from gakde.exceptions import DataTypeError
 
 
@@ -30,7 +34,10 @@ class Batch:
 
     `hidden` columns are not read, and may be absent. If `partial`, a dict may leave out any.
     If `lenient`, a value that cannot be read is missing, and is marked in `unreadable`.
+    If `quick`, a dict of usual values is read at once, and has no `frame` or `values`.
     """
+
+    shape: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -41,17 +48,21 @@ class Batch:
         hidden: Collection[int] = (),
         partial: bool = True,
         lenient: bool = False,
+        quick: bool = False,
     ) -> None:
-        self._schema, self._x, self._name = schema, x, name
-        self._hidden, self._lenient = hidden, lenient
-        d, frame = len(schema.columns), _labelled(x, len(schema.columns), schema.names)
+        self._schema, self._x = schema, x
+        if quick and type(x) is dict and (row := schema.read_one(x)) is not None:
+            self.cells, self.unreadable = np.array([row[0]]), {}
+            return
+        self._name, self._hidden, self._lenient = name, hidden, lenient
+        d = len(schema.columns)
         # For each of the schema's columns, its index in the frame.
-        self.indices: list[int | None] = list(range(d))
-        if frame is not None:
+        self.indices: Sequence[int | None] = range(d)
+        if (frame := _labelled(x, d, schema.names)) is not None:
             self.indices = self._match(frame, partial)
         self.frame = frame or self._unlabelled(x)
         is_series = d == 1 and hasattr(type(x), "iloc")
-        self.shape: tuple[int, ...] = x.shape[:1] if is_series else self.frame.shape[:-1]
+        self.shape = x.shape[:1] if is_series else self.frame.shape[:-1]
         self.n_rows = math.prod(self.shape)
 
     def blocks(self, most_rows: int) -> Iterator[tuple[slice, NDArray[np.floating[Any]]]]:
@@ -80,12 +91,7 @@ class Batch:
         """Each field's cell, of shape (n_rows, n_fields)."""
         return self._schema.encode(self.values)
 
-    @property
-    def log_shares(self) -> Any:
-        """What to add to the log-density of each row's cells, for its pooled labels."""
-        return self._schema.log_shares(self.values)
-
-    @property
+    @cached_property
     def unreadable(self) -> dict[int, NDArray[np.bool_]]:
         """Marks the values that a lenient reading took for missing, in each column with any."""
         return self._reading[1]
@@ -98,6 +104,8 @@ class Batch:
 
     def given(self, column: int, rows: Indices) -> list[Any]:
         """Return some of a column's values as the user gave them."""
+        if "frame" not in vars(self):
+            return [as_python(self._x.get(self._schema.labels[column]))] * len(rows)
         index = self.indices[column]
         return [None] * len(rows) if index is None else self.frame.pick(index, rows)
 
@@ -108,19 +116,18 @@ class Batch:
 
     def filled(self, values: Floats) -> Any:
         """Return a copy of x, in its own type, with these values where it has none."""
-        changes = {}
+        changes = []
+        like: tuple[Frame, int]
         for j, (column, index) in enumerate(zip(self._schema.columns, self.indices, strict=True)):
             rows = np.flatnonzero(np.isnan(self.values[:, j]) & ~np.isnan(values[:, j]))
-            if len(rows):
-                like = None if index is None else (self.frame, index)
-                key = self._schema.labels[j] if index is None else self.frame.keys[index]
-                changes[key] = index, rows, column.spell(values[rows, j], like or self._nothing)
+            if not len(rows):
+                continue
+            if index is None:  # written as in an empty column, whose type can hold anything
+                key, like = self._schema.labels[j], (Matrix(np.empty((0, 1), object)), 0)
+            else:
+                key, like = self.frame.keys[index], (self.frame, index)
+            changes.append((key, index, rows, column.spell(values[rows, j], like)))
         return fill(self._x, self.frame, changes)
-
-    @property
-    def _nothing(self) -> tuple[Frame, int]:
-        """A column with no values, whose type can hold any."""
-        return Matrix(np.empty((0, 1), object)), 0
 
     @cached_property
     def _reading(self) -> tuple[Floats, dict[int, NDArray[np.bool_]]]:
@@ -230,21 +237,6 @@ class Batch:
             f"{self._name} has {width} features, but {owner} is expecting {len(self.indices)} "
             "features as input, along the last axis."
         )
-
-
-class OneRow(NamedTuple):
-    """A dict that `Schema.read_one` has read, with what a monitor asks of a `Batch`."""
-
-    x: dict[Any, Any]
-    labels: tuple[Any, ...]
-    cells: Floats
-    shape: tuple[int, ...] = ()
-    unreadable: Mapping[int, NDArray[np.bool_]] = MappingProxyType({})
-
-    def given(self, column: int, rows: Indices) -> list[Any]:
-        """Return the column's value, as a frame's `pick` would."""
-        value = self.x.get(self.labels[column])
-        return [None if _is_missing(value) else as_python(value)] * len(rows)
 
 
 def _labelled(x: Any, n_columns: int, names: Names | None) -> Frame | None:

@@ -17,8 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from gakde._frames.arrays import describe_column
-from gakde._frames.data_frames import build_frame
-from gakde._frames.libraries import as_whole
+from gakde._frames.writing import as_whole, build_frame
 from gakde._schema.field import Field
 from gakde._schema.kinds.categories import CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
@@ -216,11 +215,11 @@ class Schema:
                 dict(zip(self.keys or self.labels, spelt, strict=True)), backend, types
             )
         for j, (library, name, *_) in enumerate(types):
-            if library == "numpy" and is_number[j] and name == "float32":
+            if library != "numpy" or not is_number[j]:
+                continue
+            if name == "float32":
                 spelt[j] = spelt[j].astype(name)
-            elif (
-                library == "numpy" and is_number[j] and "int" in name and spelt[j].dtype.kind == "i"
-            ):
+            elif "int" in name and spelt[j].dtype.kind == "i":
                 spelt[j] = as_whole(spelt[j], name).astype(name)
         return dict(zip(self.labels, spelt, strict=True))
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gakde._frames.data_frames import build_frame
+from gakde._frames.writing import build_frame
 from gakde._model.kernel_mixture import KernelMixture
 from gakde._rows.table import MAX_FEATURES
 from gakde._typing import Floats

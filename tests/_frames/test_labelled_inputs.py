@@ -13,9 +13,9 @@ from processes import run_python
 from gakde import GAKDE
 from gakde._engine import table as table_loops
 from gakde._frames import arrays
-from gakde._frames.data_frames import BACKENDS, build_frame, is_frame
-from gakde._frames.filling import fill
-from gakde._frames.holders import as_frame
+from gakde._frames.arrays import as_frame
+from gakde._frames.frames import BACKENDS, as_series, is_frame
+from gakde._frames.writing import build_frame, fill
 
 pd, pl, pa, xr = map(pytest.importorskip, ["pandas", "polars", "pyarrow", "xarray"])
 
@@ -189,7 +189,7 @@ def second(frame, index):
 def fill_second_row(table, values):
     frame = as_frame(table)
     new = {i: np.array([v], float if i < 2 else object) for i, v in values.items()}
-    return fill(table, frame, {frame.keys[i]: (i, np.array([1]), v) for i, v in new.items()})
+    return fill(table, frame, [(frame.keys[i], i, np.array([1]), v) for i, v in new.items()])
 
 
 @pytest.mark.parametrize("make", MAKERS)
@@ -229,7 +229,7 @@ def test_a_built_frame_has_its_librarys_missing_values(backend):
     frame = as_frame(table)
     assert frame.backend == backend
     for i, values in enumerate(columns.values()):
-        assert frame.series(i).null_count() == [1, 0, 1][i]
+        assert as_series(frame.own_column(i)).null_count() == [1, 0, 1][i]
         assert_array_equal(frame.column(i), values, strict=True)
 
 

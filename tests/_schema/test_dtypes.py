@@ -44,7 +44,7 @@ TRIPS = {
     "json": lambda table: pd.read_json(io.StringIO(table.to_json())),
     "parquet": lambda table: pl.read_parquet(io.BytesIO(single(table).to_parquet())),
     "arrow": pa.table,
-    "nullable": lambda table: table.convert_dtypes(),
+    "nullable": np.errstate(invalid="ignore")(lambda table: table.convert_dtypes()),  # pandas 2
     "records": lambda table: table.to_dict("records"),
 }
 TRIP = st.sampled_from(list(TRIPS)).map(TRIPS.get)

@@ -3,6 +3,8 @@
 import datetime
 import io
 import pickle
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -285,7 +287,11 @@ def test_durations_are_fitted_drawn_and_filled_in_their_own_type(make):
         waits = (rows if isinstance(rows, pd.DataFrame) else rows.to_pandas())["wait"]
         assert waits.dtype == table["wait"].dtype
         assert waits.between(-30 * HOUR, 90 * HOUR).all()
-    texts = (table.to_csv(index=False), table.to_json(date_format="iso", double_precision=15))
+    in_nanoseconds = table.astype({"wait": "m8[ns]"})  # pandas 2 writes no other unit rightly
+    texts = (
+        table.to_csv(index=False),
+        in_nanoseconds.to_json(date_format="iso", double_precision=15),
+    )
     for x in (
         pd.read_csv(io.StringIO(texts[0])),
         pd.read_json(io.StringIO(texts[1])),
@@ -302,3 +308,14 @@ def test_a_time_of_day_is_a_duration_since_midnight(rng, write):
     kde = fit(pd.DataFrame({"at": list(map(write, times))}))
     assert kde.mixture_.logpdf({"at": "10:00"}) > kde.mixture_.logpdf({"at": "16:00"}) + 5
     assert kde.sample(100, 0)["at"].between(write(datetime.time(5)), write(datetime.time(15))).all()
+
+
+def test_a_zone_loads_where_the_system_has_none_as_on_windows(kde, tmp_path):
+    pytest.importorskip("tzdata")
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert "tzdata; sys_platform == 'win32'" in project["dependencies"]
+    kde.mixture_.save(tmp_path / "model.json")
+    row = {"ordered": "2024-07-01T14:30Z"}
+    script = f"import gakde; print(gakde.load('model.json').logpdf({row}))"
+    [score] = run_python(script, tmp_path, PYTHONTZPATH="")
+    assert float(score) == kde.mixture_.logpdf(row)

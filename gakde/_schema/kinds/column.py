@@ -12,8 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._frames.frames import Frame
-from gakde._frames.libraries import UNTYPED, DataType
+from gakde._frames.frames import UNTYPED, DataType, Frame
 from gakde._typing import Floats, Generator
 from gakde.columns import ColumnKind, Ignored, Kind
 

@@ -18,10 +18,18 @@ from numpy.typing import NDArray
 
 from gakde._engine import table as table_loops
 from gakde._frames.frames import Frame
+from gakde._schema.kinds.clocks import (
+    EARLIEST,
+    EPOCH,
+    LATEST,
+    LEAST_EPOCH,
+    TimeStyle,
+    from_wall,
+    styles_of,
+    to_wall,
+)
 from gakde._schema.kinds.column import Reading, SchemaColumn
 from gakde._schema.kinds.durations import DAY, in_seconds, show_duration
-from gakde._schema.kinds.time_styles import LEAST_EPOCH, TimeStyle, styles_of
-from gakde._schema.kinds.zones import EARLIEST, EPOCH, LATEST, from_wall, to_wall
 from gakde._typing import Floats, Generator
 from gakde.columns import Category, Kind, _is_missing
 
