@@ -54,6 +54,7 @@ def find_lone_levels(table: Table, observations: Observations) -> NDArray[np.boo
 
     So a new level is as likely as a lone one was, which is Good and Turing's estimate.
     """
+    assert table.schema is not None
     indices, kinds = observations.indices, table.schema.kinds
     lone = np.zeros((len(indices), len(kinds)), bool)
     for j in (j for j, kind in enumerate(kinds) if isinstance(kind, Category)):

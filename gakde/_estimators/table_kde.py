@@ -112,6 +112,7 @@ class TableKDE(DensityEstimator):
     def _fit_table(
         self, table: Table, observations: Observations, reporter: ProgressReporter
     ) -> None:
+        assert table.schema is not None
         budget = None
         if not (isinstance(self.n_kernels, str) and self.n_kernels == "auto"):
             budget = check_integer(self.n_kernels, "n_kernels", 1, MAX_KERNELS, '"auto"')

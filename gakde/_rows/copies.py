@@ -28,26 +28,28 @@ FULL_GRID = 0.25
 def find_copied(distinct: Floats, counts: Floats) -> NDArray[np.bool_]:
     """Mark the distinct rows whose repeats are copies, given how often each occurs."""
     none = np.zeros(len(counts), bool)
-    typical = float(np.median(counts))
     if counts.max() == 1:
         return none
+    typical = float(np.median(counts))
     distinct = np.where(np.isnan(distinct), np.inf, distinct)
     n_levels = np.array([len(np.unique(column)) for column in distinct.T])
-    is_unrounded = (n_levels == len(counts)) & (distinct != np.rint(distinct)).any(axis=0)
-    if typical > 1 and len(counts) >= MANY_UNROUNDED and is_unrounded.sum() >= 2:
+    n_unrounded = sum(
+        (column != np.rint(column)).any() for column in distinct.T[n_levels == len(counts)]
+    )
+    if typical > 1 and len(counts) >= MANY_UNROUNDED and n_unrounded >= 2:
         return np.asarray((counts > 1) & (counts <= MOST_COPIES / 2 * np.quantile(counts, 0.95)))
     if (counts > MOST_COPIES * typical).sum() >= MANY_POINTS:
         return none
     times = float(np.gcd.reduce(counts.astype(np.int64))) if len(counts) >= MANY_ROWS else 1
     most = min(MOST_COPIES * times, max(2 * times, MOST_COPIES_SHARE * counts.sum()))
     copied = (counts > 1) & (counts <= most)
-    if not copied.any() or _fill_a_grid(distinct, n_levels):
+    if not copied.any():
         return none
     # By chance there would be half as many equal pairs as pairs of neighbours. Allow more.
     lower, upper = neighbouring_rows(distinct, int(n_levels.argmax()))
     neighbours = (counts[lower] * counts[upper]).sum()
     equal_pairs, by_chance = counts * (counts - 1) / 2, neighbours + 3 * np.sqrt(neighbours)
-    if equal_pairs[copied].sum() <= by_chance:
+    if equal_pairs[copied].sum() <= by_chance or _fill_a_grid(distinct, n_levels):
         return none
     if n_levels.max() < len(counts):
         # Copying takes no notice of a row's values, but heaps form on the popular ones.

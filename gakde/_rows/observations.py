@@ -6,17 +6,14 @@ its priors and the detector's threshold.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gakde._rows.copies import find_copied, scramble
 from gakde._rows.distinct import Rows, distinct_rows
-from gakde._rows.panels import find_panel
-from gakde._rows.ranks import RankScale, centered
-from gakde._rows.series import Memory, find_memory
-from gakde._rows.sorted_rows import sorted_by_frequency
+from gakde._rows.ranks import RankScale, centered, sorted_by_frequency
+from gakde._rows.series import Memory, find_memory, find_panel
 from gakde._rows.table import Table, effective_rows
 from gakde._typing import Floats, Generator, Indices
 from gakde._validation import check_option
@@ -106,86 +103,57 @@ class Observations:
         )
 
 
-class Entries(NamedTuple):
-    """The rows that have weight, in the table's order."""
-
-    indices: Indices
-    weights: Floats  # of one occurrence
-    counts: Floats
-    groups: Indices | None
-
-    def where(self, chosen: NDArray[np.bool_] | Indices) -> "Entries":
-        """Return some of them."""
-        groups = None if self.groups is None else self.groups[chosen]
-        return Entries(self.indices[chosen], self.weights[chosen], self.counts[chosen], groups)
-
-    @property
-    def totals(self) -> Floats:
-        """The weight of each, with all its occurrences."""
-        return self.weights * self.counts
-
-
 def observe(table: Table, row_order: str = "auto") -> Observations:
     """Find a table's observations. Unless they are a series, the table's order changes nothing."""
     check_option(row_order, "row_order", ROW_ORDERS)
-    rows, row_indices = distinct_rows(table.values, table.weights)
-    records = _merge_copies(rows, _records(table, row_indices))
-    if records.groups is not None:
-        return _observe_groups(rows, row_indices, records, row_order)
+    found, counts = _merge_copies(table)
+    if found.units is not None:
+        return _as_groups(found, counts, found.units, row_order)
+    if row_order == "ignore":
+        return _as_independent(found, counts)
 
     # Equal rows in succession are one state of a series, which lasted for several rows.
-    starts = np.flatnonzero(np.diff(records.indices, prepend=-1))
-    states = records.indices[starts]
-    if row_order == "auto" and sorted_by_frequency(np.add.reduceat(records.counts, starts)):
-        row_order = "ignore"
-    common = len(states) > len(rows) and np.bincount(states).max() > COMMON_ROW * len(states)
-    if row_order != "ignore" and not common and (n_units := find_panel(rows.values, states)):
-        units = np.repeat(np.arange(len(states)), np.diff(starts, append=len(records.indices)))
-        return _observe_groups(
-            rows, row_indices, records._replace(groups=units % n_units), "ignore"
-        )
-    memory = _memory(rows.values, states, row_order, cycles=not common)
+    is_new = np.diff(found.indices, prepend=-1) != 0
+    runs, declared = np.cumsum(is_new) - 1, row_order == "series"
+    values, states = found.rows.values, found.indices[is_new]
+    if not declared and sorted_by_frequency(np.bincount(runs, counts).astype(float)):
+        return _as_independent(found, counts)
+    cycles = len(states) == len(values) or np.bincount(states).max() <= COMMON_ROW * len(states)
+    if cycles and (n_units := find_panel(values, states)):
+        return _as_groups(found, counts, runs % n_units, "ignore")
+    memory = find_memory(values, states, declared, cycles)
     if memory is None:
-        return _observe_independent(rows, row_indices, records)
-    weights = np.add.reduceat(records.totals, starts)
-    n_effective = 1 / (1 / effective_rows(weights) + (memory.rows_each - 1) / len(states))
-    stretches = _stretches(len(states), memory)
-    n_effective = max(1.0, n_effective)
+        return _as_independent(found, counts)
+    weights = np.add.reduceat(found.weights, np.flatnonzero(is_new))
+    n_effective = max(1.0, 1 / (1 / effective_rows(weights) + (memory.rows_each - 1) / len(states)))
+    units = _stretches(len(states), memory)
     return Observations(
-        rows, states, weights, n_effective, row_indices, stretches, in_stretches=True
+        found.rows, states, weights, n_effective, found.row_indices, units, in_stretches=True
     )
 
 
-def _records(table: Table, row_indices: Indices) -> Entries:
-    counts = np.ones(len(row_indices)) if table.counts is None else table.counts
+def _merge_copies(table: Table) -> tuple[Observations, Floats]:
+    """Return an entry for each row that has weight, in the table's order, and the entries' counts.
+
+    A row's copies become one entry, in the place of the first, with a count of 1. The units are the
+    user's groups, and the effective rows are not known yet.
+    """
+    rows, row_indices = distinct_rows(table.values, table.weights)
     weights = np.ones(len(row_indices)) if table.weights is None else table.weights
-    if table.counts is not None:
-        weights = weights / np.maximum(counts, 1)
-    records = Entries(row_indices, weights, counts, table.groups)
-    return records if table.weights is None else records.where(row_indices >= 0)
-
-
-def _merge_copies(rows: Rows, records: Entries) -> Entries:
-    """Let a row's copies count as one, at the index of the first."""
-    if len(records.indices) == len(rows) and records.counts.max() == 1:
-        return records
-    copied = find_copied(rows.values, np.bincount(records.indices, records.counts).astype(float))
-    if not copied.any():
-        return records
-    indices, groups = records.indices, records.groups
-    # With groups, only copies in one group are merged: the user has said what depends on what.
-    keys = indices if groups is None else groups * len(rows) + indices
-    _, firsts, merged = np.unique(keys, return_index=True, return_inverse=True)
-    is_copy, kept = copied[indices], ~copied[indices]
-    kept[firsts] = True
-    weights = np.where(is_copy, np.bincount(merged, records.totals)[merged], records.weights)
-    return Entries(indices, weights, np.where(is_copy, 1.0, records.counts), groups).where(kept)
-
-
-def _memory(values: Floats, order: Indices, row_order: str, cycles: bool) -> Memory | None:
-    if row_order == "ignore":
-        return None
-    return find_memory(values, order, declared=row_order == "series", cycles=cycles)
+    counts = np.ones(len(row_indices)) if table.counts is None else table.counts
+    kept = row_indices >= 0
+    copied = find_copied(rows.values, np.bincount(row_indices + 1, counts)[1:].astype(float))
+    if copied.any():
+        copies = np.flatnonzero(kept & copied[row_indices])
+        # With groups, only copies in one group are merged: the user has said what depends on what.
+        keys = row_indices if table.groups is None else table.groups * len(rows) + row_indices
+        _, firsts, merged = np.unique(keys[copies], return_index=True, return_inverse=True)
+        weights, counts = weights.copy(), counts.copy()
+        weights[copies], counts[copies] = np.bincount(merged, weights[copies])[merged], 1
+        kept[np.delete(copies, firsts)] = False
+    groups = None if table.groups is None else table.groups[kept]
+    found = Observations(rows, row_indices[kept], weights[kept], np.nan, row_indices, groups)
+    return found, counts[kept]
 
 
 def _stretches(length: int, memory: Memory) -> Indices:
@@ -194,32 +162,31 @@ def _stretches(length: int, memory: Memory) -> Indices:
     return np.arange(length) * count // length
 
 
-def _tally(records: Entries) -> Entries:
-    """Sort records by their content, and merge equal ones."""
-    keys: list[Floats | Indices] = [records.weights] if np.ptp(records.weights) else []
-    keys += [records.indices] if records.groups is None else [records.groups, records.indices]
-    records = records.where(np.lexsort(keys) if len(keys) > 1 else np.argsort(keys[0]))
-    differs = np.diff(records.indices, prepend=-1) != 0
-    for key in (records.weights, records.groups):
-        if key is not None:
-            differs[1:] |= key[1:] != key[:-1]
+def _tally(keys: list[Floats | Indices], counts: Floats) -> tuple[Indices, Floats]:
+    """Return one entry for each combination of keys, sorted by the last, and its total count."""
+    order = np.lexsort(keys)
+    differs = np.any([np.diff(key[order], prepend=-1) != 0 for key in keys], axis=0)
     starts = np.flatnonzero(differs)
-    return records.where(starts)._replace(counts=np.add.reduceat(records.counts, starts))
+    return order[starts], np.add.reduceat(counts[order], starts)
 
 
-def _observe_independent(rows: Rows, row_indices: Indices, records: Entries) -> Observations:
+def _as_independent(found: Observations, counts: Floats) -> Observations:
     """Make each occurrence of a row an entry, or, if there are too many, each part of them."""
-    if len(records.indices) == len(rows) and records.counts.max() == 1:
+    rows, indices = found.rows, np.arange(len(found.rows))
+    if counts.sum() == len(rows):
         n_effective = effective_rows(rows.weights)
-        return Observations(rows, np.arange(len(rows)), rows.weights, n_effective, row_indices)
-    records = _tally(records)
-    counts, n_effective = records.counts, effective_rows(records.totals, records.counts)
+        return replace(found, indices=indices, weights=rows.weights, effective_rows=n_effective)
+    weights = found.weights / counts  # of one occurrence
+    if np.ptp(weights):
+        firsts, counts = _tally([weights, found.indices], counts)
+        indices, weights = found.indices[firsts], weights[firsts]
+    else:  # the usual case needs no sort
+        weights, counts = weights[: len(rows)], np.bincount(found.indices, counts).astype(float)
+    n_effective = effective_rows(weights * counts, counts)
     allowed = PARTS * np.ceil(counts * (MOST_ENTRIES / PARTS / counts.sum()))
     sizes = np.minimum(counts, allowed).astype(np.intp)
     owners = np.repeat(np.arange(len(sizes)), sizes)
-    found = Observations(
-        rows, records.indices[owners], records.weights[owners], n_effective, row_indices
-    )
+    found = Observations(rows, indices[owners], weights[owners], n_effective, found.row_indices)
     in_parts = (sizes < counts)[owners]
     if not in_parts.any():
         return found
@@ -230,31 +197,29 @@ def _observe_independent(rows: Rows, row_indices: Indices, records: Entries) -> 
     return replace(found, weights=weights, units=np.cumsum(turns == 0) - 1, turns=turns)
 
 
-def _observe_groups(
-    rows: Rows, row_indices: Indices, records: Entries, row_order: str
+def _as_groups(
+    found: Observations, counts: Floats, groups: Indices, row_order: str
 ) -> Observations:
     """Keep each group whole. If the groups follow each other as a series, keep stretches whole."""
-    assert records.groups is not None
-    _, firsts, groups = np.unique(records.groups, return_index=True, return_inverse=True)
+    _, group_starts, groups = np.unique(groups, return_index=True, return_inverse=True)
     # Number the groups by content, the largest first, so that labels and order have no effect.
-    digests = np.zeros(len(firsts), np.uint64)
-    hashes = scramble(records.indices.astype(np.uint64) + np.uint64(1))
-    np.add.at(digests, groups, hashes * records.counts.astype(np.uint64))
-    ranking = np.lexsort((digests, -np.bincount(groups, records.counts)))
-    records = _tally(records._replace(groups=np.argsort(ranking)[groups]))
-    assert records.groups is not None
-    units, weights = records.groups, records.totals
+    digests = np.zeros(len(group_starts), np.uint64)
+    hashes = scramble(found.indices.astype(np.uint64) + np.uint64(1))
+    np.add.at(digests, groups, hashes * counts.astype(np.uint64))
+    ranking = np.lexsort((digests, -np.bincount(groups, counts)))
+    units, weights = np.argsort(ranking)[groups], found.weights / counts
+    firsts, counts = _tally([weights, units, found.indices], counts)
+    indices, units, weights = found.indices[firsts], units[firsts], weights[firsts] * counts
 
-    means, icc = _group_means(rows.values, records.indices, units, weights)
-    in_order = np.argsort(firsts[ranking])
-    memory = _memory(means, in_order, row_order, cycles=True)
+    means, icc = _group_means(found.rows.values, indices, units, weights)
     n_groups = effective_rows(np.bincount(units, weights).astype(float))
-    if memory is not None:
+    in_order, declared = np.argsort(group_starts[ranking]), row_order == "series"
+    if row_order != "ignore" and (memory := find_memory(means, in_order, declared, cycles=True)):
         n_groups /= memory.rows_each
         units = _stretches(len(means), memory)[np.argsort(in_order)][units]
     # Kish's design effect: the share `icc` of a row's variance lies between the groups.
-    n_effective = 1 / (icc / n_groups + (1 - icc) / effective_rows(weights, records.counts))
-    return Observations(rows, records.indices, weights, max(1.0, n_effective), row_indices, units)
+    n_effective = max(1.0, 1 / (icc / n_groups + (1 - icc) / effective_rows(weights, counts)))
+    return Observations(found.rows, indices, weights, n_effective, found.row_indices, units)
 
 
 def _group_means(

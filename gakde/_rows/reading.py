@@ -45,8 +45,8 @@ def read_numbers(
     counted = np.ones(len(values), bool) if weights is None else weights > 0
     if not counted.all():  # whatever a row that is left out holds, it must trouble nobody
         values = np.where(counted[:, None] | (np.abs(values) <= LARGEST_VALUE), values, 0)
-    check_finite(values, names)
-    if max(values.max(), -values.min()) > LARGEST_VALUE:
+    if not -LARGEST_VALUE <= values.min() <= values.max() <= LARGEST_VALUE:
+        check_finite(values, names)
         row, column = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
         raise ValueError(
             f"X holds {values[row, column]:g} at row {row}, {describe_column(column, names)}, "
@@ -120,7 +120,7 @@ def read_table(
         warn_caller(_listed(schema, remarks, "were not taken as they are") + advice, ColumnWarning)
     log_shares = _held_out_shares(schema, values, repeats)
     labels = {field: values[:, j].copy() for field, j in schema.pooled_fields.items()}
-    return Table(cells, weights, schema.field_names, (), counts, groups, schema, log_shares, labels)
+    return Table(cells, weights, schema.field_names, counts, groups, schema, log_shares, labels)
 
 
 def _open(X: Any) -> tuple[Frame, Names | None]:
@@ -155,10 +155,7 @@ def _fault(values: Floats, kind: ColumnKind | None) -> str | None:
     """Say which number a column cannot have, and why."""
     checks: list[tuple[NDArray[np.bool_], str]] = [
         (np.isinf(values), "and infinity has no density. Make it missing, or a finite fill value."),
-        (
-            np.abs(values) > LARGEST_VALUE,
-            TOO_LARGE,
-        ),
+        (np.abs(values) > LARGEST_VALUE, TOO_LARGE),
     ]
     if isinstance(kind, Integer):
         checks.append(

@@ -3,6 +3,9 @@
 In a series, rows that stand close in the table are more alike than rows that stand a little further
 apart. Sorting and stacking change a table too seldom, or too slowly, to do that. So each column's
 variogram is read at lags that double, and its memory reaches as far as the variogram rises.
+
+A panel cycles through many units, in one order, only a few times, as countries do year after year.
+Every stretch of it holds the same units, so whole units must be held out.
 """
 
 from collections.abc import Callable
@@ -11,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._rows.ranks import RankScale, centered, mean_present
-from gakde._rows.sorted_rows import find_blocks, find_sort_keys
+from gakde._rows.ranks import RankScale, centered, find_blocks, find_sort_keys, mean_present
 from gakde._typing import Floats, Indices
 
+# Fewer rows than this cannot show dependence.
 FEWEST_ROWS = 32
 # A quick screen of a few windows of rows dismisses most tables of independent rows.
 N_WINDOWS, WINDOW_ROWS = 4, 1024
@@ -40,6 +43,10 @@ SHORT_LAG = 1 / 150
 DECLARED_REACH = 1 / 50
 # Rows count as independent if their effective number is above this share of their number.
 NEARLY_INDEPENDENT = 0.87
+# A panel has at least this many units. Fewer are classes, which new rows will belong to as well.
+FEWEST_UNITS = 40
+# A panel's period is sought in this many rows.
+PANEL_ROWS = 21_000
 
 
 class Memory(NamedTuple):
@@ -54,6 +61,46 @@ class Tracking(NamedTuple):
 
     period: int
     width: int
+
+
+def find_panel(values: Floats, order: Indices) -> int | None:
+    """Return the number of units if `values[order]` are a panel."""
+    n_rows = len(order)
+    if n_rows < 2 * FEWEST_UNITS:
+        return None
+    period = _likeliest_period(values, order[:PANEL_ROWS])
+    if period < FEWEST_UNITS or period**2 < n_rows:
+        return None
+    # Half the cycles later, a row's own unit must still be nearer to it than the next row is.
+    lag = period * (n_rows // period // 2)
+    origins = np.unique(np.linspace(0, n_rows - lag - 2, WINDOW_ROWS).astype(np.intp))
+    scale = RankScale(values[order[origins]])
+    here, beside, later = (scale(values[order[origins + step]]) for step in (0, 1, lag))
+    kept = ~find_sort_keys(here, beside - here)
+    if not kept.any():
+        return None
+    # Close ranks count as equal, or a smooth seasonal column would seem to identify the units.
+    alike = _rising((later - here)[kept], (beside - here)[kept], noise=0.08, least=0.3)
+    return period if 2 * alike.sum() >= len(alike) else None
+
+
+def _likeliest_period(values: Floats, order: Indices) -> int:
+    """Return the shortest lag at which rows lie on one side of a few columns' medians, or 0."""
+    size, signal = len(order), np.zeros(len(order))
+    for j, column in enumerate(values.T[:: -(-values.shape[1] // 4)]):
+        cells = column[order]
+        sample = np.sort(np.nan_to_num(cells[:: 1 + size // 101]))
+        signal += (1 + j / 3) * (cells > sample[len(sample) // 2])  # unequal, so none cancel
+    # Differencing removes trends, sorting and seasons.
+    spectrum = np.fft.rfft(np.diff(signal), 1 << (size + size // 2).bit_length())
+    covariances = np.fft.irfft(spectrum.real**2 + spectrum.imag**2)
+    z_scores = covariances[2 : size // 2 + 1] / max(covariances[0], 1e-300) * np.sqrt(size)
+    return 2 + _first_peak(z_scores) if z_scores.max() > STANDARD_ERRORS + 1 else 0
+
+
+def _first_peak(strengths: Floats) -> int:
+    """Return where they first come near their highest. A period peaks at every multiple too."""
+    return int((strengths >= 0.9 * strengths.max()).argmax())
 
 
 def find_memory(values: Floats, order: Indices, declared: bool, cycles: bool) -> Memory | None:
@@ -87,15 +134,14 @@ def _screen(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
         return []
     scores = centered(ranks)
     covariances = np.fft.irfft(np.abs(np.fft.rfft(scores)) ** 2, n_rows)[:, 1 : n_rows // 8]
-    # A periodic column, such as a sensor's number, peaks at every multiple: take the first.
     strengths = (np.maximum(covariances, 0) ** 2).sum(axis=0)
-    period = 1 + int((strengths >= 0.9 * strengths.max()).argmax()) if cycles else 1
+    period = 1 + _first_peak(strengths) if cycles else 1
     random_steps = ranks[:, np.random.default_rng(0).permutation(n_rows)] - ranks
-    promising = [
-        Tracking(lag, 1)
-        for lag in sorted({1, period})
-        if rising(np.roll(ranks, lag, axis=1) - ranks, random_steps, 1 / n_rows, lenient=True).any()
-    ]
+    promising = []
+    for lag in sorted({1, period}):
+        steps = np.roll(ranks, lag, axis=1) - ranks
+        if _rising(steps, random_steps, 1 / n_rows, screening=True).any():
+            promising.append(Tracking(lag, 1))
     many = (
         covariances[:, 0].sum() < MANY_SENSORS * (scores**2).sum() and n_rows > 30 * WIDER * WIDTH
     )
@@ -108,7 +154,7 @@ def _screen(values: Floats, order: Indices, cycles: bool) -> list[Tracking]:
             - ranks[:, origins]
             for lag in (1, 2 * width)
         )
-        if rising(near, far, 1 / n_rows, lenient=True).any():
+        if _rising(near, far, 1 / n_rows, screening=True).any():
             promising.append(Tracking(1, width))
     return promising
 
@@ -123,12 +169,12 @@ def _nearest(
     return np.asarray(starts + np.argmin(distances, axis=0))
 
 
-def rising(
+def _rising(
     near: Floats,
     far: Floats,
     noise: float | Floats,
-    lenient: bool = False,
     least: float = LEAST_RISE,
+    screening: bool = False,
 ) -> NDArray[np.bool_]:
     """Mark the columns whose `far` steps (d, n) are the longer: all of them, if their mean is.
 
@@ -141,10 +187,10 @@ def rising(
     gains = np.vstack([gains, gains.mean(axis=0)])
     n_pairs = gains.shape[1]
     error = gains.std(axis=1) / np.sqrt(n_pairs)
-    if not lenient:  # the pairs may depend on each other
+    if not screening:  # the pairs may depend on each other, so take them in 16 batches too
         batches = gains[:, : n_pairs - n_pairs % 16].reshape(len(gains), 16, -1).mean(axis=2)
         error = np.maximum(error, batches.std(axis=1) / 4)
-    rises = gains.mean(axis=1) > np.maximum(least, (STANDARD_ERRORS - lenient) * error)
+    rises = gains.mean(axis=1) > np.maximum(least, STANDARD_ERRORS * error)
     return np.asarray(rises[:-1] if rises[:-1].any() else rises[:-1] | rises[-1])
 
 
@@ -230,24 +276,23 @@ class Variogram:
         """
         span = lag + self._tracking.width - 1
         inside = np.minimum(self._behind, self._ahead) >= span
-        near, far = ((self.steps(g) + self.steps(-g))[:, inside] for g in (self._tracking[0], lag))
+        near, far = (
+            (self.steps(g) + self.steps(-g))[:, inside] for g in (self._tracking.period, lag)
+        )
         noise: float | Floats = SWEEPS * span / len(self._order)
-        if self._tracking.width > 1 and inside.any():  # the nearest row follows a trend unevenly
-            drift = np.abs((self.steps(lag) - self.steps(-lag))[:, inside]) - np.abs(far)
-            noise = np.maximum(noise, SWEEPS * mean_present(drift)[~self._keys, None])
         if self._keys.any():  # a curve is sampled as unevenly as the key that it is sorted by
             spans = np.abs(self.steps(lag) - self.steps(-lag))[:, inside]
             uneven = np.fmin.reduce(np.abs(far[self._keys]) / (spans[self._keys] + 1e-300))
             noise = np.fmax(noise, SWEEPS * np.minimum(uneven, 1) * spans[~self._keys])
-        bends = rising(near[~self._keys], far[~self._keys], noise)
+        bends = _rising(near[~self._keys], far[~self._keys], noise)
         if bends.any() and self._keys.any():
-            bends &= rising(self._unsort(near), self._unsort(far), noise)
+            bends &= _rising(self._unsort(near), self._unsort(far), noise)
         return bends
 
     def _still_rises(self, lag: int) -> NDArray[np.bool_]:
         span, short = lag + self._tracking.width - 1, max(self._tracking.period, lag // LAG_RATIO)
         near, far = (self._unsort(self.steps(g))[:, self._ahead >= span] for g in (short, lag))
-        return rising(near, far, SWEEPS * span / len(self._order))
+        return _rising(near, far, SWEEPS * span / len(self._order))
 
     def _autocorrelation_times(self, lags: Indices) -> Floats:
         """Return 1 + 2 Σ r(lag)² for each column: Bartlett's inflation factor for a variance.

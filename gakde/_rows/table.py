@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gakde._schema.schema import Schema
 from gakde._typing import Floats, Indices, Names
 from gakde._validation import check_weights
 from gakde.columns import _is_missing
@@ -22,12 +23,10 @@ class Table(NamedTuple):
     values: Floats
     weights: Floats | None  # at most 1, times the row's count. Zero leaves a row out.
     names: Names | None
-    # The last columns may be categories, coded from 0, with this many levels each.
-    levels: tuple[int, ...] = ()
     counts: Floats | None = None
     groups: Indices | None = None  # coded from 0
     # Of a table of any kinds of column, whose `values` are cells and whose `names` are the fields':
-    schema: Any = None
+    schema: Schema | None = None
     log_shares: Floats | None = None  # what each row's pooled labels add to its log-density
     pooled_labels: Mapping[int, Floats] = {}  # for each field with a pool, each row's own level
 

@@ -141,6 +141,7 @@ def _local_mean(steps: ColumnProfile) -> Floats:
 
 def describe_fields(table: Table, observations: Observations, n_threads: int) -> list[FieldChoice]:
     """Return the first choice for each field: its best warp, and only its evident points."""
+    assert table.schema is not None
     rows = observations.rows
     counts = rows.weights * (observations.effective_rows / rows.weights.sum())
     repeats = np.bincount(observations.indices, minlength=len(rows)).astype(float)

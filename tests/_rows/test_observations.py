@@ -38,7 +38,7 @@ class TestRepeatedRows:
     def test_copies_are_found_among_missing_values_and_codes(self, rng):
         rows = np.c_[rng.normal(size=(200, 2)), rng.integers(3, size=200), np.full(200, np.nan)]
         rows[::3, 0] = np.nan
-        assert observe(Table(np.tile(rows, (3, 1)), None, None, (3, 1))).effective_rows == 200
+        assert observe(Table(np.tile(rows, (3, 1)), None, None)).effective_rows == 200
 
     @pytest.mark.parametrize("n_rows", [300, 30_000])
     @pytest.mark.parametrize(("n_features", "decimals"), [(1, 0), (1, 2), (2, 0), (2, 1), (4, 0)])
