@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from gakde._alarms.drift import FieldSummary, Reference, find_changes
 from gakde._alarms.oddness import RowTests
-from gakde._alarms.reasons import Finding, quoted
-from gakde._alarms.reports import DriftReport, RowReport
+from gakde._alarms.reports import DriftReport, Finding, RowReport, quoted
 from gakde._alarms.tail_curve import TailCurve
 from gakde._density.density import EXPLAINING_COST
 from gakde._engine import table as table_loops

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._alarms.smoothing import Smoothed, smooth
-from gakde._alarms.trimming import typicality
+from gakde._alarms.ranking import Smoothed, smooth, typicality
 from gakde._engine.runtime import in_parallel_seeded, thread_count
 from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._progress import Progress, ProgressBar, ProgressReporter, silenced

@@ -24,6 +24,13 @@ _CUBES_FROM_NODES = np.linalg.inv(
 )
 
 
+def aligned_empty(*shape: int) -> Floats:
+    """Return an array that starts on a cache line: a vector across two loads at half speed."""
+    memory = np.empty(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start - 8].reshape(shape)
+
+
 def to_tiles(
     rows: Floats, weights: Floats, indices: Indices | None = None, n_threads: int = 1
 ) -> Floats:
@@ -33,10 +40,7 @@ def to_tiles(
     """
     n_rows, n_features = len(weights), rows.shape[1]
     n_tiles = -(-n_rows // _core.TILE_ROWS)
-    # NumPy aligns to 16 bytes, and a vector that straddles two cache lines loads at half speed.
-    memory = np.empty(n_tiles * (n_features + 1) * _core.TILE_ROWS + 8)
-    start = -memory.ctypes.data % 64 // 8
-    tiles = memory[start : start - 8].reshape(n_tiles, n_features + 1, _core.TILE_ROWS)
+    tiles = aligned_empty(n_tiles, n_features + 1, _core.TILE_ROWS)
     indices = np.arange(n_rows) if indices is None else indices
     weights, n_threads = np.asarray(weights, float), threads_for(tiles.size, n_threads)
     _core.fill_tiles(rows, indices, weights, tiles, n_threads)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gakde._engine import _core
 from gakde._engine import table as table_loops
+from gakde._engine.kernel_sums import aligned_empty
 from gakde._engine.normal_mixtures import NormalMixtures
 from gakde._engine.record import Member, Record
 from gakde._engine.runtime import CALL_WORK, kernel_work, thread_count, threads_for
@@ -70,12 +71,14 @@ class TableScorer:
         k, d = centers.shape
         self._d = d
         triangles = np.broadcast_to(covariances, (k, d, d))[:, *np.tril_indices(d)]
-        own = np.hstack([np.empty((k, 0)), *(n.table.reshape(k, -1) for n in _with_axes(nodes, 3))])
-        shared = np.concatenate([[], *(node.table.ravel() for node in _with_axes(nodes, 2))])
+        own_tables = (node.table.reshape(k, -1) for node in nodes if node.table.ndim == 3)
+        own = np.hstack([np.empty((k, 0)), *own_tables])
+        shared = np.concatenate([[], *(n.table.ravel() for n in nodes if n.table.ndim == 2)])
         shifts = [node.shifts.ravel() for node in nodes]
         sizes = [node.shifts.var(axis=0) for node in nodes]
         variances = weights @ np.broadcast_to(np.einsum("kjj->kj", covariances), (k, d))
-        most_terms = max([1, *(max(len(n.shifts), MOST_COMBINATIONS) for n in _shifting(nodes))])
+        terms = (max(len(node.shifts), MOST_COMBINATIONS) for node in nodes if node.shifts.any())
+        most_terms = max(terms, default=1)
         with np.errstate(divide="ignore", under="ignore"):
             members: dict[str, Member] = {
                 "n_kernels": k,
@@ -110,10 +113,8 @@ class TableScorer:
 
     def conditionals(self, rows: Floats, target: int) -> Iterator[tuple[Indices, NormalMixtures]]:
         """Yield the distribution of a number that all rows lack, for some of the rows at a time."""
-        widths = table_loops.table_conditionals(self.record, rows, target, 0, 1)[0, :, 0].astype(
-            np.intp
-        )
-        for width in np.unique(widths).tolist():
+        widths = table_loops.table_conditionals(self.record, rows, target, 0, 1)[0, :, 0]
+        for width in np.unique(widths).astype(int).tolist():
             alike, size = np.flatnonzero(widths == width), max(2, BLOCK_NORMALS // width)
             for start in range(0, len(alike), size):
                 chosen = alike[start : start + size]
@@ -158,14 +159,6 @@ class TableScorer:
             yield slice(start, start + size), threads
 
 
-def _with_axes(nodes: Sequence[CodeNode], n_axes: int) -> list[CodeNode]:
-    return [node for node in nodes if node.table.ndim == n_axes]
-
-
-def _shifting(nodes: Sequence[CodeNode]) -> list[CodeNode]:
-    return [node for node in nodes if node.shifts.any()]
-
-
 def _describe_nodes(nodes: Sequence[CodeNode]) -> list[Record]:
     described, first_level, first_entries = [], 0, {False: 0, True: 0}
     for parent, table, shifts in nodes:
@@ -189,11 +182,8 @@ def by_kernel(entries: Floats, first: float | None = None) -> Floats:
 
     `first` is their first entry, if it is to differ.
     """
-    lanes, (n_kernels, length) = _core.MOST_LANES, entries.shape
-    size = length * _padded(n_kernels)
-    memory = np.empty(size + lanes)
-    start = -memory.ctypes.data // 8 % lanes
-    lines = memory[start : start + size].reshape(length, _padded(n_kernels))
+    n_kernels, length = entries.shape
+    lines = aligned_empty(length, _padded(n_kernels))
     lines[:, :n_kernels], lines[:, n_kernels:] = entries.T, entries[-1:].T
     if first is not None:
         lines[0, n_kernels:] = first

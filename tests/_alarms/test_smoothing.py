@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gakde import KernelMixture
-from gakde._alarms.smoothing import smooth
+from gakde._alarms.ranking import smooth
 from gakde._rows.distinct import distinct_rows
 
 
