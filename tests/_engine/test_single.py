@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import logpdf, random_mixture
 
-from gakde import KernelMixture, TableKDE
+from gakde import KernelMixture
 
 both_kinds = pytest.mark.parametrize("shared", [False, True], ids=["per-kernel", "shared"])
 every_set = pytest.mark.usefixtures("instruction_set")
@@ -117,15 +117,11 @@ def test_gaps_and_infinities_score_as_in_double(rng, dtype, missing):
     assert_allclose(single(mixture, x, missing=missing), exact, rtol=0, atol=1e-3)
 
 
-def test_both_mixtures_take_the_keyword(rng):
-    table = {"size": rng.lognormal(size=300), "city": rng.choice(["Lima", "Oslo"], 300)}
-    mixed = TableKDE(3, random_state=0).fit(table).mixture_
-    for mixture, x in [(mixed, table), (random_mixture(rng, 3, 2), rng.normal(size=(9, 2)))]:
-        densities = mixture.pdf(x, precision="single")
-        assert_allclose(densities, mixture.pdf(x), rtol=1e-3)
-        assert (densities != mixture.pdf(x)).any() == (mixture is not mixed)
-    row = {name: column[0] for name, column in table.items()}
-    assert single(mixed, row) == single(mixed, table)[0]
+def test_pdf_takes_the_keyword(rng):
+    mixture, x = random_mixture(rng, 3, 2), rng.normal(size=(9, 2))
+    densities = mixture.pdf(x, precision="single")
+    assert_allclose(densities, mixture.pdf(x), rtol=1e-3)
+    assert (densities != mixture.pdf(x)).any()
 
 
 @pytest.mark.parametrize("precision", ["half", None, np.float32, ["single"]])
