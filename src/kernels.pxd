@@ -16,6 +16,11 @@ cdef extern from "kernels.h" nogil:
         Py_ssize_t row_stride, column_stride
         int is_float32
 
+    ctypedef struct Bounds "gk_bounds":
+        const double *lower
+        const double *upper
+        double log_beyond
+
     ctypedef struct Mixture "gk_mixture":
         Py_ssize_t n_kernels, n_features
         const double *packed
@@ -60,9 +65,11 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct VectorTable "gk_kernels":
         const char *name
         void (*logpdf)(
-            const Mixture *, const Rows *, Py_ssize_t, double, double *, double *) noexcept nogil
+            const Mixture *, const Bounds *, const Rows *, Py_ssize_t, double, double *,
+            double *) noexcept nogil
         void (*single_logpdf)(
-            const Single *, const Rows *, Py_ssize_t, double, double *, double *) noexcept nogil
+            const Single *, const Bounds *, const Rows *, Py_ssize_t, double, double *,
+            double *) noexcept nogil
         double (*exp2_sum)(const double *, Py_ssize_t) noexcept nogil
         void (*profiles)(
             const double *, Py_ssize_t, const double *, Py_ssize_t, Py_ssize_t, const Ladder *,

@@ -11,7 +11,7 @@ from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memset
 
 from gakde._engine._core cimport Scratch, align, vector
-from kernels cimport TILE, Mixture, Rows, Single
+from kernels cimport TILE, Bounds, Mixture, Rows, Single
 
 import numpy as np
 
@@ -48,8 +48,9 @@ cdef class PackedMixture:
     """A mixture in the form of gk_mixture. Scoring never writes to it, so threads can share it."""
 
     cdef Mixture mixture
+    cdef Bounds bounds
     cdef const double[:, ::1] packed
-    cdef const double[::1] shared
+    cdef const double[::1] shared, lower, upper
     cdef Py_ssize_t few_rows, kernel_bytes
     cdef double floor, log_floor
 
@@ -63,6 +64,11 @@ cdef class PackedMixture:
     def set_floor(self, double log_floor):
         """Before any scoring, make sums begin at this density. Rows below it are scored twice."""
         self.log_floor, self.floor = log_floor, exp(log_floor - self.mixture.log_scale)
+
+    def set_bounds(self, lower, upper, double log_beyond):
+        """Before any scoring, make each value beyond a bound add `log_beyond` to its score."""
+        self.lower, self.upper = lower, upper
+        self.bounds = Bounds(&self.lower[0], &self.upper[0], log_beyond)
 
     def logpdf(self, x, double[::1] out, int n_threads):
         """Fill `out` from the (n, d) rows x, which are aligned native float32 or float64."""
@@ -179,7 +185,7 @@ cdef class PackedMixture:
         if chosen != NULL:
             some.n_kernels = self.copy_kernels(some.packed, some.n_kernels, chosen, copies)
             some.packed = <const double *>copies
-        vector.logpdf(&some, &rows, n, start, out, scratch)
+        vector.logpdf(&some, &self.bounds, &rows, n, start, out, scratch)
 
     cdef Py_ssize_t copy_kernels(
         self, const void *packed, Py_ssize_t n, const unsigned char *chosen, char *copies
@@ -222,7 +228,7 @@ cdef class SingleMixture(PackedMixture):
             some.packed, some.n_split = <const float *>copies, 0
             for k in range(self.single.n_split):
                 some.n_split += chosen[k]
-        vector.single_logpdf(&some, &rows, n, start, out, scratch)
+        vector.single_logpdf(&some, &self.bounds, &rows, n, start, out, scratch)
 
 
 cdef class KernelTree:

@@ -137,6 +137,8 @@ static void add_quadratic(const double *x, const double *center, double weight, 
     FOR(i, d) FOR(j, i + 1) *sums++ += weight * (x[i] - center[i]) * (x[j] - center[j]);
 }
 
+static const gk_bounds unbounded = {NULL, NULL, 0};
+
 static void check_logpdf(void)
 {
     enum { N = GK_TILE + 45, FAR_ROW = 3, NAN_ROW = 70, INFINITE_ROW = N - 1 };
@@ -152,9 +154,17 @@ static void check_logpdf(void)
         const gk_mixture mixture = random_mixture(is_shared);
         const double start = 1e-4, least = log(start / 2) + mixture.log_scale;
         double *out = filled(N, 0, 0), *started = filled(N, 0, 0);
-        table->logpdf(&mixture, layouts + layout, N, 0, out, scratch(3 * d * GK_TILE));
-        table->logpdf(&mixture, layouts + layout, N, start, started, scratch(3 * d * GK_TILE));
+        table->logpdf(&mixture, &unbounded, layouts + layout, N, 0, out, scratch(3 * d * GK_TILE));
+        table->logpdf(&mixture, &unbounded, layouts + layout, N, start, started, scratch(3 * d * GK_TILE));
         FOR(i, N) check("logpdf from a start", started[i], fmax(out[i], least));
+        const gk_bounds bounds = {filled(d, -2, -1), filled(d, 1, 2), -10};
+        double *bounded = filled(N, 0, 0);
+        table->logpdf(&mixture, &bounds, layouts + layout, N, 0, bounded, scratch(3 * d * GK_TILE));
+        FOR(i, N) {
+            int n_beyond = 0;
+            FOR(j, d) n_beyond += x[i * d + j] < bounds.lower[j] || x[i * d + j] > bounds.upper[j];
+            check("logpdf within bounds", bounded[i], out[i] + n_beyond * bounds.log_beyond);
+        }
         FOR(i, N) {
             FOR(k, N_KERNELS) terms[k] = exponent(&mixture, k, x + i * d);
             const double wanted = to_responsibilities(INFINITY, terms) * log(2) + mixture.log_scale;
@@ -189,7 +199,7 @@ static void check_single_logpdf(void)
         const gk_single mixture = {N_KERNELS, d, packed, form == 1 ? shared : NULL, exact.log_scale,
                                    form == 2 ? 3 : 0, origin, scale, length};
         const gk_rows rows = {(const char *)given, d * sizeof(double), sizeof(double), 0};
-        table->single_logpdf(&mixture, &rows, N, 0, out, scratch(3 * d * GK_TILE));
+        table->single_logpdf(&mixture, &unbounded, &rows, N, 0, out, scratch(3 * d * GK_TILE));
         FOR(i, N) {
             FOR(k, N_KERNELS) terms[k] = exponent(&exact, k, x + i * d);
             const double wanted = to_responsibilities(INFINITY, terms) * log(2) + exact.log_scale;

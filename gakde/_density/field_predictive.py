@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gakde._density.density import Density
+from gakde._density.folded import Folded
 from gakde._engine.normal_mixtures import NormalMixtures
 from gakde._engine.runtime import thread_count
 from gakde._frames.arrays import BLOCK_VALUES
@@ -30,9 +31,10 @@ class LatentNumber:
     plus their mirror images, cut off at the bounds. A censored one is not cut off.
     """
 
-    def __init__(self, field: Field, normals: NormalMixtures) -> None:
+    def __init__(self, field: Field, normals: NormalMixtures, has_images: bool) -> None:
         assert field.warp is not None
-        self._field, self._warp, self._normals = field, field.warp, _with_images(field, normals)
+        self._field, self._warp = field, field.warp
+        self._normals = normals if has_images else _with_images(field, normals)
         self._low, self._high = (-np.inf, np.inf) if field.censored else field.latent_edges
         n_rows = len(normals.logs)
         # The masses that are cut off, and that which is left.
@@ -280,7 +282,7 @@ class FieldPredictive:
             return
         engine_rows, target = as_number(density, engine_rows, index), density.encoder.numbers[index]
         for some, normals in density.scorer.conditionals(engine_rows, target):
-            number = LatentNumber(field, normals)
+            number = LatentNumber(field, normals, has_images=isinstance(density, Folded))
             yield rows[some], Distributions(atoms, masses[some, :-1], masses[some, -1:], number)
 
     def _feasible_values(self, rows: Indices) -> Iterator[tuple[Indices, Floats]]:

@@ -68,11 +68,20 @@ def middle(centers: Floats) -> Floats:
 
 
 class Scorer:
-    """The log-density of Gaussians whose `covariances` are (k, d, d), or (1, d, d) if shared."""
+    """The log-density of Gaussians whose `covariances` are (k, d, d), or (1, d, d) if shared.
 
-    def __init__(self, centers: Floats, weights: Floats, covariances: Floats) -> None:
+    `bounds` are each column's lower and upper one, and what a value beyond them adds to a score.
+    """
+
+    def __init__(
+        self,
+        centers: Floats,
+        weights: Floats,
+        covariances: Floats,
+        bounds: tuple[Floats, Floats, float] | None = None,
+    ) -> None:
         n_features = centers.shape[1]
-        self._parts = centers, weights, covariances
+        self._parts, self._bounds = (centers, weights, covariances), bounds
         self._row_work = (len(weights) + 2) * kernel_work(n_features)
         shared, used = None, weights > 0
         if len(covariances) > 1:
@@ -83,6 +92,8 @@ class Scorer:
         packed[:, 0] -= peaks.max()
         few_rows = int(SMALL_WORK / self._row_work)
         core = score.PackedMixture(packed, shared, peaks.max() * math.log(2), n_features, few_rows)
+        if bounds is not None:
+            core.set_bounds(*bounds)
         self._core = SkippingMixture(core, DOUBLE, peaks, centers[used], weights[used], covariances)
         self._is_shared = shared is not None
         self.quick_logpdf = core.quick_logpdf
@@ -132,6 +143,8 @@ class Scorer:
         if (rounded := _to_single(packed, deviations, self._is_shared)) is None:
             return None
         core, order = rounded
+        if self._bounds is not None:
+            core.set_bounds(*self._bounds)
         kernels = (part[used][order] for part in (centers, weights, covariances))
         return SkippingMixture(core, SINGLE, packed[order, 0], *kernels)
 

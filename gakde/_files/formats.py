@@ -52,6 +52,16 @@ KERNEL_MIXTURE_1 = {
     "centers": Key(float, "k d", lines=True),
     "covariances": Key(float, "k d d | 1 d d", lines=True),
 }
+# Version 2 has bounds, and n images of the kernels.
+KERNEL_MIXTURE_2 = KERNEL_MIXTURE_1 | {
+    "weights": Key(float, "k", must=[POSITIVE, SUM_TO_1], lines=True),
+    "lower": Key(Cell, "d"),
+    "upper": Key(Cell, "d"),
+    "inferred": Key(bool),
+    "owners": Key(int, "n", below="k"),
+    "tiles": Key(float, "n d", must=[WHOLE, within(-1000, 1000)], lines=True),
+    "held": Key(float, must=[POSITIVE, within(0, 1)]),
+}
 
 _ANY_COLUMN = {
     "name_is_literal": Key(bool),
@@ -179,7 +189,7 @@ TABLE_MIXTURE_1 = {
     **{name: DENSITY[name] for name in ("weights", "centers", "covariances", "masses")},
 }
 
-KERNEL_MIXTURE = Formats({"gakde.KernelMixture": {1: KERNEL_MIXTURE_1}})
+KERNEL_MIXTURE = Formats({"gakde.KernelMixture": {1: KERNEL_MIXTURE_1, 2: KERNEL_MIXTURE_2}})
 TABLE_MIXTURE = Formats({"gakde.TableMixture": {1: TABLE_MIXTURE_1, 2: TABLE_MIXTURE_2}})
 
 _TERM = within(-LARGEST_TERM, LARGEST_TERM)

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._density.density import Density
+from gakde._density.folded import Bounds, Folded
 from gakde._density.kernels import Kernels, Structure, join_tables
 from gakde._density.parameters import check_covariances
 from gakde._engine.scorer import pack
 from gakde._engine.table_scorer import MOST_COMBINATIONS, parents_first
 from gakde._files.formats import FIELD_ADDED_IN_2, LARGEST
 from gakde._files.keys import Content, Entries, require
-from gakde._files.storage import check_limit
+from gakde._files.storage import MAX_FACTOR_VALUES, check_limit
 from gakde._frames.frames import DataType
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
@@ -51,6 +52,11 @@ _COLUMN_KINDS: dict[type, str] = {
 def describe_mixture(density: Density, schema: Schema, threshold: float | None) -> Content:
     """Return the content of a mixture's file. What its format does not list is not written."""
     content: Content = {"feature_names": schema.names, "threshold": threshold}
+    if isinstance(density, Folded):
+        lower, upper = np.array(density.bounds.pairs, float).T
+        content |= vars(density) | density.originals._asdict() | density.bounds._asdict()
+        content |= {"lower": lower, "upper": upper, "tiles": density.tiles.astype(int)}
+        return content | {"format": "gakde.KernelMixture", "version": 2}
     if schema.is_plain:
         return content | {"format": "gakde.KernelMixture", "version": 1} | density.kernels._asdict()
     labels = schema.keys or [""] * len(schema.columns)
@@ -63,6 +69,7 @@ def read_mixture(file: Entries) -> tuple[Density, Schema, float | None]:
     """Return a file's density, schema and threshold. `KernelMixture` checks its own covariances."""
     if file["format"] == "gakde.KernelMixture":
         density = Density.plain(file["centers"], file["weights"], file["covariances"])
+        density = density if file["version"] == 1 else _read_folded(file, density.kernels)
         schema = Schema.plain(file.axes["d"], file["feature_names"])
     elif file["version"] == 1:
         density = _migrate_density(file)
@@ -71,6 +78,24 @@ def read_mixture(file: Entries) -> tuple[Density, Schema, float | None]:
         density = _read_density(file["density"])
         schema = _read_schema(file, density.fields)
     return density, schema, file["threshold"]
+
+
+def _read_folded(file: Entries, kernels: Kernels) -> Folded:
+    lower = np.array([-np.inf if x is None else x for x in file["lower"]])
+    upper = np.array([np.inf if x is None else x for x in file["upper"]])
+    bounds = Bounds(lower, upper, file["inferred"])
+    require((lower < upper).all(), '"lower" must be below "upper".')
+    require(bounds.is_bounded.any(), '"lower" and "upper" must hold a bound.')
+    require(not bounds.is_beyond(kernels.centers).any(), '"centers" must lie within the bounds.')
+    owners, tiles, (k, d) = np.array(file["owners"]), file["tiles"], kernels.centers.shape
+    check_limit(len(owners) * d * (d + 1) // 2, MAX_FACTOR_VALUES, "covariance entries")
+    check_covariances(kernels.covariances[0] if kernels.is_shared else kernels.covariances, k, d)
+    are_first = np.array_equal(owners[:k], range(k)) and not tiles[:k].any()
+    require(are_first, '"owners" and "tiles" must begin with the kernels themselves.')
+    exist = ((tiles >= 0) | np.isfinite(lower)) & ((tiles <= 0) | np.isfinite(upper))
+    exist &= (np.abs(tiles) <= 1) | (bounds.widths > 0)
+    require(exist.all(), '"tiles" must lie beyond bounds that the columns have.')
+    return Folded.of(kernels, bounds, owners, tiles, file["held"])
 
 
 def _describe_column(column: SchemaColumn, label: object) -> Content:

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gakde._density.folded import Bounds
 from gakde._density.kernels import Kernels
 from gakde._engine.scorer import middle, pack
 from gakde._typing import Floats, Names
@@ -73,7 +74,9 @@ class _Graph:
         return name
 
 
-def to_onnx(kernels: Kernels, names: Names | None, threshold: float | None) -> "onnx.ModelProto":
+def to_onnx(
+    kernels: Kernels, bounds: Bounds | None, names: Names | None, threshold: float | None
+) -> "onnx.ModelProto":
     """Return the model from "x" of shape (n, d) to "logpdf" of shape (n,)."""
     try:
         helper = import_module("onnx").helper
@@ -82,7 +85,7 @@ def to_onnx(kernels: Kernels, names: Names | None, threshold: float | None) -> "
 
     d = kernels.centers.shape[1]
     op = _Graph()
-    body, block_rows = _block_graph(op.nested(), kernels)
+    body, block_rows = _block_graph(op.nested(), kernels, bounds)
 
     # Blocks of one size that cover the rows with little padding, and are never empty.
     n_rows = op("Gather", op("Shape", "x"), [0])
@@ -106,7 +109,9 @@ def to_onnx(kernels: Kernels, names: Names | None, threshold: float | None) -> "
     return model
 
 
-def _block_graph(op: _Graph, kernels: Kernels) -> tuple["onnx.GraphProto", int]:
+def _block_graph(
+    op: _Graph, kernels: Kernels, bounds: Bounds | None
+) -> tuple["onnx.GraphProto", int]:
     """Return the graph that scores one block, and the rows that a block should have."""
     centers, peaks, whiteners, deviations = _kernels(kernels)
     k, d = centers.shape
@@ -124,6 +129,10 @@ def _block_graph(op: _Graph, kernels: Kernels) -> tuple["onnx.GraphProto", int]:
     top = op("ReduceMax", exponents, axes=[1])
     terms = op("Exp", op("Clip", op("Sub", exponents, top), LOWEST_EXPONENT))
     scores = op("Add", op("Log", op("MatMul", terms, np.ones(k))), op("Reshape", top, [-1]))
+    if bounds is not None:
+        beyond = op("Or", op("Less", "block", bounds.lower), op("Greater", "block", bounds.upper))
+        penalties = op("Where", beyond, bounds.log_beyond, 0.0)
+        scores = op("Add", scores, op("ReduceSum", penalties, [1], keepdims=0))
     # Overflow leaves NaN above. As in `logpdf`, that means -inf unless the row itself holds NaN.
     lost = op("Sub", -math.inf, op("MatMul", np.ones(d), op("Abs", columns)))
     finite = op("Less", op("Abs", scores), math.inf)

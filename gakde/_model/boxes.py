@@ -6,10 +6,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gakde._density.factors import BLOCK_VALUES, marginal
+from gakde._density.density import Density
+from gakde._density.factors import BLOCK_VALUES, marginal, with_weight
+from gakde._density.field_predictive import FieldPredictive
+from gakde._density.folded import Folded
 from gakde._density.kernels import Kernels
 from gakde._engine.normal_mixtures import NormalMixtures
 from gakde._frames.arrays import as_floats, describe_column
+from gakde._model.bounds import fold
 from gakde._model.normal_mass import box_mass, interval_mass
 from gakde._model.quasi_monte_carlo import sampled_box_mass
 from gakde._model.selection import find_columns
@@ -23,17 +27,17 @@ Corner: TypeAlias = ArrayLike | Mapping[Any, float | None] | Sequence[float | No
 BLOCK_ROWS = 1 << 14
 
 
-def cdf(kernels: Kernels, batch: Batch) -> Floats:
+def cdf(density: Density, batch: Batch) -> Floats:
     """Return the mass at or below each row in every column."""
     mass = np.empty(batch.n_rows)
     for block, rows in batch.blocks(BLOCK_ROWS):
-        mass[block] = _mass(kernels, np.full(rows.shape, -np.inf), rows.astype(np.float64))
+        mass[block] = _mass(density, np.full(rows.shape, -np.inf), rows.astype(np.float64))
     return mass.reshape(batch.shape)
 
 
-def probability(kernels: Kernels, lower: Any, upper: Any, names: Names | None) -> Floats:
+def probability(density: Density, lower: Any, upper: Any, names: Names | None) -> Floats:
     """Return the mass between two corners, which broadcast against each other."""
-    n_features = kernels.n_features
+    n_features = density.kernels.n_features
     lower = _corners(lower, n_features, names, "lower")
     upper = _corners(upper, n_features, names, "upper")
     try:
@@ -52,7 +56,7 @@ def probability(kernels: Kernels, lower: Any, upper: Any, names: Names | None) -
     mass = np.empty(len(lower))
     for start in range(0, len(mass), BLOCK_ROWS):
         block = slice(start, start + BLOCK_ROWS)
-        mass[block] = _mass(kernels, lower[block], upper[block])
+        mass[block] = _mass(density, lower[block], upper[block])
     return mass.reshape(shape[:-1])
 
 
@@ -74,11 +78,13 @@ def _corners(bound: Any, n_features: int, names: Names | None, name: str) -> Flo
     return batch.values.reshape(*batch.shape, n_features)
 
 
-def _mass(kernels: Kernels, lower: Floats, upper: Floats) -> Floats:
+def _mass(density: Density, lower: Floats, upper: Floats) -> Floats:
     """Integrate out the columns that a box leaves unbounded: with fewer, the mass is more exact."""
     mass = np.full(len(lower), np.nan)
     known = np.flatnonzero(~(np.isnan(lower) | np.isnan(upper)).any(axis=1))
-    bounded = (lower[known] > -np.inf) | (upper[known] < np.inf)
+    least, greatest = np.transpose([field.bounds for field in density.fields])
+    lower, upper = np.clip(lower, least, greatest), np.clip(upper, least, greatest)
+    bounded = (lower[known] > least) | (upper[known] < greatest)
     with np.errstate(all="ignore"):
         while len(known):
             alike = (bounded == bounded[0]).all(axis=1)
@@ -86,10 +92,19 @@ def _mass(kernels: Kernels, lower: Floats, upper: Floats) -> Floats:
             known, bounded = known[~alike], bounded[~alike]
             if columns:
                 box = np.ix_(columns, rows)
-                mass[rows] = _bounded_mass(marginal(kernels, columns), lower.T[box], upper.T[box])
+                mass[rows] = _bounded_mass(_summands(density, columns), lower.T[box], upper.T[box])
             else:
                 mass[rows] = 1
     return np.asarray(np.minimum(mass, 1))
+
+
+def _summands(density: Density, columns: list[int]) -> Kernels:
+    """Return the kernels whose sum, within any bounds, is the density of these columns."""
+    if not isinstance(density, Folded):
+        return marginal(with_weight(density.kernels), columns)
+    if len(columns) < len(density.fields):
+        density = fold(marginal(density.originals, columns), density.bounds.select(columns))
+    return density.images if isinstance(density, Folded) else density.kernels
 
 
 def _bounded_mass(kernels: Kernels, lower: Floats, upper: Floats) -> Floats:
@@ -131,14 +146,18 @@ def _groups(kernels: Kernels, n_rows: int, independent: bool) -> Iterator[slice]
         yield slice(start, start + size)
 
 
-def ppf(kernels: Kernels, q: Any) -> Floats:
+def ppf(density: Density, q: Any) -> Floats:
     """Return the value that has the mass q below it."""
+    kernels = with_weight(density.kernels)
     if kernels.n_features != 1:
         raise ValueError(
             f"ppf needs a mixture of one feature, but this one has {kernels.n_features}. "
             "Choose one with marginal(column)."
         )
     masses = check_masses(q)
+    if isinstance(density, Folded):
+        alone = FieldPredictive.of(density, np.array([[np.nan]]), 0)
+        return alone.ppf(masses.reshape(1, -1)).reshape(masses.shape)
     parts = np.log(kernels.weights), kernels.centers[:, 0], kernels.deviations[:, 0]
     mixture = NormalMixtures(*np.array(np.broadcast_arrays(*parts))[:, None])
     with np.errstate(all="ignore"):

@@ -13,10 +13,11 @@ import numpy as np
 
 from gakde._density.density import Density
 from gakde._density.factors import scorer_of
+from gakde._density.folded import Folded
 from gakde._density.imputation import draw_cells
 from gakde._density.kernels import Kernels
 from gakde._engine.runtime import thread_count
-from gakde._model.highest_density import EQUAL_PART
+from gakde._model.quasi_monte_carlo import EQUAL_PART
 from gakde._schema.kinds.categories import CategoryColumn
 from gakde._typing import Floats, Generator
 from gakde.columns import Category
@@ -53,6 +54,8 @@ def kl(first: Density, second: Density, labels: Labels) -> tuple[float, float]:
 
 def _leveled(density: Density) -> Density:
     """Give light kernels more of the draws, as one may hold most of the divergence."""
+    if isinstance(density, Folded):  # its light kernels are images, which are never drawn
+        return density
     weights = density.kernels.weights
     weights = (1 - EQUAL_PART) * weights + EQUAL_PART * (weights > 0) / np.count_nonzero(weights)
     return replace(density, kernels=density.kernels._replace(weights=weights))

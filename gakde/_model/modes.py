@@ -3,6 +3,7 @@
 import numpy as np
 
 from gakde._density.factors import BLOCK_VALUES, Factors, cholesky, scorer_of
+from gakde._density.folded import Bounds
 from gakde._density.kernels import Kernels
 from gakde._engine.scorer import Scorer
 from gakde._model.conditioning import responsibilities_at, responsibilities_of, whiten
@@ -20,21 +21,30 @@ MOST_STEPS = 2000
 NEIGHBOURS = 6
 
 
-def modes(kernels: Kernels) -> Floats:
-    """Climb from the centres and the crossings, and return the maxima, highest first."""
+def modes(kernels: Kernels, bounds: Bounds | None = None) -> Floats:
+    """Climb from the centres and the crossings, and return the maxima, highest first.
+
+    With bounds the kernels are images, whose sum is level across each bound.
+    """
+
+    def within(points: Floats) -> Floats:
+        return points if bounds is None else bounds.fold(points + kernels.origin) - kernels.origin
+
     with np.errstate(all="ignore"):
         centered = Factors(kernels.centered())
         scorer = scorer_of(centered.kernels)
-        starts = np.concatenate([centered.kernels.centers, _crossings(centered)])
+        starts = within(np.concatenate([centered.kernels.centers, _crossings(centered)]))
         radius = SAME_SHARED_START if kernels.is_shared else SAME_START
         starts = starts[_distinct(centered, starts, radius)]
         size = _block_rows(centered)
         maxima = np.concatenate(
             [_climb(centered, scorer, starts[at : at + size]) for at in range(0, len(starts), size)]
         )
+        maxima = within(maxima)
         maxima = maxima[np.argsort(-scorer.logpdf(maxima), kind="stable")]
         maxima = maxima[_distinct(centered, maxima, SAME_MODE)]
-        return _one_per_plateau(scorer, maxima) + kernels.origin
+        maxima = _one_per_plateau(scorer, maxima) + kernels.origin
+        return maxima if bounds is None else bounds.fold(maxima)
 
 
 def _crossings(factors: Factors) -> Floats:

@@ -1,7 +1,7 @@
-"""Fixed Sobol' points, and with them Genz's (1992) normal mass of a box in many dimensions."""
+"""Fixed Sobol' points: Genz's (1992) normal mass of a box, and draws from a mixture."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from inspect import signature
 from typing import Any
@@ -10,13 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._density.factors import BLOCK_VALUES, cholesky
+from gakde._density.kernels import Kernels
 from gakde._model.normal_mass import interval_mass
-from gakde._typing import Floats
+from gakde._typing import Floats, Indices
 
 # The kernels divide these points by weight, so the cost hardly depends on their number.
 POINTS = 1 << 15
 FEWEST_POINTS = 64
 BITS = 30
+DRAWS = 1 << 17
+BLOCK_ROWS = 1 << 12
+# The share of the draws that all kernels get equally, since light kernels make up the far tails.
+EQUAL_PART = 0.2
 
 
 def sampled_box_mass(
@@ -78,3 +83,43 @@ def sobol_blocks(n_dimensions: int, block_rows: int) -> Iterator[Floats]:
     sequence = Sobol(n_dimensions, bits=BITS, **seed)
     while True:
         yield sequence.random(block_rows) + 2.0 ** -(BITS + 1)
+
+
+def weighted_draws(
+    kernels: Kernels, measure: Callable[[Floats, Indices], Floats]
+) -> tuple[Floats, Floats]:
+    """Return `measure` of quasi-random draws and their kernels, and the weight of each."""
+    from scipy.special import ndtri
+
+    n_features = kernels.n_features
+    factors = cholesky(kernels.covariances)
+    parts = (1 - EQUAL_PART) * kernels.weights + EQUAL_PART / kernels.size
+    owners = np.searchsorted(np.cumsum(parts)[:-1], (np.arange(DRAWS) + 0.5) / DRAWS)
+    # With more kernels than points, a kernel that gets one stands for its neighbours too.
+    counts = np.bincount(owners, minlength=kernels.size)
+    weights = kernels.weights[owners] / np.where(counts.all(), counts, parts * DRAWS)[owners]
+    values = np.empty(DRAWS)
+    knots, radii = _radii(n_features)
+    blocks = sobol_blocks(1 + n_features, BLOCK_ROWS)
+    for start, points in zip(range(0, DRAWS, BLOCK_ROWS), blocks, strict=False):
+        block = slice(start, start + BLOCK_ROWS)
+        t, rows = points[:, 0], ndtri(points[:, 1:])
+        rows *= (np.interp(t, knots, radii) / np.linalg.norm(rows, axis=1))[:, None]
+        weights[block] *= (t * (1 - t)) ** 3
+        indices, firsts = np.unique(owners[block] % len(factors), return_index=True)
+        for index, run in zip(indices, np.split(rows, firsts[1:]), strict=True):
+            run[:] = np.einsum("ij,nj->ni", factors[index], run)
+        rows += kernels.centers[owners[block]]
+        values[block] = measure(rows, owners[block])
+    return values, weights
+
+
+def _radii(n_features: int) -> tuple[Floats, Floats]:
+    """Tabulate the radius that holds the mass I_t(4, 4) of a kernel, for t in (0, 1).
+
+    That crowds the draws into the peak and the far tail, each with the weight t³(1 - t)³.
+    """
+    from scipy.special import betainc, gammaincinv
+
+    knots = (np.arange(2048) + 0.5) / 2048
+    return knots, np.sqrt(2 * gammaincinv(n_features / 2, betainc(4, 4, knots)))

@@ -11,7 +11,8 @@
 #include "table_draws.h"
 #include "table_queries.h"
 
-void SINGLE_LOGPDF(const gk_single *, const gk_rows *, ptrdiff_t, double, double *, double *);
+void SINGLE_LOGPDF(const gk_single *, const gk_bounds *, const gk_rows *, ptrdiff_t, double,
+                   double *, double *);
 
 const gk_kernels TABLE = {
     NAME, logpdf, SINGLE_LOGPDF, exp2_sum, profiles, binned_sums, pair_sums, moments, expect,

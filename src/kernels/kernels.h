@@ -26,6 +26,12 @@ typedef struct {
     int is_float32;
 } gk_rows;
 
+/* Each of a row's values that lies beyond its column's bounds adds `log_beyond` to the row's score. */
+typedef struct {
+    const double *lower, *upper; /* NULL if no column has a bound */
+    double log_beyond;
+} gk_bounds;
+
 /* Kernel k adds 2^(peak - |W (x - center)|^2) to the density, and is packed as
  * [peak, center, the lower triangle of W by rows].
  *
@@ -135,12 +141,12 @@ typedef struct {
     /* Natural log-density of n rows. Each sum of kernels begins at `start`, which is taken off again
      * at the end, so terms far below that change no bit. If it is not 0, a sum under start / 2, or
      * NaN, counts as start / 2. Scratch: 3 d GK_TILE. */
-    void (*logpdf)(const gk_mixture *mixture, const gk_rows *rows, ptrdiff_t n, double start,
-                   double *out, double *scratch);
+    void (*logpdf)(const gk_mixture *mixture, const gk_bounds *bounds, const gk_rows *rows, ptrdiff_t n,
+                   double start, double *out, double *scratch);
 
     /* The same in single precision, where a row that is far enough to overflow gives -infinity. */
-    void (*single_logpdf)(const gk_single *mixture, const gk_rows *rows, ptrdiff_t n, double start,
-                          double *out, double *scratch);
+    void (*single_logpdf)(const gk_single *mixture, const gk_bounds *bounds, const gk_rows *rows, ptrdiff_t n,
+                          double start, double *out, double *scratch);
 
     /* Sum of 2^x over whole tiles' worth of x: the ceiling on scoring speed. */
     double (*exp2_sum)(const double *x, ptrdiff_t n);

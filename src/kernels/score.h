@@ -31,9 +31,25 @@ INLINE ptrdiff_t length_of(const scored *mixture)
 #endif
 }
 
+/* Adds what the bounds of column j take from each row's score. Compilers vectorise the loops. */
+INLINE void add_penalties(const gk_bounds *bounds, ptrdiff_t j, const double *column, ptrdiff_t n,
+                          double *penalties)
+{
+    const double lower = bounds->lower[j], upper = bounds->upper[j], beyond = bounds->log_beyond;
+
+    if (j == 0) {
+        for (ptrdiff_t i = 0; i < n; i++)
+            penalties[i] = (column[i] < lower) | (column[i] > upper) ? beyond : 0;
+    } else if (lower > -HUGE_VAL || upper < HUGE_VAL) {
+        for (ptrdiff_t i = 0; i < n; i++)
+            penalties[i] += (column[i] < lower) | (column[i] > upper) ? beyond : 0;
+    }
+}
+
 /* Copies n rows into columns, and repeats the last of them to fill a vector. Floats have d
- * more columns for the rounding errors. */
-static void gather(const scored *mixture, const gk_rows *rows, ptrdiff_t first, ptrdiff_t n, real *x)
+ * more columns for the rounding errors. If there are bounds, it writes the rows' penalties. */
+static void gather(const scored *mixture, const gk_bounds *bounds, const gk_rows *rows, ptrdiff_t first,
+                   ptrdiff_t n, real *x, double *penalties)
 {
     const gk_rows source = *rows;
     const ptrdiff_t d = mixture->n_features, padded = (n + LANES - 1) / LANES * LANES;
@@ -42,6 +58,7 @@ static void gather(const scored *mixture, const gk_rows *rows, ptrdiff_t first, 
         double BY_PRECISION(*column = x, column[GK_TILE]);
         for (ptrdiff_t i = 0; i < n; i++) column[i] = read_value(&source, first + i, j);
         for (ptrdiff_t i = n; i < padded; i++) column[i] = column[n - 1];
+        if (bounds->lower) add_penalties(bounds, j, column, n, penalties);
 #ifdef GK_SINGLE
         const double origin = mixture->origin[j], scale = mixture->scale[j];
         for (ptrdiff_t i = 0; i < padded; i++) x[i] = (float)((column[i] - origin) * scale);
@@ -140,8 +157,8 @@ INLINE int score_tile(const scored *mixture, real *x, ptrdiff_t n, ptrdiff_t d, 
     return any_far;
 }
 
-static void logpdf(const scored *mixture, const gk_rows *rows, ptrdiff_t n, double start,
-                   double *out, double *scratch)
+static void logpdf(const scored *mixture, const gk_bounds *bounds, const gk_rows *rows, ptrdiff_t n,
+                   double start, double *out, double *scratch)
 {
     const ptrdiff_t d = mixture->n_features;
     const double log_scale = mixture->log_scale;
@@ -152,9 +169,12 @@ static void logpdf(const scored *mixture, const gk_rows *rows, ptrdiff_t n, doub
     for (ptrdiff_t first = 0; first < n; first += GK_TILE) {
         const ptrdiff_t count = n - first < GK_TILE ? n - first : GK_TILE;
         int any_far;
-        gather(mixture, rows, first, count, x);
+        gather(mixture, bounds, rows, first, count, x, out + first);
         WITH_CONSTANT_D(d, any_far = score_tile(mixture, x, count, D, (real)start, logs, rest))
-        for (ptrdiff_t i = 0; i < count; i++) out[first + i] = logs[i] * LN2 + log_scale;
+        if (bounds->lower)
+            for (ptrdiff_t i = 0; i < count; i++) out[first + i] += logs[i] * LN2 + log_scale;
+        else
+            for (ptrdiff_t i = 0; i < count; i++) out[first + i] = logs[i] * LN2 + log_scale;
         for (ptrdiff_t i = 0; any_far && i < count; i++)
             for (ptrdiff_t j = 0; logs[i] == -HUGE_VAL && j < d; j++)
                 if (isnan(read_value(rows, first + i, j))) out[first + i] = NAN;

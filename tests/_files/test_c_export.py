@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bounded import DECLARED, awkward_rows, inferred
 from numpy.testing import assert_allclose, assert_array_equal
 from orders import orders, rows_of
 from table_files import handmade_file, handmade_rows
@@ -201,6 +202,14 @@ def test_a_kernel_mixture_gives_pythons_scores(rng, tmp_path, n_covariances):
     X[20:][rng.random((40, 5)) < 0.3] = np.nan
     wanted = model.logpdf(X, missing="marginalize")
     assert_allclose(Compiled(model, tmp_path).logpdf(X), wanted, rtol=1e-9, atol=1e-9)
+
+
+def test_bounds_hold(tmp_path):
+    X = np.ascontiguousarray(awkward_rows(40))
+    X[10:20, 0] = X[15:25, 1] = np.nan
+    for name, model in {"declared": DECLARED, "inferred": inferred(DECLARED)}.items():
+        wanted = model.logpdf(X, missing="marginalize")
+        assert_allclose(Compiled(model, tmp_path / name).logpdf(X), wanted, rtol=1e-9, atol=1e-9)
 
 
 PROGRAM = """

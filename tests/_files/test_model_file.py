@@ -105,7 +105,7 @@ def test_a_pickle_names_one_stable_function_and_holds_the_files_text(path):
 
 def test_a_pickle_from_a_newer_gakde_says_so():
     with pytest.raises(ModelFileError, match="newer"):
-        pickle.loads(pickle.dumps(VERSION_1).replace(b'"version": 1', b'"version": 2'))
+        pickle.loads(pickle.dumps(VERSION_1).replace(b'"version": 1', b'"version": 3'))
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])

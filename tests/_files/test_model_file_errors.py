@@ -70,8 +70,8 @@ def test_another_kind_of_file_is_called_foreign(load, content):
 
 
 def test_a_newer_file_is_called_newer_whatever_else_it_holds(load):
-    with pytest.raises(ModelFileError, match=r"version 2, which is newer.*Upgrade"):
-        load(changed(version=2, centers={"packed": [[[[["AAAA"]]]]]}, novelty=True))
+    with pytest.raises(ModelFileError, match=r"version 3, which is newer.*Upgrade"):
+        load(changed(version=3, centers={"packed": [[[[["AAAA"]]]]]}, novelty=True))
 
 
 @pytest.mark.parametrize(

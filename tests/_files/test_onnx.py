@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+from bounded import DECLARED, awkward_rows, inferred
 from numpy.testing import assert_allclose
 from oracles import logpdf, random_mixture
 
@@ -114,3 +115,10 @@ def test_without_onnx_the_error_names_the_cure(rng, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnx", None)
     with pytest.raises(ImportError, match="pip install onnx"):
         random_mixture(rng, 2, 2).to_onnx()
+
+
+@pytest.mark.parametrize("mixture", [DECLARED, inferred(DECLARED)])
+@pytest.mark.parametrize("columns", [[0, 1, 2], [0], [1]])
+def test_bounds_hold(mixture, columns, graph):
+    mixture, x = mixture.marginal(columns), awkward_rows()[:, columns].copy()
+    assert_allclose(runtime(mixture)(x), mixture.logpdf(x), rtol=1e-9, atol=1e-9)
