@@ -45,7 +45,7 @@ from gakde._model.selection import (
 )
 from gakde._schema.batch import Batch
 from gakde._schema.schema import Schema
-from gakde._search import compression
+from gakde._search.condensation import condense
 from gakde._typing import Floats, Names, RandomState
 from gakde._validation import (
     check_integer,
@@ -316,14 +316,28 @@ class KernelMixture(Mixture):
         """Draw rows from the density, as an array of shape (n_samples, d)."""
         return self._draw(n_samples, random_state)
 
-    def compress(self, n_kernels: int) -> "KernelMixture":
-        """Return the nearest mixture that can be found with at most `n_kernels`, without any data.
+    def compress(
+        self, n_kernels: int | None = None, *, tolerance: float | None = None
+    ) -> "KernelMixture":
+        """Return a smaller mixture that is as near this one as can be found, without any data.
 
-        It has the same mean and covariance, and is the same at every call. Its centres are no
-        longer rows, and it has no `threshold`, which held only for this density.
+        It has the same bounds, and is the same at every call. Without bounds, it has the same mean
+        and covariance. Its centres are no longer rows, and it has no `threshold`, which held only
+        for this density.
+
+        Parameters
+        ----------
+        n_kernels : int, optional
+            The most kernels that it may have, even if they cannot meet the tolerance.
+        tolerance : float, optional
+            On 99% of the draws from this mixture, the two log-densities differ by at most this.
+            The result has about as few kernels as that takes, which may be all of them.
         """
-        n_kernels = check_integer(n_kernels, "n_kernels", 1)
-        shrink = partial(compression.shrink, self._kernels)
+        if n_kernels is not None or tolerance is None:
+            n_kernels = check_integer(n_kernels, "n_kernels", 1, also="left out for a tolerance,")
+        if tolerance is not None:
+            tolerance = check_real(tolerance, "tolerance", 0, 1)
+        shrink = partial(condense, self._kernels, tolerance=tolerance, n_threads=thread_count(None))
         return self._of(fold_to_size(shrink, self._bounds, n_kernels), self._schema)
 
     def ise(self, other: "KernelMixture") -> float:
@@ -480,7 +494,7 @@ def _kernels_within(mixture: KernelMixture, bounds: Bounds | None) -> Kernels:
     draws = mixture.sample(STEP_DRAWS, 0)
     covariance = STEP_WIDTH**2 * mixture.covariance
     narrow = Kernels.finished(np.full(STEP_DRAWS, 1 / STEP_DRAWS), draws, covariance[None])
-    return compression.shrink(narrow, max(STEP_KERNELS, kernels.size))
+    return condense(narrow, max(STEP_KERNELS, kernels.size), None, thread_count(None))
 
 
 def _aligned(mixture: object, first: KernelMixture, index: int) -> KernelMixture:
