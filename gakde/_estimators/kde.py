@@ -25,7 +25,9 @@ from gakde._validation import (
     check_finite,
     check_option,
     check_random_state,
+    check_real,
 )
+from gakde.baselines._plain import fit_plain, kernel_covariance, observe_plainly
 from gakde.exceptions import DependentRowsWarning
 
 BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
@@ -47,6 +49,12 @@ class GAKDE(DensityEstimator):
     centers : {"rows", "free"}
         Whether the adaptive fit moves each kernel onto a row of X. Free centres give a smaller
         and more accurate model, and no `support_`.
+    bandwidth : {"scott", "silverman", "plugin", "lscv"}, float or array_like, optional
+        With this, the model is the plain KDE of all rows, condensed, and there is no genetic
+        search. Numbers are the kernel's standard deviation, one for each column, or a covariance.
+    tolerance : float
+        With a `bandwidth`: on 99% of the draws from the exact KDE, the model's log-density is
+        within this of it. 0 keeps every row. `n_genes` is a ceiling, even if it costs more error.
     row_order : {"auto", "series", "ignore"}
         Whether neighbouring rows may depend on each other. ``"auto"`` looks for itself.
     population_size : int
@@ -93,7 +101,7 @@ class GAKDE(DensityEstimator):
         For ``"adaptive"`` they describe its starting point, found on standardised columns.
     history_ : structured ndarray
         For each ``generation``: the best ``fitness``, its ``bandwidth`` and ``chromosome``, and
-        the ``mean_fitness``.
+        the ``mean_fitness``. With a `bandwidth`, only `bandwidth_` is left of these four.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if X was a data frame with named columns.
@@ -107,6 +115,8 @@ class GAKDE(DensityEstimator):
         *,
         bandwidth_type: Literal["adaptive", "scalar", "diag", "full"] = "adaptive",
         centers: Literal["rows", "free"] = "rows",
+        bandwidth: Literal["scott", "silverman", "plugin", "lscv"] | ArrayLike | None = None,
+        tolerance: float = 0.01,
         row_order: RowOrder = "auto",
         population_size: int = 50,
         n_generations: int = 100,
@@ -125,6 +135,8 @@ class GAKDE(DensityEstimator):
         self.n_genes = n_genes
         self.bandwidth_type = bandwidth_type
         self.centers = centers
+        self.bandwidth = bandwidth
+        self.tolerance = tolerance
         self.row_order = row_order
         self.population_size = population_size
         self.n_generations = n_generations
@@ -146,6 +158,9 @@ class GAKDE(DensityEstimator):
     def _observe(
         self, X: Any, sample_weight: Any, counts: Any, groups: Any
     ) -> tuple[Table, Observations]:
+        if self.bandwidth is not None:
+            table = self._read(X, sample_weight, counts, groups)
+            return table, observe_plainly(table, self.row_order)
         table, observations = super()._observe(X, sample_weight, counts, groups)
         if observations.dependent and self.bandwidth_type in BANDWIDTH_TYPES[1:]:
             cause = (
@@ -167,6 +182,9 @@ class GAKDE(DensityEstimator):
     def _fit_table(
         self, table: Table, observations: Observations, reporter: ProgressReporter
     ) -> Refit | None:
+        if self.bandwidth is not None:
+            self._fit_plain(table, observations)
+            return None
         kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
         free = check_option(self.centers, "centers", ("rows", "free")) == "free"
         if free and kind != "adaptive":
@@ -197,6 +215,27 @@ class GAKDE(DensityEstimator):
         self.chromosome_, self.history_ = fit.chromosome, fit.winner.history
         self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness
         return fit.refit
+
+    def _fit_plain(self, table: Table, observations: Observations) -> None:
+        if check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES) != "adaptive":
+            raise ValueError(
+                f"bandwidth_type={self.bandwidth_type!r} searches for a bandwidth, and bandwidth= "
+                "gives one. Leave one of them out."
+            )
+        size = check_settings(self.get_params(deep=False)).n_genes
+        tolerance = check_real(self.tolerance, "tolerance", 0, 1)
+        n_threads = thread_count(self.n_threads)
+        with np.errstate(under="ignore"):
+            covariance = kernel_covariance(self.bandwidth, table, n_threads)
+            rows = observations.rows
+            kernels, support = fit_plain(table, rows, covariance, size, tolerance, n_threads)
+        self.mixture_ = from_kernels(kernels, table.names)
+        for name in ("support_", "size_scores_", "chromosome_", "history_", "fitness_"):
+            vars(self).pop(name, None)
+        if support is not None:
+            self.support_ = support
+        self.condensation_ratio_, self.n_genes_ = kernels.size / len(table.values), kernels.size
+        self.bandwidth_ = math.exp(np.linalg.slogdet(covariance)[1] / (2 * len(covariance)))
 
     def _upgrade_version_1(self) -> None:
         super()._upgrade_version_1()

@@ -55,7 +55,8 @@ class Clusters:
 
         # The first neighbour is the cluster itself. That place goes to its other half, if any.
         ranks = np.arange(min(1 + NEIGHBOURS, len(centers))) + 1
-        distances, neighbours = KDTree(centers).query(centers[: len(self.weights)], ranks)
+        found = KDTree(centers).query(centers[: len(self.weights)], ranks)
+        distances, neighbours = map(np.asarray, found)
         distances[:, 0] = 0
         neighbours[parents, 0] = np.arange(len(self.weights), len(centers))
         clusters.reassign(self._points, centers, neighbours, distances**2, self.labels)

@@ -36,8 +36,10 @@ WIDEST_LATTICE = 0.6
 MATCH_GAIN = 5.0
 # Merging weighs every pair of kernels, so k-means first brings them down to this many.
 MOST_MERGED = 1024
-# EM's search makes this many attempts to rearrange the kernels.
-N_ATTEMPTS = 16
+# EM's search makes at most this many attempts to rearrange the kernels.
+N_ATTEMPTS = 24
+# It ends sooner if this many in a row gain less than 0.001 together.
+PATIENCE = 9
 # EM takes this many steps at a time.
 N_STEPS = 15
 
@@ -103,11 +105,13 @@ class _Condenser:
         self.scorer, self.factors = scorer_of(source), cholesky(source.covariances)
         self.moments = source.mean(), source.covariance()
         self.n_parameters = (source.n_features + 1) * (source.n_features + 2) // 2  # of a kernel
+        self.halvings: list[Kernels] = []
 
     def within(self, tolerance: float, most: int) -> Kernels | None:
         """Return few kernels that meet the tolerance, or None if that takes over `most`."""
-        # At best, the size goes as this power of the groups' error.
-        power = min(self.source.n_features, 8) / 6
+        # At best, a plain KDE's size goes as this power of the error. That of another mixture can
+        # fall at any size.
+        power = min(self.source.n_features, 8) / 6 if self.source.is_shared else 0
         size, check, probes = 1, self.draw(CHECK_DRAWS), None
         while size <= most:
             kernels = self.grouped(size)
@@ -128,9 +132,9 @@ class _Condenser:
             if excess <= 1:
                 return kernels
             growth = min(excess, 20) ** power
-            if size == most or (self.source.is_shared and size * growth > most):
+            if size == most or size * growth > most:
                 break
-            size = min(most, math.ceil(size * np.clip(growth, 1.1, 4 if can_match else 2)))
+            size = min(most, math.ceil(size * np.clip(growth, 1.1, 4)))
         return None
 
     def nearest(self, size: int) -> Kernels:
@@ -151,9 +155,14 @@ class _Condenser:
 
     def grouped(self, size: int) -> Kernels:
         """Return the Gaussians of at most `size` groups. The sizes that are asked for must rise."""
-        if self.source.is_shared:
+        if self.source.is_shared or size >= MOST_MERGED:
             return self.clusters.kernels(size)
-        return merge_closest(self.coarsened(max(MOST_MERGED, 2 * size)), size, (), self.n_threads)
+        # Mergers weigh the kernels' shapes too. The halvings are kept for the next size.
+        self.halvings = self.halvings or [self.coarsened(MOST_MERGED)]
+        while (last := self.halvings[-1]).size >= 2 * size:
+            self.halvings.append(merge_closest(last, last.size // 2, (), self.n_threads))
+        larger = [one for one in self.halvings if one.size >= size] or self.halvings[:1]
+        return merge_closest(larger[-1], size, (), self.n_threads)
 
     def coarsened(self, size: int) -> Kernels:
         """Return the source ready for EM, through k-means if it has over `size` kernels."""
@@ -168,7 +177,7 @@ class _Condenser:
         fine, n_added = self.coarsened(max(MOST_MERGED, 2 * size)), 1 + size // 3
         n_draws = min(MOST_DRAWS, max(MOST_DRAWS // 2, 1000 * size))
         draws, validation = (draw_rows(fine, n_draws, self.rng, self.n_threads) for _ in range(2))
-        best, best_score = kernels, validation.mean_score(kernels)
+        best, scores = kernels, [validation.mean_score(kernels)]
         for attempt in range(N_ATTEMPTS):
             child = best
             if attempt:
@@ -184,8 +193,11 @@ class _Condenser:
                 child = child.take(np.argsort(-losses, kind="stable")[:size]).normalized()
             child = merge_closest(child, size, (), self.n_threads).with_priors()
             child = self.restored(draws.improve(child, 2 * N_STEPS, retune=True))
-            if (score := validation.mean_score(child)) > best_score:
-                best, best_score = child, score
+            score = validation.mean_score(child)
+            best = child if score > scores[-1] else best
+            scores.append(max(scores[-1], score))
+            if attempt >= PATIENCE and scores[-1] - scores[-1 - PATIENCE] < 0.001:
+                break
         return best
 
     def filled(self, kernels: Kernels, fine: Kernels, count: int) -> Kernels:

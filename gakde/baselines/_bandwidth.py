@@ -23,13 +23,20 @@ def choose_bandwidth(
     """Check the user's bandwidth, or without one, cross-validate."""
     if bandwidth is not None:
         return check_real(bandwidth, "bandwidth", 1 / LARGEST_VALUE, LARGEST_VALUE)
+    return cross_validate(values, None, names, n_threads)
+
+
+def cross_validate(
+    values: Floats, row_weights: Floats | None, names: Names | None, n_threads: int
+) -> float:
+    """Return the h of least estimated squared error."""
     from scipy.optimize import minimize_scalar
 
-    spread = measure_spread(values, names)
+    spread = measure_spread(values, names, row_weights)
     # Below the rounding of any one column, the criterion only rewards spikes on its values.
     narrowest = float(spread.rounding.max())
     widest = 4 * max(float(np.linalg.norm(spread.root, axis=0).max()), narrowest)
-    points, _, weights = distinct(centered(values) / widest)
+    points, _, weights = distinct(centered(values) / widest, row_weights)
     tiles = kernel_sums.to_tiles(points, weights)
     n_features, ties = points.shape[1], float((weights**2).sum())
 

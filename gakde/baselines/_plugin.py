@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from gakde._engine import kernel_sums
 from gakde._engine.runtime import thread_count
 from gakde._model.kernel_mixture import KernelMixture
-from gakde._typing import Floats, Indices
+from gakde._rows.sampling import subsample
+from gakde._rows.table import effective_rows
+from gakde._typing import Floats, Indices, Names
 from gakde.baselines._rows import Spread, centered, check_rows, distinct, measure_spread
 
 MAX_ROWS = 50_000
@@ -49,22 +51,34 @@ def plugin_kde(X: ArrayLike, *, n_threads: int | None = None) -> KernelMixture:
     """
     n_threads = thread_count(n_threads)
     values, names = check_rows(X, "plugin_kde", MAX_ROWS)
-    n_rows, n_features = values.shape
+    covariance = plugin_covariance(values, None, len(values), names, n_threads)
+    return KernelMixture(values, np.ones(len(values)), covariance, names)
+
+
+def plugin_covariance(
+    values: Floats, row_weights: Floats | None, n_rows: float, names: Names | None, n_threads: int
+) -> Floats:
+    """Return the bandwidth matrix for rows that are worth `n_rows`."""
+    n_features, n_sampled = values.shape[1], n_rows
+    if len(values) > MAX_ROWS:  # a sample gives the functionals
+        given = np.ones(len(values)) if row_weights is None else row_weights
+        chosen, row_weights = subsample(given, MAX_ROWS, np.random.default_rng(0))
+        values, n_sampled = values[chosen], min(n_rows, effective_rows(row_weights))
     if n_features > MAX_FEATURES:
         raise ValueError(
-            f"X has {n_features} columns, and plugin_kde takes at most {MAX_FEATURES}, as the "
-            "number of functionals grows with their sixth power. Choose some, or use GAKDE."
+            f"X has {n_features} columns, and the plug-in rule takes at most {MAX_FEATURES}: the "
+            "number of functionals grows with their sixth power. Choose some, or use GAKDE()."
         )
     with np.errstate(under="ignore"):
-        spread = measure_spread(values, names)
+        spread = measure_spread(values, names, row_weights)
         rows, root = sphere(centered(values), spread, n_threads)
-        points, _, weights = distinct(rows)
+        points, _, weights = distinct(rows, row_weights)
         # The normal reference is ψ_8 = 2**(-(d + 8) / 2) ∂^8 K(0); the pilot needs only its trace.
         laplacian = -(n_features + 6) * 2 ** (-n_features / 2 - 4) * _at_origin(n_features, 6)
-        sixth = functionals(points, weights, _pilot(laplacian, n_rows), 6, n_threads)
-        fourth = functionals(points, weights, _pilot(np.trace(sixth), n_rows), 4, n_threads)
+        sixth = functionals(points, weights, _pilot(laplacian, n_sampled), 6, n_threads)
+        fourth = functionals(points, weights, _pilot(np.trace(sixth), n_sampled), 4, n_threads)
         matrix = root.T @ minimize_amise(fourth, n_rows) @ root + np.diag(spread.rounding**2)
-    return KernelMixture(values, np.ones(n_rows), (matrix + matrix.T) / 2, names)
+    return np.asarray((matrix + matrix.T) / 2)
 
 
 def functionals(
@@ -85,7 +99,7 @@ def functionals(
     return np.asarray((hermite @ moments)[indices] / pilot ** (n_features + order))
 
 
-def minimize_amise(fourth: Floats, n_rows: int) -> Floats:
+def minimize_amise(fourth: Floats, n_rows: float) -> Floats:
     """Minimise R(K) / (N √|H|) + H:ψ_4:H / 4, which is convex in H, by Newton's method."""
     d = len(fourth)
     roughness, curvature = (4 * math.pi) ** (-d / 2) / n_rows, fourth.reshape(d * d, d * d)
@@ -111,7 +125,7 @@ def minimize_amise(fourth: Floats, n_rows: int) -> Floats:
     return np.asarray(matrix)
 
 
-def _pilot(laplacian: Floats, n_rows: int) -> float:
+def _pilot(laplacian: Floats, n_rows: float) -> float:
     """Return the g that minimises the summed squared bias of ψ_j, given the trace of ψ_(j+2).
 
     The bias is ∂^j K(0) / (N g**(d + j)) + g² trace / 2. Summing over the whole tensor counts a

@@ -1,6 +1,6 @@
 """The rows as the baselines take them, and their covariance."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -41,17 +41,17 @@ def centered(values: Floats) -> Floats:
     return np.asarray(values - np.quantile(values, 0.5, axis=0, method="lower"))
 
 
-def distinct(rows: Floats) -> tuple[Floats, Indices, Floats]:
+def distinct(rows: Floats, weights: Floats | None = None) -> tuple[Floats, Indices, Floats]:
     """Return the distinct rows, where each first occurs, and their weights, which sum to 1.
 
     The compiled sums leave out pairs at distance zero, so callers add those from the weights.
     """
     # Differences too small to square would be left out there, yet not count as equal here.
-    merged, _ = distinct_rows((rows + 1) - 1, None)
-    return merged.values, merged.numbers, merged.weights / len(rows)
+    merged, _ = distinct_rows((rows + 1) - 1, weights)
+    return merged.values, merged.numbers, merged.weights / merged.weights.sum()
 
 
-def measure_spread(values: Floats, names: Names | None) -> Spread:
+def measure_spread(values: Floats, names: Names | None, weights: Floats | None = None) -> Spread:
     """Measure the rows, refusing those that lie in a plane: no bandwidth is best for them."""
     n_rows, n_features = values.shape
     if n_rows <= n_features:
@@ -71,13 +71,20 @@ def measure_spread(values: Floats, names: Names | None) -> Spread:
     # Far rows move toward a real row, not the median, so that rows in a plane stay in it.
     rows = (values - values[(np.abs(values - medians) / scales).max(axis=1).argmin()]) / scales
     rows *= FAR / np.maximum(np.abs(rows).max(axis=1, keepdims=True), FAR)
-    rows -= rows.mean(axis=0)
+    rows -= np.average(rows, axis=0, weights=weights)
+    if weights is not None:
+        rows *= np.sqrt(weights / weights.mean())[:, None]
     root = np.linalg.qr(rows, mode="r")
     noise = 4 * np.sqrt(n_rows) * np.spacing(np.abs(medians)) / scales
     follows = np.abs(np.diag(root)) <= COLLINEAR * np.linalg.norm(rows, axis=0) + noise
     if follows.any():
-        raise ValueError(
-            f"X's {describe_column(int(follows.argmax()), names)} is constant but for rounding, "
-            "or follows from the columns before it, so no bandwidth suits it. Drop it."
-        )
+        refuse_flat(int(follows.argmax()), names)
     return Spread(root * scales / np.sqrt(n_rows - 1), steps / np.sqrt(12))
+
+
+def refuse_flat(column: int, names: Names | None) -> NoReturn:
+    """Say that the rows lie in a plane, because of this column."""
+    raise ValueError(
+        f"X's {describe_column(column, names)} is constant but for rounding, or follows from the "
+        "columns before it, so no bandwidth suits it. Drop it."
+    )

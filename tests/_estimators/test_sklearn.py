@@ -131,7 +131,7 @@ class TestParameters:
         [
             (None, "contamnation", "'contamnation'.* estimator, contamination, trim, random_state"),
             (None, "estimator__n_genes", "Set estimator to an estimator first"),
-            (GAKDE(), "estimator__bandwidth", "'bandwidth' for GAKDE.* bandwidth_type"),
+            (GAKDE(), "estimator__width", "'width' for GAKDE.* bandwidth_type"),
         ],
     )
     def test_an_unknown_name_changes_nothing(self, estimator, name, message):
