@@ -173,3 +173,12 @@ def test_the_loss_of_matching_has_the_gradient_of_its_values(rng, instruction_se
     changes, direction = 0.1 * rng.normal(size=(2, 4, 6))
     rise = loss(changes + 1e-5 * direction)[0] - loss(changes - 1e-5 * direction)[0]
     assert rise / 2e-5 == pytest.approx((loss(changes)[1] * direction).sum(), rel=1e-5)
+
+
+def test_a_bounded_mixture_keeps_its_bounds_and_meets_the_tolerance(rng):
+    rows = np.column_stack([rng.random(1000), rng.exponential(size=1000)])
+    exact = KernelMixture(rows, np.ones(1000), np.diag([0.01, 0.1]), bounds=[(0, 1), (0, None)])
+    small = exact.compress(tolerance=0.02)
+    assert small.bounds == exact.bounds
+    assert small.n_kernels < exact.n_kernels / 5
+    assert misses(exact, small, 0.02) <= 0.01
