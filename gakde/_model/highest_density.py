@@ -19,13 +19,18 @@ def hdr_level(
 
     `logpdf` scores the kernels' draws, if the density is not their plain sum.
     """
+    with np.errstate(all="ignore"):
+        kernels = kernels if logpdf else kernels.centered()
+        score = logpdf or scorer_of(kernels).logpdf
+        return level_of(*weighted_draws(kernels, lambda rows, _: score(rows)), mass, log)
+
+
+def level_of(scores: Floats, weights: Floats, mass: Any, log: bool) -> Floats:
+    """Return the level above which weighted draws with these log-densities have each mass."""
     masses = as_floats(mass, "mass")
     if len(outside := masses[~((masses > 0) & (masses < 1))]):
         raise ValueError(f"mass must be in (0, 1), not {outside[0]}.")
     with np.errstate(all="ignore"):
-        kernels = kernels if logpdf else kernels.centered()
-        score = logpdf or scorer_of(kernels).logpdf
-        scores, weights = weighted_draws(kernels, lambda rows, _: score(rows))
         order = np.argsort(scores)
         scores, weights = scores[order], weights[order] / weights.sum()
         # Each end is summed from its own side, so that a small mass keeps its digits.

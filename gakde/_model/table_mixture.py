@@ -3,18 +3,25 @@
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gakde._density.density import Density
 from gakde._engine.runtime import thread_count
 from gakde._files import formats, storage
 from gakde._files.mixtures import read_mixture
 from gakde._frames.arrays import cells_of
+from gakde._model.highest_density import level_of
 from gakde._model.mixture import Mixture
+from gakde._model.predictive import Predictive
 from gakde._model.selection import find_columns
 from gakde._schema.batch import Batch
+from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, RandomState
 from gakde.columns import ColumnKind
+
+# `hdr_level` takes this many draws.
+LEVEL_DRAWS = 100_000
 
 Backend = Literal["pandas", "polars", "pyarrow"]
 
@@ -52,6 +59,16 @@ class TableMixture(Mixture):
         pairs = zip(self._schema.labels, self._schema.columns, strict=True)
         return {label: column.kind for label, column in pairs}
 
+    @property
+    def mean(self) -> Floats:
+        """Each column's mean, of shape (d,). It is NaN for a column that does not hold numbers."""
+        return np.array(
+            [
+                self.predictive({}, j).mean if j in self._number_columns else np.nan
+                for j in range(self.n_features)
+            ]
+        )
+
     def logpdf(self, x: Any, *, n_threads: int | None = None) -> Any:
         """Return the natural log of the density of each row's observed cells.
 
@@ -80,6 +97,29 @@ class TableMixture(Mixture):
         with np.errstate(under="ignore"):
             return np.exp(self.logpdf(x, n_threads=n_threads))
 
+    def cdf(self, x: Any) -> Any:
+        """Return the probability that the one column is at most x, which is shaped as in `logpdf`.
+
+        `marginal` chooses the column. It must hold numbers or durations.
+        """
+        own, batch = self._only_column("cdf"), Batch(self._schema, x)
+        return own._distributions.cdf(batch.cells.reshape(1, -1)).reshape(batch.shape)[()]
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the least value of the one column whose `cdf` reaches each q in [0, 1]."""
+        return self._only_column("ppf").ppf(q)
+
+    def hdr_level(self, mass: ArrayLike, *, log: bool = False) -> Any:
+        """Return the level of `pdf`, or of `logpdf`, above which the rows have the given mass.
+
+        The level comes from fixed draws of complete rows, and its mass is within about 0.005. If
+        many rows have that very density, as whole numbers may, the mass is larger.
+        """
+        values = self._draw(LEVEL_DRAWS, 0)
+        scores = self._density.logpdf(self._schema.encode(values), thread_count(None))
+        scores += self._schema.log_shares(values)
+        return level_of(scores, np.ones(LEVEL_DRAWS), mass, log)[()]
+
     def sample(
         self,
         n_samples: int = 1,
@@ -105,6 +145,21 @@ class TableMixture(Mixture):
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
         return cls(density, schema, threshold)
+
+    @property
+    def _number_columns(self) -> list[int]:
+        columns = enumerate(self._schema.columns)
+        return [j for j, column in columns if type(column) is NumberColumn and column.is_read]
+
+    def _only_column(self, member: str) -> Predictive:
+        if self.n_features != 1:
+            raise ValueError(
+                f"{member} needs a TableMixture of one column, but this one has {self.n_features}. "
+                "Choose one with marginal(column)."
+            )
+        own = self.predictive({}, 0)
+        own._need_numbers(member)
+        return own
 
     def _score(self, batch: Batch, n_threads: int | None) -> Floats:
         scores = self._density.logpdf(batch.cells, thread_count(n_threads))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from gakde._frames.arrays import as_floats
 from gakde._model.selection import Column, Columns
 from gakde._typing import Floats
-from gakde.plot._layers import add_legend, draw_contours, draw_curve
+from gakde.plot._layers import add_legend, draw_contours, draw_curve, draw_interval, split_style
 from gakde.plot._scene import Limits, Scene, limits, mesh, scene_of
 from gakde.plot._style import SHADES, bare, label, new_figure, panel
 
@@ -21,23 +21,33 @@ MOST_COLUMNS = 10
 
 
 def curve(
-    model: Any, X: ArrayLike | None = None, *, column: Column | None = None, ax: Axes | None = None
+    model: Any,
+    X: ArrayLike | None = None,
+    *,
+    column: Column | None = None,
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
-    """Draw the density of one column, with the kept rows sized by weight.
+    """Draw the density of one column of numbers, with any kept rows sized by weight.
 
     Parameters
     ----------
-    model : KernelMixture or fitted estimator
+    model : KernelMixture, TableMixture or fitted estimator
     X : array_like of shape (n, d), or a data frame, optional
         Rows to draw as a histogram. An array has all the model's columns.
     column : int or str, optional
         Needed if the model has more than one.
+    sample_weight : array_like of shape (n,), optional
+        The weights of X's rows.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
+    **style
+        Keywords of `Axes.plot` for the curve, such as `color`, `linestyle` and `label`.
     """
-    scene = scene_of(model, X, column, "column", range(1, 2))
+    scene = scene_of(model, X, sample_weight, column, "column", range(1, 2))
     ax = panel(ax)
-    draw_curve(ax, scene, limits(scene.mixture))
+    draw_curve(ax, scene, limits(scene.mixture), style)
     label(ax.xaxis, scene.titles[0])
     label(ax.yaxis, "density")
     add_legend(ax, ax, loc="best")
@@ -50,26 +60,36 @@ def contours(
     *,
     columns: Columns | None = None,
     masses: ArrayLike = (0.25, 0.5, 0.75, 0.95),
+    sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw the contours of two columns, labelled by the mass that each encloses.
 
     Parameters
     ----------
-    model : KernelMixture or fitted estimator
+    model : KernelMixture, TableMixture or fitted estimator
     X : array_like of shape (n, d), or a data frame, optional
-        Rows to draw as dots under the kept rows. An array has all the model's columns.
+        Rows to draw as dots. An array has all the model's columns.
     columns : two ints or strs, optional
         The horizontal and the vertical one. Needed if the model has more than two.
     masses : array_like
         Each in (0, 1).
+    sample_weight : array_like of shape (n,), optional
+        The weights of X's rows. The dots are then a sample by those weights.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
+    **style
+        A line's `color`, `linewidth`, `linestyle`, `alpha` and `label`, or keywords of
+        `Axes.contour`.
     """
-    scene, masses = scene_of(model, X, columns, "columns", range(2, 3)), _check_masses(masses)
+    scene, masses = (
+        scene_of(model, X, sample_weight, columns, "columns", range(2, 3)),
+        _check_masses(masses),
+    )
     ax = panel(ax, height=5.2)
     views = _views(scene, masses.max())
-    draw_contours(ax, scene, views, masses)
+    draw_contours(ax, scene, views, masses, style)
     label(ax.xaxis, scene.titles[0])
     label(ax.yaxis, scene.titles[1])
     add_legend(ax, ax, loc=_emptiest_corner(scene, views))
@@ -82,12 +102,15 @@ def pairs(
     *,
     columns: Columns | None = None,
     masses: ArrayLike = (0.5, 0.95),
+    sample_weight: ArrayLike | None = None,
+    **style: Any,
 ) -> Figure:
     """Draw each column's `curve` on a diagonal, and each pair's `contours` below it.
 
-    The arguments are those of `contours`, with up to ten `columns`.
+    The arguments are those of `contours`, with up to ten `columns`. Above each curve stand its
+    median, and the central interval of the greatest of the `masses`.
     """
-    scene = scene_of(model, X, columns, "columns", range(1, MOST_COLUMNS + 1))
+    scene = scene_of(model, X, sample_weight, columns, "columns", range(1, MOST_COLUMNS + 1))
     masses = _check_masses(masses)
     count, views = len(scene.titles), _views(scene, masses.max())
     side = min(16, 2 + 2 * count)
@@ -102,12 +125,14 @@ def pairs(
             )
             if column == row:
                 tops.append(ax)
-                draw_curve(ax, scene.select([row]), views[row], scale)
+                single = scene.select([row])
+                draw_curve(ax, single, views[row], split_style(style)[0], scale)
+                draw_interval(ax, single, masses.max())
                 ax.set_yticks([])
                 ax.spines["left"].set_visible(False)
             else:
                 pair = scene.select([column, row])
-                draw_contours(ax, pair, [views[column], views[row]], masses, scale)
+                draw_contours(ax, pair, [views[column], views[row]], masses, style, scale)
                 ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
             ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
             ax.tick_params(labelsize="small")
@@ -116,8 +141,9 @@ def pairs(
             ax.label_outer()
     add_legend(figure.axes[min(1, count - 1)], figure, loc="upper right")
     # What is out of view differs from panel to panel.
-    for text in figure.legends[0].get_texts():
-        text.set_text(text.get_text().partition(" (")[0])
+    for text in (text for legend in figure.legends for text in legend.get_texts()):
+        if text.get_text().endswith(" out of view)"):
+            text.set_text("data")
     return figure
 
 
@@ -126,13 +152,13 @@ def surface(model: Any, *, columns: Columns | None = None, ax: Axes | None = Non
 
     The arguments are those of `contours`, but `ax` must have ``projection="3d"``.
     """
-    scene = scene_of(model, None, columns, "columns", range(2, 3))
+    scene = scene_of(model, None, None, columns, "columns", range(2, 3))
     if ax is not None and getattr(ax, "name", None) != "3d":
         raise ValueError('ax must be three-dimensional: make it with projection="3d".')
     space: Any = new_figure(6.4, 5.2).add_subplot(projection="3d") if ax is None else ax
     views = _views(scene)
-    points = mesh(scene.mixture, views, 90)
-    density = scene.mixture.pdf(points)
+    points, values, unit = mesh(scene.mixture, views, 90)
+    density = scene.mixture.pdf(values) / unit
     space.plot_surface(
         *points.transpose(2, 0, 1),
         density,
@@ -180,6 +206,6 @@ def _emptiest_corner(scene: Scene, views: list[Limits]) -> str:
         "lower right": (right - width, bottom),
         "lower left": (left, bottom),
     }
-    lower = np.array(list(corners.values()))
-    masses = scene.mixture.probability(lower, lower + np.array([width, height]))
-    return list(corners)[int(masses.round(3).argmin())]
+    offsets = scene.mixture.sample(1000, 0)[:, None] - np.array(list(corners.values()))
+    counts = ((offsets >= 0) & (offsets <= [width, height])).all(axis=2).sum(axis=0)
+    return list(corners)[int(counts.argmin())]

@@ -138,7 +138,7 @@ def test_multiplicities_account_for_every_gene(estimator):
         (lambda m: gakde.plot.contours(m, columns=[0, "z"]), "unknown column 'z'"),
         (lambda m: gakde.plot.pairs(m, masses=[50]), r"in \(0, 1\)"),
         (lambda m: gakde.plot.pairs(m, np.zeros((4, 2))), "X has 2 features"),
-        (lambda m: gakde.plot.pairs(m.centers), "needs a KernelMixture"),
+        (lambda m: gakde.plot.pairs(m.centers), "needs a mixture"),
         (lambda m: gakde.plot.curve(m, column=0, ax="left"), "ax must be"),
         (lambda m: gakde.plot.surface(m, columns=[0, 1], ax="left"), 'projection="3d"'),
         (lambda m: gakde.plot.fitness(m), "needs a fitted GAKDE"),
@@ -183,3 +183,84 @@ def test_an_explanation_of_many_rows_shows_the_oddest(rng):
     render(ax.figure)
     with pytest.raises(ValueError, match="no rows"):
         gakde.plot.explanation(estimator, [])
+
+
+def area(x, y):
+    return np.diff(x) @ (y[1:] + y[:-1]) / 2
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng = np.random.default_rng(0)
+    size = rng.normal(size=600)
+    columns = {
+        "size": size,
+        "city": rng.choice(["Lima", "Oslo"], 600),
+        "grams": 25 * np.round(160 + 20 * size + 10 * rng.normal(size=600)),
+        "stars": rng.integers(1, 6, 600),
+        "fee": np.where(rng.random(600) < 0.3, 0, rng.gamma(4, size=600)),
+    }
+    return columns, gakde.TableKDE(2, random_state=0).fit(columns)
+
+
+@pytest.mark.parametrize(
+    ("column", "mass"), [("size", 1), ("grams", 1), ("stars", 1), ("fee", 0.7)]
+)
+def test_a_tables_curve_and_histogram_have_one_scale(table, column, mass):
+    X, estimator = table
+    ax = gakde.plot.curve(estimator, X, column=column)
+    heights, edges, _ = ax.patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(mass, abs=0.04)
+    assert area(*ax.lines[0].get_data()) == pytest.approx(heights @ np.diff(edges), abs=0.02)
+    assert [round(float(text.get_text()[:-1]), -1) for text in ax.texts] == [30] * (mass < 1)
+
+
+def test_a_tables_contour_encloses_its_mass(table):
+    X, estimator = table
+    ax = gakde.plot.contours(estimator.mixture_, columns=["size", "grams"], masses=0.8)
+    inside = ax.collections[1].get_paths()[0].contains_points(np.c_[X["size"], X["grams"]])
+    assert inside.mean() == pytest.approx(0.8, abs=0.04)
+
+
+def test_pairs_draws_a_tables_numbers_and_refuses_its_categories(table):
+    X, estimator = table
+    figure = gakde.plot.pairs(estimator, X)
+    assert [ax.get_xlabel() for ax in figure.axes[6:]] == ["size", "grams", "stars", "fee"]
+    with pytest.raises(ValueError, match="column 'city' holds none"):
+        gakde.plot.curve(estimator, column="city")
+
+
+def test_the_histograms_and_dots_follow_the_weights(rng):
+    X = rng.uniform(-4, 4, (20_000, 2))
+    normal = KernelMixture([[0, 0]], [1], np.eye(2))
+    figure = gakde.plot.pairs(normal, X, sample_weight=normal.pdf(X))
+    heights, edges, _ = figure.axes[0].patches[0].get_data()
+    assert_allclose(heights * np.diff(edges), np.diff(normal.marginal(0).cdf(edges)), atol=0.015)
+    assert_allclose(figure.axes[1].lines[0].get_xydata().std(axis=0), 1, atol=0.15)
+    with pytest.raises(ValueError, match="one number for each row"):
+        gakde.plot.curve(normal, X, column=0, sample_weight=[1, 2])
+
+
+def test_the_diagonal_gives_each_median_and_interval():
+    mixture = KernelMixture([[0, 1e6]], [1], np.diag([1e-6, 4]))
+    titles = [ax.get_title() for ax in gakde.plot.pairs(mixture).axes[::2]]
+    assert titles[0] == "median 0\n95%: -0.00196 to 0.00196"
+    assert titles[1] == "median 1000000\n95%: 999996.1 to 1000003.9"
+
+
+def test_matplotlibs_keywords_style_the_lines_and_name_them():
+    mixture = KernelMixture([[0, 0]], [1], np.eye(2))
+    figure = gakde.plot.pairs(mixture, c="red", lw=3, ls="--", label="prior (wide)")
+    line, contours = figure.axes[0].lines[0], figure.axes[1].collections[1]
+    assert (line.get_color(), line.get_linewidth(), line.get_linestyle()) == ("red", 3, "--")
+    assert_array_equal(contours.get_edgecolor()[0], [1, 0, 0, 1])
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["prior (wide)"]
+    ax = gakde.plot.contours(mixture, cmap="viridis", linewidths=[1, 2, 3, 4])
+    assert list(ax.collections[1].get_linewidth()) == [1, 2, 3, 4]
+
+
+def test_a_bounded_curve_ends_at_its_bound():
+    mixture = KernelMixture([[0, 0.9]], [1], 0.1 * np.eye(2), bounds=[(0, None), (0, 1)])
+    figure = gakde.plot.pairs(mixture)
+    assert (figure.axes[1].get_xlim()[0], figure.axes[1].get_ylim()[1]) == (0, 1)
+    assert area(*figure.axes[0].lines[0].get_data()) == pytest.approx(1, abs=0.002)
