@@ -106,6 +106,8 @@ class DensityOutlierDetector(Estimator):
         share = check_share(self.contamination, "contamination")
         trim, rng = check_real(self.trim, "trim", 0, 0.5), check_random_state(self.random_state)
         kde = _settings(self.estimator)._seeded_copy(rng)
+        if isinstance(kde, GAKDE) and isinstance(kde.bounds, str) and kde.bounds == "auto":
+            kde.bounds = None  # a row just beyond all others is no outlier for that alone
         with ProgressBar(kde.verbose) as bar, np.errstate(over="ignore", under="ignore"):
             table, observations = kde._observe(X, sample_weight, counts, groups)
             fits = CrossFit(kde, table, observations, rng, bar, trim)

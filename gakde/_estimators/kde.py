@@ -7,11 +7,14 @@ from typing import Any, Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gakde._density.folded import Folded
+from gakde._density.kernels import Kernels
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
 from gakde._frames.arrays import BLOCK_VALUES, column_names
 from gakde._genetic.paper_fit import Refit, fit_shared
 from gakde._genetic.settings import check_settings
+from gakde._model.bounds import GivenBounds, check_bounds
 from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._progress import Progress, ProgressReporter, warn_caller
 from gakde._rows.observations import Observations
@@ -19,7 +22,8 @@ from gakde._rows.reading import read_numbers
 from gakde._rows.table import Table
 from gakde._schema.batch import Batch
 from gakde._search.adaptive_fit import fit_adaptive
-from gakde._typing import Floats, RandomState
+from gakde._search.edges import Edges, declared_edges, fit_to_edges, infer_edges
+from gakde._typing import Floats, Indices, RandomState
 from gakde._validation import (
     as_matrix,
     check_finite,
@@ -55,6 +59,9 @@ class GAKDE(DensityEstimator):
     tolerance : float
         With a `bandwidth`: on 99% of the draws from the exact KDE, the model's log-density is
         within this of it. 0 keeps every row. `n_genes` is a ceiling, even if it costs more error.
+    bounds : "auto", None, or a mapping from column to (lower, upper)
+        ``"auto"`` infers hard edges, beyond which the density is low, if the fit chooses its own
+        size and centres. Beyond declared bounds it is 0; None in a pair leaves that side open.
     row_order : {"auto", "series", "ignore"}
         Whether neighbouring rows may depend on each other. ``"auto"`` looks for itself.
     population_size : int
@@ -117,6 +124,7 @@ class GAKDE(DensityEstimator):
         centers: Literal["rows", "free"] = "rows",
         bandwidth: Literal["scott", "silverman", "plugin", "lscv"] | ArrayLike | None = None,
         tolerance: float = 0.01,
+        bounds: Literal["auto"] | GivenBounds | None = "auto",
         row_order: RowOrder = "auto",
         population_size: int = 50,
         n_generations: int = 100,
@@ -137,6 +145,7 @@ class GAKDE(DensityEstimator):
         self.centers = centers
         self.bandwidth = bandwidth
         self.tolerance = tolerance
+        self.bounds = bounds
         self.row_order = row_order
         self.population_size = population_size
         self.n_generations = n_generations
@@ -194,27 +203,48 @@ class GAKDE(DensityEstimator):
             )
         settings = check_settings(self.get_params(deep=False))
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
+        edges = self._edges(table, observations, infer=free and settings.n_genes is None)
         # With many features a density can leave float64's range, so searches compare its log.
         with np.errstate(over="ignore", under="ignore"):
             if kind == "adaptive":
-                fit = fit_adaptive(table, observations, free, settings, rng, reporter, n_threads)
+                fit = fit_to_edges(
+                    lambda own: fit_adaptive(table, own, free, settings, rng, reporter, n_threads),
+                    observations,
+                    edges if free else None,
+                    settings.n_genes is None,
+                    rng,
+                )
             else:
                 rows = observations.rows
                 fit = fit_shared(table, rows, kind, settings, rng, reporter, n_threads)
 
-        self.mixture_, n_kernels = from_kernels(fit.kernels, table.names), fit.kernels.size
-        if fit.support is None:
-            vars(self).pop("support_", None)
-        else:
-            self.support_ = fit.support
-        self.condensation_ratio_ = n_kernels / len(table.values)
+        self._set_mixture(fit.kernels, fit.support, table, edges)
+        n_kernels = fit.kernels.size
         self.n_genes_ = settings.n_genes or (
             n_kernels if kind == "adaptive" else len(fit.chromosome)
         )
         self.size_scores_ = fit.size_scores
         self.chromosome_, self.history_ = fit.chromosome, fit.winner.history
         self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness
-        return fit.refit
+        return fit.refit if edges is None else None
+
+    def _edges(self, table: Table, observations: Observations, infer: bool) -> Edges | None:
+        if self.bounds is None or (isinstance(self.bounds, str) and self.bounds == "auto"):
+            return infer_edges(observations) if self.bounds and infer else None
+        declared = check_bounds(self.bounds, table.values.shape[1], table.names)
+        return declared_edges(table, observations, declared)
+
+    def _set_mixture(
+        self, kernels: Kernels, support: Indices | None, table: Table, edges: Edges | None
+    ) -> None:
+        self.mixture_ = from_kernels(kernels, table.names, bounds=edges.bounds if edges else None)
+        self.condensation_ratio_ = self.mixture_.n_kernels / len(table.values)
+        if support is None:
+            vars(self).pop("support_", None)
+        elif isinstance(density := self.mixture_._density, Folded):
+            self.support_ = support[kernels.weights > 0][density.owners]
+        else:
+            self.support_ = support
 
     def _fit_plain(self, table: Table, observations: Observations) -> None:
         if check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES) != "adaptive":
@@ -224,17 +254,15 @@ class GAKDE(DensityEstimator):
             )
         size = check_settings(self.get_params(deep=False)).n_genes
         tolerance = check_real(self.tolerance, "tolerance", 0, 1)
-        n_threads = thread_count(self.n_threads)
+        n_threads, edges = thread_count(self.n_threads), self._edges(table, observations, False)
         with np.errstate(under="ignore"):
             covariance = kernel_covariance(self.bandwidth, table, n_threads)
             rows = observations.rows
             kernels, support = fit_plain(table, rows, covariance, size, tolerance, n_threads)
-        self.mixture_ = from_kernels(kernels, table.names)
-        for name in ("support_", "size_scores_", "chromosome_", "history_", "fitness_"):
+        self._set_mixture(kernels, support, table, edges)
+        for name in ("size_scores_", "chromosome_", "history_", "fitness_"):
             vars(self).pop(name, None)
-        if support is not None:
-            self.support_ = support
-        self.condensation_ratio_, self.n_genes_ = kernels.size / len(table.values), kernels.size
+        self.n_genes_ = kernels.size
         self.bandwidth_ = math.exp(np.linalg.slogdet(covariance)[1] / (2 * len(covariance)))
 
     def _upgrade_version_1(self) -> None:

@@ -10,12 +10,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gakde._density.density import Density
-from gakde._density.factors import with_weight
+from gakde._density.factors import marginal, with_weight
 from gakde._density.folded import Bounds, Folded
 from gakde._density.kernels import Kernels, outer
 from gakde._frames.arrays import describe_column
 from gakde._model.normal_mass import REACH, interval_mass
-from gakde._model.quasi_monte_carlo import weighted_draws
+from gakde._model.quasi_monte_carlo import sampled_box_mass
 from gakde._model.selection import find_columns
 from gakde._typing import Floats, Indices, Names
 from gakde.columns import Real
@@ -158,27 +158,37 @@ def _walls(kernels: Kernels, bounds: Bounds, column: int) -> tuple[Floats, Float
     return tiles[np.isfinite(walls)], walls[np.isfinite(walls)]
 
 
+def _tile_ends(bounds: Bounds, tiles: Floats) -> tuple[Floats, Floats]:
+    """Return where these tiles begin and end."""
+    lower, upper = (side + tiles * bounds.widths for side in bounds[:2])
+    is_mirror = (tiles != 0) & (bounds.widths == 0)
+    starts = np.where(is_mirror, np.where(tiles < 0, -np.inf, bounds.upper), lower)
+    return starts, np.where(is_mirror, np.where(tiles < 0, bounds.lower, np.inf), upper)
+
+
 def _tile_masses(kernels: Kernels, bounds: Bounds, column: int) -> tuple[Floats, Floats]:
     """Return a column's tiles, from 0, and each kernel's mass in each."""
-    tiles, walls = _walls(kernels, bounds, column)
-    ends = walls + np.sign(tiles) * (bounds.widths[column] or np.inf)
-    starts, ends = np.r_[bounds.lower[column], walls], np.r_[bounds.upper[column], ends]
+    tiles = np.r_[0, _walls(kernels, bounds, column)[0]]
     centers, deviations = kernels.centers[:, [column]], kernels.deviations[:, [column]]
-    sides = ((side(starts, ends) - centers) / deviations for side in (np.minimum, np.maximum))
-    return np.r_[0, tiles], interval_mass(*sides)
+    ends = _tile_ends(bounds.select([column]), tiles)
+    return tiles, interval_mass(*((end - centers) / deviations for end in ends))
 
 
 def _held_mass(kernels: Kernels, bounds: Bounds, owners: Indices, tiles: Floats) -> float:
-    """Return the share of the kernels' draws that fall in a listed tile."""
-    # Random factors give each image a number of its own, as the products wrap around.
-    factors = np.random.default_rng(0).integers(1 << 62, size=kernels.n_features)
-    listed = owners + tiles.astype(np.int64) @ factors
-
-    def is_held(rows: Floats, drawn: Indices) -> Any:
-        return np.isin(drawn + bounds.tiles(rows).astype(np.int64) @ factors, listed)
-
-    values, weights = weighted_draws(kernels, is_held)
-    return float(np.average(values, weights=weights))
+    """Return the kernels' mass in their listed tiles."""
+    columns, total = np.flatnonzero(bounds.is_bounded).tolist(), 0.0
+    kernels, bounds, tiles = marginal(kernels, columns), bounds.select(columns), tiles[:, columns]
+    for index, weight in enumerate(kernels.weights):
+        own, shape = tiles[owners == index], 0 if kernels.is_shared else index
+        deviations = np.sqrt(np.diagonal(kernels.covariances[shape]))
+        correlation = kernels.covariances[shape] / outer(deviations)
+        ends = ((end - kernels.centers[index]) / deviations for end in _tile_ends(bounds, own))
+        lower, upper = (end.T[:, :, None] for end in ends)
+        # The kernel's own tile has most of the mass, and gets as many points as all the others.
+        for part in filter(len, np.split(np.arange(len(own)), [1])):
+            box, effort = (lower[:, part], upper[:, part]), np.array([weight / len(part)])
+            total += weight * sampled_box_mass(*box, correlation, effort, index).sum()
+    return min(total, 1.0)
 
 
 def image_weights(density: Folded) -> Floats:

@@ -21,8 +21,7 @@ def hdr_level(
     """
     with np.errstate(all="ignore"):
         kernels = kernels if logpdf else kernels.centered()
-        score = logpdf or scorer_of(kernels).logpdf
-        return level_of(*weighted_draws(kernels, lambda rows, _: score(rows)), mass, log)
+        return level_of(*weighted_draws(kernels, logpdf or scorer_of(kernels).logpdf), mass, log)
 
 
 def level_of(scores: Floats, weights: Floats, mass: Any, log: bool) -> Floats:

@@ -392,7 +392,7 @@ class KernelMixture(Mixture):
     def _own_error(self, other: "KernelMixture") -> float:
         """Return this mixture's part of the squared error: its mean of (p - q)² / (p + q)."""
 
-        def term(draws: Floats, _: object) -> Floats:
+        def term(draws: Floats) -> Floats:
             p, q = (np.exp(one._scorer.logpdf(self._folded(draws))) for one in (self, other))
             return np.asarray(np.nan_to_num((p - q) / (p + q)) * (p - q))
 

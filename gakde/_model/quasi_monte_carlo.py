@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gakde._density.factors import BLOCK_VALUES, cholesky
 from gakde._density.kernels import Kernels
 from gakde._model.normal_mass import interval_mass
-from gakde._typing import Floats, Indices
+from gakde._typing import Floats
 
 # The kernels divide these points by weight, so the cost hardly depends on their number.
 POINTS = 1 << 15
@@ -85,10 +85,8 @@ def sobol_blocks(n_dimensions: int, block_rows: int) -> Iterator[Floats]:
         yield sequence.random(block_rows) + 2.0 ** -(BITS + 1)
 
 
-def weighted_draws(
-    kernels: Kernels, measure: Callable[[Floats, Indices], Floats]
-) -> tuple[Floats, Floats]:
-    """Return `measure` of quasi-random draws and their kernels, and the weight of each."""
+def weighted_draws(kernels: Kernels, measure: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+    """Return `measure` of quasi-random draws, and the weight of each."""
     from scipy.special import ndtri
 
     n_features = kernels.n_features
@@ -110,7 +108,7 @@ def weighted_draws(
         for index, run in zip(indices, np.split(rows, firsts[1:]), strict=True):
             run[:] = np.einsum("ij,nj->ni", factors[index], run)
         rows += kernels.centers[owners[block]]
-        values[block] = measure(rows, owners[block])
+        values[block] = measure(rows)
     return values, weights
 
 

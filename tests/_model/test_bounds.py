@@ -178,6 +178,11 @@ def test_many_bounded_columns_have_few_images_and_still_integrate_to_1(rng):
     assert np.exp(mixture.logpdf(x) - wide.logpdf(x)).mean() == pytest.approx(1, abs=0.02)
 
 
+def test_a_kernel_that_mostly_lies_beyond_its_bounds_still_integrates_to_1(rng):
+    mixture = KernelMixture(np.full((1, 40), 0.5), [1], 0.25 * np.eye(40), bounds=[(0, 1)] * 40)
+    assert mixture.pdf(rng.random((50_000, 40))).mean() == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.parametrize("size", [1, 3, 20])
 def test_a_compressed_mixture_keeps_its_bounds_and_counts_its_images(size):
     small, (x, weights) = PLANE.compress(size), rectangle()
