@@ -30,6 +30,8 @@ NEGLIGIBLE_IMAGE = 1e-9
 IMAGES_EACH, IMAGES_IN_ALL = 9, 1024
 # Where that limit binds, the density is no longer exact, and images lighter than this go too.
 LIGHT_IMAGE = 1e-6
+# To meet a given size, images with this much mass together go before any kernel does.
+DROPPED_FOR_SIZE = 1e-3
 # A kernel's standard deviation is at most this many times the distance between two bounds.
 WIDEST_KERNEL = 30
 # The covariance of two folded columns is a series in their correlation, cut off at this power.
@@ -115,12 +117,12 @@ def fold_to_size(
 ) -> Density:
     """Fold the kernels that `shrink` gives for a size, so that they have at most `most` images."""
     kernels = shrink(most)
-    density = fold(kernels, bounds)
-    while most is not None and density.n_kernels > most:
-        if kernels.size == 1:
-            return fold(kernels, bounds, most=most)
-        kernels = shrink(max(1, kernels.size * most // density.n_kernels))
-        density = fold(kernels, bounds)
+    while isinstance(density := fold(kernels, bounds), Folded) and most is not None:
+        weights = np.sort(image_weights(density)[kernels.size :])
+        needed = kernels.size + np.count_nonzero(np.cumsum(weights) > DROPPED_FOR_SIZE)
+        if needed <= most or kernels.size == 1:
+            return density if density.n_kernels <= most else fold(kernels, bounds, most=most)
+        kernels = shrink(max(1, int(kernels.size * most // needed)))
     return density
 
 

@@ -338,7 +338,9 @@ class KernelMixture(Mixture):
         if tolerance is not None:
             tolerance = check_real(tolerance, "tolerance", 0, 1)
         shrink = partial(condense, self._kernels, tolerance=tolerance, n_threads=thread_count(None))
-        return self._of(fold_to_size(shrink, self._bounds, n_kernels), self._schema)
+        small = fold_to_size(shrink, self._bounds, n_kernels)
+        # Merged kernels are wider, and may have more images.
+        return self._of(small if small.n_kernels <= self.n_kernels else self._density, self._schema)
 
     def ise(self, other: "KernelMixture") -> float:
         """Return the integral of the squared difference from another mixture.
