@@ -30,6 +30,8 @@ HEAP_ROWS, LEAST_HEAPED, MOST_HEAPS = 4, 0.15, 250
 # A field is sparse if less than this share of its rows lie off its points. A trial has too few of
 # those to test their heaps, which are therefore points from the start, if they have most of them.
 SPARSE_SHARE, MOSTLY_HEAPED = 0.25, 0.75
+# It takes this many gaps between values to show that they were rounded in another unit.
+FEWEST_GAPS = 15
 # Columns longer than this are described side by side. Shorter ones spend their time in Python.
 LONG_COLUMN = 40_000
 # Beyond this many steps from zero, float64 cannot count them reliably.
@@ -56,7 +58,9 @@ class FieldChoice:
         rest = profile.only(~np.isin(profile.values, field.points))
         if not field.step:
             return rest
-        return ColumnProfile.of(field.to_steps(rest.values), rest.counts, rest.repeats, True)
+        steps = field.to_steps(rest.values)
+        whole = field.whole or not _is_converted(steps)
+        return ColumnProfile.of(steps, rest.counts, rest.repeats, whole)
 
     @cached_property
     def field(self) -> Field:
@@ -130,6 +134,20 @@ class FieldChoice:
             kind = Real(kind.lower, kind.upper, points=profile.values.tolist())
         points = np.union1d(field.points, profile.values)
         return FieldChoice(Field(kind, points, None, field.declared), profile)
+
+
+def _is_converted(steps: Floats) -> bool:
+    """Say whether values were rounded in another unit, as minutes are that were timed in seconds.
+
+    They then lie a few steps apart, and each stands for the steps around it: it is no heap. Prices
+    that lie exactly 5 or 100 steps apart are heaps.
+    """
+    gaps = np.diff(steps)
+    if len(gaps) < FEWEST_GAPS:
+        return False
+    gap, larger = np.quantile(gaps, [0.15, 0.35], method="lower")
+    is_round = gap % 5 == 0 and np.mean(np.abs(gaps - gap) == 1) < 0.05
+    return bool(gap >= 3 and larger <= gap + 1 and not is_round)
 
 
 def _local_mean(steps: ColumnProfile) -> Floats:

@@ -18,6 +18,8 @@ from gakde._table.field_choice import FieldChoice
 from gakde._typing import Floats
 
 MOST_STEPS = 1_000
+# A field is bent only if it has fewer steps than this for each row.
+STEPS_PER_ROW = 4
 # A marginal distribution function is computed at this many numbers, and is straight between them.
 N_KNOTS = 256
 # The model's own probabilities count as one of these numbers of rows for each step.
@@ -53,7 +55,8 @@ def _bend(density: Density, j: int, steps: ColumnProfile) -> tuple[Density, floa
     field, index = density.fields[j], density.encoder.numbers[j]
     warp, (low, high) = field.warp, np.rint(steps.quantile([0.002, 0.998]))
     assert warp is not None
-    if not 2 <= high - low < MOST_STEPS:
+    # Where most steps are empty, every lone row would become a spike.
+    if not (steps.whole and 2 <= high - low < min(MOST_STEPS, STEPS_PER_ROW * steps.total)):
         return None
     edges = np.arange(low, high + 2) - 0.5
     counts = np.histogram(steps.values, edges, weights=np.minimum(steps.counts, steps.repeats))[0]

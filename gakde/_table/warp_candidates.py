@@ -27,6 +27,12 @@ MOST_HEAPS = 256
 # Beyond this many standard deviations the scale grows no further.
 TAIL = 2.0
 BOUNDED_TAIL = 5e-5
+# An edge is abrupt if so many of the outermost rows lie close together, and do not thin out.
+EDGE_ROWS = 20
+# Close together means within this many of the column's spreads.
+EDGE_WIDTH = 0.3
+# Past any other end, the density has as far to fade as so many of the outermost rows span.
+FADE_ROWS = 6
 
 
 class Candidate(NamedTuple):
@@ -85,9 +91,10 @@ class _Body:
         kept = ~profile.far
         self.profile = profile = profile.only(kept) if kept.sum() > 2 else profile
         self.n, self.spread = profile.total, profile.spread
-        starts, ends = profile.cells
-        self.low = _edge(starts[0], profile.values, bounds[0], profile.is_rounded)
-        self.high = -_edge(-ends[-1], -profile.values[::-1], -bounds[1], profile.is_rounded)
+        mirrored = ColumnProfile(
+            -profile.values[::-1], profile.counts[::-1], profile.repeats[::-1], profile.whole
+        )
+        self.low, self.high = _edge(profile, bounds[0]), -_edge(mirrored, -bounds[1])
         self.is_bounded = np.equal((self.low, self.high), bounds) & (not profile.is_rounded)
         fractions = np.linspace(0, 1, N_BINS + 1)
         tails = np.geomspace(min(1 / self.n, 0.01), 0.02, 6)
@@ -167,6 +174,12 @@ class _Body:
             self._to_unit(fit.base)(grid), np.r_[0, fit.coefficients]
         )
         logs -= np.log(fit.base.scale(grid))
+        # The histogram cannot see a polynomial turn up at its very end. So among the last rows and
+        # beyond them, it may only fall.
+        inner = self.profile.quantile(np.array([1, self.n - 1]) / self.n)
+        start, end = np.searchsorted(grid, inner).clip(0, len(grid) - 1)
+        for outward in (logs[start::-1], logs[end:]):
+            np.minimum.accumulate(outward, out=outward)
         densities = np.exp(logs - logs.max())
         # Where the polynomial dives, the warp must not: one row's worth is spread everywhere.
         densities = densities / _integrate(grid, densities)[-1] + 0.3 / self.n / (
@@ -259,12 +272,19 @@ class _Heaps(NamedTuple):
     gain: float
 
 
-def _edge(start: float, values: Floats, bound: float, is_rounded: bool) -> float:
-    """Return where the values begin: a little below the lowest, or at a bound that is near."""
+def _edge(profile: ColumnProfile, bound: float) -> float:
+    """Return where the density begins: at a bound that is near, or else below the lowest value.
+
+    Unless the rows show an abrupt edge, it needs room to fade. Cut off, it would end in a cusp.
+    """
+    start, values, is_rounded = profile.cells[0][0], profile.values, profile.is_rounded
     margin, spacing = (np.diff(values[:count]).mean() for count in (4, 33))
     # At an abrupt edge the first few spacings are small by luck in one sample of eight.
     if start - bound < max(3 * margin, 0 if is_rounded else 8 * spacing):
         return bound
+    near, far = profile.quantile(np.array([FADE_ROWS, EDGE_ROWS]) / profile.total) - start
+    if far > EDGE_WIDTH * profile.spread or near > far / 2:
+        return float(max(start - near, bound))
     return float(start if is_rounded else start - margin)
 
 
