@@ -157,8 +157,8 @@ def surface(model: Any, *, columns: Columns | None = None, ax: Axes | None = Non
         raise ValueError('ax must be three-dimensional: make it with projection="3d".')
     space: Any = new_figure(6.4, 5.2).add_subplot(projection="3d") if ax is None else ax
     views = _views(scene)
-    points, values, unit = mesh(scene.mixture, views, 90)
-    density = scene.mixture.pdf(values) / unit
+    points, values, factors = mesh(scene.mixture, views, 90)
+    density = scene.mixture.pdf(values) * factors
     space.plot_surface(
         *points.transpose(2, 0, 1),
         density,

@@ -20,7 +20,7 @@ from gakde._typing import Floats
 from gakde.plot._scene import (
     Limits,
     Scene,
-    few_values,
+    block_edges,
     grid,
     log_levels,
     points_of_mass,
@@ -37,8 +37,8 @@ Style = dict[str, Any]
 
 def draw_curve(ax: Axes, scene: Scene, view: Limits, style: Style, scale: float = 1) -> None:
     """Draw the density over the data's histogram, with any kept rows on the axis."""
-    mixture, (x, values, unit) = scene.mixture, grid(scene.mixture, view, 800)
-    density, points = mixture.pdf(values) / unit, points_of_mass(mixture)
+    mixture, (x, values, factors) = scene.mixture, grid(scene.mixture, view, 800)
+    density, points = mixture.pdf(values) * factors, points_of_mass(mixture, view)
     usual = {"color": INK, "linewidth": 1.8 * np.sqrt(scale), "label": "density"}
     (line,) = ax.plot(x, density, **usual | normalize_kwargs(style, Line2D))
     color = line.get_color()
@@ -48,8 +48,8 @@ def draw_curve(ax: Axes, scene: Scene, view: Limits, style: Style, scale: float 
         rows, weights = _complete_rows(scene)
         inside = _in_view(rows, [view]) & ~np.isin(rows[:, 0], points)
         edges = _bin_edges(rows[inside, 0], effective_rows(weights) if len(rows) else 0, view)
-        if len(blocks := few_values(mixture)):
-            edges = np.add.outer(blocks, [-0.4999 * unit, 0.4999 * unit]).ravel()
+        if len(blocks := block_edges(mixture, view)):
+            edges = blocks
         # Rows out of view count too, so that the bars are on the density's scale.
         shares = np.histogram(rows[inside, 0], edges, weights=weights[inside] / weights.sum())[0]
         text = _data_label(_in_view(rows, [view]))
@@ -84,11 +84,14 @@ def draw_contours(
     ax: Axes, scene: Scene, views: list[Limits], masses: Floats, style: Style, scale: float = 1
 ) -> None:
     """Draw the regions of highest density, the data on them, and any kept rows on top."""
-    places, values, _ = ridge_mesh(scene.mixture, views, 180)
+    places, values, factors = ridge_mesh(scene.mixture, views, 180)
     x, y = places[..., 0], places[..., 1]
     # In logs a kernel is a paraboloid, which interpolates well and cannot underflow.
-    levels, firsts = np.unique(log_levels(scene.mixture, masses), return_index=True)
-    scores = np.maximum(scene.mixture.logpdf(values), levels[0] - 50)
+    with np.errstate(divide="ignore"):
+        scores = scene.mixture.logpdf(values) + np.log(factors)
+    levels = log_levels(scene.mixture, views, places, scores, masses)
+    levels, firsts = np.unique(levels, return_index=True)
+    scores = np.maximum(scores, levels[0] - 50)
     line, others = split_style(style)
     color, shades = line.get("color", INK), np.linspace(0.03, 0.42, len(levels))
     # A colour of the user's own may be one of several on these axes, so its fill is translucent.

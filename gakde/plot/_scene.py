@@ -10,9 +10,10 @@ from gakde._model.kernel_mixture import KernelMixture
 from gakde._model.selection import Columns, find_columns
 from gakde._model.table_mixture import TableMixture
 from gakde._schema.batch import Batch
+from gakde._schema.profile import FEWEST_HEAPS, HEAP_HEIGHT
 from gakde._typing import Floats
 from gakde._validation import check_weights
-from gakde.columns import Integer
+from gakde.columns import Integer, Real
 from gakde.exceptions import NotFittedError
 
 Limits = tuple[float, float]
@@ -20,6 +21,8 @@ AnyMixture = KernelMixture | TableMixture
 
 # A table's column with at most this many values is drawn as blocks, and not as a curve.
 FEW_VALUES = 24
+# One that has heaps is drawn as this many blocks.
+N_BLOCKS = 40
 
 
 class Scene(NamedTuple):
@@ -43,7 +46,7 @@ class Grid(NamedTuple):
 
     places: Floats
     values: Floats
-    unit: float = 1.0  # the width over which `pdf` is a probability, if it is one
+    factors: Floats  # which turn `pdf` into the height that is drawn
 
 
 def scene_of(
@@ -98,7 +101,7 @@ def limits(marginal: AnyMixture, tail: float = 1e-3) -> Limits:
     """Leave out the mass `tail` on each side, and more if a long tail would squeeze the body."""
     from scipy.special import ndtri
 
-    if len(values := few_values(marginal)):
+    if len(values := _few_values(marginal)):
         margin = 0.7 * _block_width(values)
         return float(values[0] - margin), float(values[-1] + margin)
     low, body_low, body_high, high = marginal.ppf([tail, 0.05, 0.95, 1 - tail])
@@ -111,7 +114,56 @@ def limits(marginal: AnyMixture, tail: float = 1e-3) -> Limits:
     return float(max(low - margin, lower)), float(min(high + margin, upper))
 
 
-def few_values(marginal: AnyMixture) -> Floats:
+def block_edges(marginal: AnyMixture, view: Limits) -> Floats:
+    """Return the edges of the blocks in which to draw a table's column, if a curve would not do.
+
+    That is so if it has only a few values, or heaps, each of which would be a needle.
+    """
+    if isinstance(marginal, KernelMixture):
+        return np.empty(0)
+    if len(values := _few_values(marginal)):
+        return np.ravel(values[:, None] + np.array([-0.4999, 0.4999]) * _block_width(values))
+    kind, width = _kind(marginal), (view[1] - view[0]) / N_BLOCKS
+    step = kind.step or isinstance(kind, Integer) or width / 1000
+    width = step * np.ceil(width / step)
+    edges: Floats = step * (np.floor(view[0] / step) - 0.5) + width * np.arange(N_BLOCKS + 2)
+    values = np.setdiff1d(marginal.ppf(np.linspace(0.01, 0.99, 200)), _points(marginal))
+    heights = marginal.pdf(values) / (step if isinstance(kind, Integer) else 1)
+    averages = (marginal.cdf(values + width) - marginal.cdf(values - width)) / (2 * width)
+    return (
+        edges if np.count_nonzero(heights > HEAP_HEIGHT * averages) >= FEWEST_HEAPS else edges[:0]
+    )
+
+
+def points_of_mass(marginal: AnyMixture, view: Limits) -> Floats:
+    """Return the values that a curve leaves out, because `pdf` is a probability there."""
+    return np.empty(0) if len(block_edges(marginal, view)) else _points(marginal)
+
+
+def grid(marginal: AnyMixture, view: Limits, count: int) -> Grid:
+    """Return about `count` places, which resolve the density."""
+    if isinstance(marginal, KernelMixture):
+        return Grid(places := _knots(marginal, view, count), places, np.ones(len(places)))
+    if len(edges := block_edges(marginal, view)):
+        # A block's median stands for it, at the height of the block's mean density.
+        places, shares = np.linspace(*view, 2 * count), marginal.cdf(edges)
+        blocks = (np.searchsorted(edges, places) - 1).clip(0, len(edges) - 2)
+        values = marginal.ppf(shares[:-1] / 2 + shares[1:] / 2).clip(*view).astype(float)[blocks]
+        heights = (
+            (np.diff(shares) / np.diff(edges))[blocks] * (edges[0] < places) * (places < edges[-1])
+        )
+        return Grid(places, values, heights / np.maximum(marginal.pdf(values), 1e-300))
+    quantiles = marginal.ppf(np.linspace(0, 1, count // 2)[1:-1]).clip(*view)
+    places, kind = np.union1d(np.linspace(*view, count), quantiles), _kind(marginal)
+    places, step = places.clip(kind.lower, kind.upper), 1.0
+    if isinstance(kind, Integer):
+        step = kind.step or 1
+        places = step * np.round(places / step)
+    places = np.setdiff1d(places, _points(marginal))
+    return Grid(places, places, np.full(len(places), 1 / step))
+
+
+def _few_values(marginal: AnyMixture) -> Floats:
     """Return the values of a table's column if it has only a few, and else none."""
     if isinstance(marginal, TableMixture):
         values: Floats = np.unique(marginal.ppf(np.linspace(0.0005, 0.9995, 1000)))
@@ -120,31 +172,9 @@ def few_values(marginal: AnyMixture) -> Floats:
     return np.empty(0)
 
 
-def points_of_mass(marginal: AnyMixture) -> Floats:
-    """Return the values at which `pdf` is a probability, in a column where it is else a density."""
+def _points(marginal: AnyMixture) -> Floats:
     kind = _kind(marginal)
-    if kind is None or isinstance(kind, Integer) or len(few_values(marginal)):
-        return np.empty(0)
-    return np.array(getattr(kind, "points", None) or (), float)
-
-
-def grid(marginal: AnyMixture, view: Limits, count: int) -> Grid:
-    """Return about `count` places, which resolve the density."""
-    if isinstance(marginal, KernelMixture):
-        return Grid(places := _knots(marginal, view, count), places)
-    if len(values := few_values(marginal)):
-        places, width = np.linspace(*view, 2 * count), _block_width(values)
-        nearest = values[np.abs(places[:, None] - values).argmin(axis=1)]
-        return Grid(places, np.where(np.abs(places - nearest) <= width / 2, nearest, np.inf), width)
-    quantiles = marginal.ppf(np.linspace(0, 1, count // 2)[1:-1]).clip(*view)
-    places, kind = np.union1d(np.linspace(*view, count), quantiles), _kind(marginal)
-    places = np.unique(places.clip(kind.lower, kind.upper))
-    if isinstance(kind, Integer):
-        step = kind.step or 1
-        places = np.unique(step * np.round(places / step))
-        return Grid(places, places, step)
-    places = np.setdiff1d(places, points_of_mass(marginal))
-    return Grid(places, places)
+    return np.array((isinstance(kind, Real) and kind.points) or (), float)
 
 
 def _kind(marginal: AnyMixture) -> Any:
@@ -157,7 +187,7 @@ def _bounds(marginal: AnyMixture) -> Limits:
     else:
         lower, upper = _kind(marginal).lower, _kind(marginal).upper
         # Leave room for the whole of the first and the last step, and for a point of mass.
-        if isinstance(_kind(marginal), Integer) or len(points_of_mass(marginal)):
+        if isinstance(_kind(marginal), Integer) or len(_points(marginal)):
             lower = upper = None
     return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
@@ -183,17 +213,24 @@ def mesh(pair: AnyMixture, views: list[Limits], count: int) -> Grid:
     """Return a rectangular grid, whose places and values are (rows, columns, 2)."""
     x, y = (grid(pair.marginal(column), view, count) for column, view in enumerate(views))
     places, values = (np.stack(np.meshgrid(x[i], y[i]), axis=-1) for i in (0, 1))
-    return Grid(places, values, x.unit * y.unit)
+    return Grid(places, values, np.outer(y.factors, x.factors))
 
 
-def log_levels(pair: AnyMixture, masses: Floats) -> Floats:
-    """Return the levels that enclose these shares of the rows that lie on no point of mass."""
+def log_levels(
+    pair: AnyMixture, views: list[Limits], places: Floats, scores: Floats, masses: Floats
+) -> Floats:
+    """Return the levels that enclose these masses, of the rows that a curve does not leave out."""
     if isinstance(pair, KernelMixture):
         return np.asarray(pair.hdr_level(masses, log=True))
-    draws = pair.sample(20_000, 0)
-    on_point = np.any([np.isin(draws[:, j], points_of_mass(pair.marginal(j))) for j in (0, 1)], 0)
-    scores = pair.logpdf(draws if on_point.all() else draws[~on_point])
-    return np.asarray(np.quantile(scores, 1 - masses, method="lower") - 1e-9)
+    draws, indices = pair.sample(20_000, 0), []
+    for j, view in enumerate(views):
+        draws = draws[~np.isin(draws[:, j], points_of_mass(pair.marginal(j), view))]
+    for axis, values in zip((places[0, :, 0], places[:, 0, 1]), draws.T, strict=True):
+        indices.append(np.searchsorted(axis[:-1] / 2 + axis[1:] / 2, values))
+    drawn = np.maximum(scores[indices[1], indices[0]], scores.max() - 50)
+    return np.asarray(
+        np.quantile(np.append(drawn, scores.max()), 1 - masses, method="lower") - 1e-9
+    )
 
 
 def ridge_mesh(pair: AnyMixture, views: list[Limits], count: int) -> Grid:
@@ -215,4 +252,4 @@ def ridge_mesh(pair: AnyMixture, views: list[Limits], count: int) -> Grid:
         _knots(residual, (low - width, high + width), count),
     )
     places = np.stack([x, y + slope * (x - origin[0]) + origin[1]], axis=-1)
-    return Grid(places, places)
+    return Grid(places, places, np.ones(x.shape))

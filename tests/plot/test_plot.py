@@ -264,3 +264,12 @@ def test_a_bounded_curve_ends_at_its_bound():
     figure = gakde.plot.pairs(mixture)
     assert (figure.axes[1].get_xlim()[0], figure.axes[1].get_ylim()[1]) == (0, 1)
     assert area(*figure.axes[0].lines[0].get_data()) == pytest.approx(1, abs=0.002)
+
+
+def test_a_column_with_heaps_is_drawn_in_blocks_and_not_as_needles(rng):
+    wages = rng.normal(20, 4, 1000).round(2)
+    wages[:600] = wages[:600].round()
+    mixture = gakde.TableKDE(1, random_state=0).fit(wages[:, None]).mixture_
+    x, y = gakde.plot.curve(mixture).lines[0].get_data()
+    assert y.max() < 0.2 < mixture.pdf(20) / 10
+    assert area(x, y) == pytest.approx(1, abs=0.02)
