@@ -67,6 +67,24 @@ def test_fits_to_unequal_shards_join_into_the_fit_to_all_rows(client, truth, ord
     assert truth.kl(joined) < truth.kl(fit(X)) + 0.01
 
 
+def test_plain_kdes_of_shards_join_into_that_of_all_rows_to_a_stated_error(client):
+    da = pytest.importorskip("dask.array")
+    X = gakde.datasets.quadrimodal().sample(8000, 0)
+    rows = da.from_array(X, chunks=((500, 4000, 1500, 2000), -1))
+
+    def fit(shard):
+        return gakde.GAKDE(bandwidth=0.3, tolerance=0.005).fit(shard).mixture_
+
+    shards = client.compute(list(rows.to_delayed().ravel()))
+    parts = [future.result(PATIENCE) for future in client.map(fit, shards)]
+    merged = gakde.merge(parts, weights=rows.chunks[0])
+    joined = merged.compress(tolerance=0.005)
+    exact = gakde.GAKDE(bandwidth=0.3, tolerance=0).fit(X).mixture_
+    draws = exact.sample(5000, 0)
+    assert np.quantile(np.abs(joined.logpdf(draws) - exact.logpdf(draws)), 0.99) < 0.01
+    assert joined.n_kernels < merged.n_kernels / 2
+
+
 def test_a_grid_search_on_the_cluster_equals_a_local_one(client, rng):
     joblib = pytest.importorskip("joblib")
     selection = pytest.importorskip("sklearn.model_selection")
