@@ -30,7 +30,7 @@ BOUNDED_TAIL = 5e-5
 # An edge is abrupt if so many of the outermost rows lie close together, and do not thin out.
 EDGE_ROWS = 20
 # Close together means within this many of the column's spreads.
-EDGE_WIDTH = 0.3
+EDGE_WIDTH = 0.5
 # Past any other end, the density has as far to fade as so many of the outermost rows span.
 FADE_ROWS = 6
 
@@ -282,7 +282,7 @@ def _edge(profile: ColumnProfile, bound: float) -> float:
     # At an abrupt edge the first few spacings are small by luck in one sample of eight.
     if start - bound < max(3 * margin, 0 if is_rounded else 8 * spacing):
         return bound
-    near, far = profile.quantile(np.array([FADE_ROWS, EDGE_ROWS]) / profile.total) - start
+    near, far = profile.quantile(np.array([FADE_ROWS, EDGE_ROWS]) / profile.repeats.sum()) - start
     if far > EDGE_WIDTH * profile.spread or near > far / 2:
         return float(max(start - near, bound))
     return float(start if is_rounded else start - margin)

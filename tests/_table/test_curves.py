@@ -26,7 +26,7 @@ def test_values_that_were_rounded_in_another_unit_are_no_heaps(rng, unit, decima
 
 
 def test_prices_that_end_alike_are_still_heaps(rng):
-    on, between = curve(rng.poisson(30, 2000) + 0.99, [29.99, 30.5])
+    on, between = curve(np.r_[rng.poisson(30, 2000) + 0.99, 27.42].round(2), [29.99, 30.5])
     assert on > 20 * between
 
 
