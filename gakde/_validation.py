@@ -15,16 +15,18 @@ def check_matrix(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         raise ValueError(
             f"X must be a matrix of rows, but has shape {shape}. Reshape your data with "
-            "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one row. "
-            "For a pandas Series, those are X.to_frame() and X.to_frame().T."
+            "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one row."
         )
     if shape[1] == 0:
         raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
 
 
 def as_matrix(X: Any) -> Any:
-    """Return X's labelled columns, or else an array, if it is a matrix of rows."""
+    """Return X's labelled columns, or else an array, if it is a matrix of rows or a Series."""
     table = as_table(X, "X")
+    if len(table.shape) == 1 and hasattr(type(X), "to_frame"):
+        is_unnamed = X.name == ""  # as polars has it
+        table = table[:, None] if is_unnamed else as_table(X.to_frame(), "X")
     check_matrix(table.shape)
     return table
 

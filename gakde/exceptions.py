@@ -53,7 +53,7 @@ class CalibrationWarning(GakdeWarning):
 
 
 class ColumnWarning(GakdeWarning):
-    """A column was misread, dropped or pooled, or holds a heavy point of mass."""
+    """A column was misread, dropped or pooled, holds a heavy point of mass, or dwarfs another."""
 
 
 class RowCentersWarning(GakdeWarning):

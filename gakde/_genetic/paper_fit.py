@@ -7,16 +7,17 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gakde._density.kernels import Kernels
+from gakde._frames.arrays import describe_column
 from gakde._genetic.bandwidth_shape import Landscape, ShapedLandscape
 from gakde._genetic.evolution import Winner, evolve
 from gakde._genetic.settings import AUTO_CEILING, Settings
 from gakde._progress import ProgressReporter, warn_caller
 from gakde._rows.distinct import Rows
-from gakde._rows.measures import measure_columns
+from gakde._rows.measures import ColumnMeasures, measure_columns
 from gakde._rows.observations import Observations
 from gakde._rows.table import Table
-from gakde._typing import Generator, Indices
-from gakde.exceptions import BandwidthBoundWarning
+from gakde._typing import Generator, Indices, Names
+from gakde.exceptions import BandwidthBoundWarning, ColumnWarning
 
 # Fits a finished search's kernels anew to some of its observations, at a part of its cost.
 Refit: TypeAlias = Callable[[Observations, Generator], Kernels]
@@ -24,6 +25,8 @@ SIZES = (4, 8, 16, 32, 64, 128, AUTO_CEILING)
 # The search chooses its centres on the rows that V is measured on, so V is optimistic by about
 # this fraction of V / N for each centre.
 OPTIMISM = 0.5
+# The "scalar" type warns if one column's spread is over this many times another's.
+UNEQUAL_SPREADS = 10
 
 
 class Fit(NamedTuple):
@@ -49,6 +52,8 @@ def fit_shared(
     """Fit the paper's estimator, with one bandwidth matrix for all kernels."""
     columns = measure_columns(rows.values, table.names, n_threads)
     if kind == "scalar":
+        if len(rows) > len(columns.scale):  # fewer rows have had a warning of their own
+            _warn_of_spreads(columns, table.names)
         landscape = Landscape(rows, n_threads)
     else:
         landscape = ShapedLandscape(rows, columns, kind == "diag", n_threads)
@@ -68,6 +73,18 @@ def fit_shared(
     return Fit(
         kernels, rows.numbers[winner.support], rows.numbers[winner.genes], winner, size_scores
     )
+
+
+def _warn_of_spreads(columns: ColumnMeasures, names: Names | None) -> None:
+    spreads = np.where(columns.constant, np.nan, columns.scale)
+    least, most = int(np.nanargmin(spreads)), int(np.nanargmax(spreads))
+    if spreads[most] > UNEQUAL_SPREADS * spreads[least]:
+        warn_caller(
+            f"X's {describe_column(least, names)} has a spread of {spreads[least]:.3g}, and its "
+            f"{describe_column(most, names)} of {spreads[most]:.3g}, so the one bandwidth of "
+            "'scalar' cannot suit both. Use bandwidth_type='diag', or standardise the columns.",
+            ColumnWarning,
+        )
 
 
 def choose_size(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._frames.arrays import as_table, column_names, describe_column
+from gakde._frames.arrays import column_names, describe_column
 from gakde._frames.frames import Frame, Matrix
 from gakde._progress import warn_caller
 from gakde._rows.table import LARGEST_VALUE, MAX_FEATURES, Table, check_row_arguments
@@ -20,7 +20,7 @@ from gakde._schema.kinds.timestamps import link_timestamps
 from gakde._schema.recognition import DoubtfulCell, Recognizer
 from gakde._schema.schema import Schema, literal_key
 from gakde._typing import Floats, Names
-from gakde._validation import check_finite, check_matrix
+from gakde._validation import as_matrix, check_finite
 from gakde.columns import Category, ColumnKind, Ignored, Integer, Periodic, Real
 from gakde.exceptions import ColumnWarning, DataTypeError
 
@@ -125,8 +125,7 @@ def read_table(
 
 def _open(X: Any) -> tuple[Frame, Names | None]:
     """Return X's columns and their names, if its shape will do."""
-    table = as_table(X, "X")
-    check_matrix(table.shape)
+    table = as_matrix(X)
     (n_rows, n_columns), names = table.shape, column_names(table)
     if n_columns > MAX_FEATURES:
         raise ValueError(

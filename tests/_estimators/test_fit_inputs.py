@@ -4,7 +4,9 @@ import datetime
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
+import gakde
 from gakde import GAKDE
 from gakde.exceptions import BandwidthBoundWarning, DegenerateDataWarning, WeightsWarning
 
@@ -229,6 +231,7 @@ def test_far_rows_leave_the_body_alone(Z, kind, far, n_features):
     assert with_far > without - 0.07 * n_features
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot suit both")
 @pytest.mark.parametrize("offset", [[1e4], [1e4, 1e4], [1e8, 0]])
 def test_distant_clusters_are_each_fitted_as_if_alone(Z, kind, offset):
     left, right, fresh = Z(3, 300, len(offset))
@@ -400,3 +403,22 @@ def test_a_fit_is_quiet_when_numpy_raises_on_everything(Z, kind):
     with np.errstate(all="raise"):
         strict = fit(X, kind, weights)
     assert state(strict) == state(fit(X, kind, weights))
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize("name", ["depth", None])
+@pytest.mark.parametrize("estimator", [GAKDE, gakde.TableKDE])
+def test_a_series_is_one_column(rng, library, name, estimator):
+    values = rng.normal(size=60)
+    series = pytest.importorskip(library).Series(values)
+    series = series.rename(name) if name else series
+    fitted, expected = (estimator(2, random_state=0).fit(X) for X in (series, values[:, None]))
+    assert fitted.mixture_.feature_names == (name and (name,))
+    assert_array_equal(fitted.score_samples(series), expected.score_samples(values[:, None]))
+
+
+def test_one_bandwidth_for_unequal_spreads_is_warned_of(rng):
+    kde = GAKDE(5, bandwidth_type="scalar", n_generations=2, random_state=0)
+    with pytest.warns(gakde.exceptions.ColumnWarning, match="column 0 .* column 1 .*'diag'"):
+        kde.fit(rng.normal(size=(100, 2)) * [6, 800])
+    assert_array_equal(kde.mixture_.covariances[0], kde.bandwidth_**2 * np.eye(2))

@@ -102,14 +102,13 @@ def test_a_constant_column_is_named_in_one_warning(estimator, frame):
     assert len(caught) == 1
 
 
-def test_a_column_serves_as_the_weights_but_not_as_the_table(estimator, frame):
+def test_a_column_serves_as_the_weights_but_not_as_a_row(estimator, frame):
     table = frame(COLUMNS)
     expected = estimator.fit(X, sample_weight=X[:, 1]).score_samples(X)
     estimator.fit(table, sample_weight=table["count"])
     assert_array_equal(estimator.score_samples(table), expected)
-    for method in (estimator.score_samples, estimator.fit):
-        with pytest.raises(ValueError, match="must be a matrix"):
-            method(table["size"])
+    with pytest.raises(ValueError, match=r"has 1 features|must be a matrix"):
+        estimator.score_samples(table["size"])
 
 
 def test_pandas_default_labels_are_not_names(estimator):
