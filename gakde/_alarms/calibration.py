@@ -16,6 +16,7 @@ from gakde._progress import warn_caller
 from gakde._rows.measures import measure_columns
 from gakde._rows.observations import Observations
 from gakde._rows.table import Table, effective_rows
+from gakde._schema.personal import count_holders
 from gakde._schema.profile import FEWEST_IN_CLUSTER, beyond_leaps, far_rows
 from gakde._typing import Floats, Indices
 from gakde._validation import check_real
@@ -52,31 +53,31 @@ def find_threshold(
 def find_lone_levels(table: Table, observations: Observations) -> NDArray[np.bool_]:
     """Mark each entry's levels that no other row, group or stretch has: to those they are new.
 
-    So a new level is as likely as a lone one was, which is Good and Turing's estimate.
+    So a new level is as likely as a lone one was, which is Good and Turing's estimate. Where lone
+    labels are withheld, one that a single other row has would be new too.
     """
     assert table.schema is not None
     indices, kinds = observations.indices, table.schema.kinds
+    columns = [table.schema.columns[j] for j in table.schema.owners]
+    most = [2 if getattr(column.kind, "withheld", 0) else 1 for column in columns]
     lone = np.zeros((len(indices), len(kinds)), bool)
     for j in (j for j, kind in enumerate(kinds) if isinstance(kind, Category)):
         units = observations.units if observations.dependent else None
-        lone[:, j] = _are_lone(observations.rows.values[indices, j], units)
+        holders = _holders(observations.rows.values[indices, j], units)
+        lone[:, j] = holders <= (1 if observations.in_stretches else most[j])
     # A distinct row may stand for many rows with different pooled labels. Mark as large a share.
     draws, owners = np.random.default_rng(0).random(len(indices)), observations.row_indices + 1
-    for j, labels in table.pooled_labels.items():
-        marks = _are_lone(labels, table.groups)
-        if table.counts is not None and table.groups is None:
-            marks &= table.counts == 1
+    for j, marks in table.new_labels.items():
         shares = np.bincount(owners, marks) / np.maximum(np.bincount(owners), 1)
         lone[:, j] = draws < shares[indices + 1]
     return lone
 
 
-def _are_lone(labels: Floats, units: Indices | None) -> NDArray[np.bool_]:
+def _holders(labels: Floats, units: Indices | None) -> Floats:
+    """Return how many units have each label: none if it is withheld, and NaN if it is missing."""
     units = np.arange(len(labels)) if units is None else units
     codes = np.nan_to_num(labels, nan=-1).astype(np.intp) + 1
-    any_unit = np.zeros(codes.max() + 1, np.intp)
-    any_unit[codes] = units
-    return np.asarray((np.bincount(codes, units != any_unit[codes]) == 0)[codes] & (codes > 0))
+    return np.where(codes > 0, count_holders(codes, units)[codes], 0 * labels)
 
 
 def calibrate_monitor(

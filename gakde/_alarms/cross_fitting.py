@@ -15,6 +15,7 @@ from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._progress import Progress, ProgressBar, ProgressReporter, silenced
 from gakde._rows.observations import LARGEST_FOLD, Observations
 from gakde._rows.table import Table, effective_rows
+from gakde._schema.equivalence import UNSEEN
 from gakde._typing import Floats, Generator, Indices
 from gakde.columns import Category
 from gakde.exceptions import DegenerateDataWarning, GakdeWarning
@@ -144,10 +145,13 @@ class CrossFit:
 
     def _score(self, mixture: Any, rows: Indices) -> Floats:
         """Return the log-density of some rows, whatever their weights in the table."""
-        cells, log_shares = self._table.values[rows], self._table.log_shares
+        cells, log_shares = self._table.held_out(rows), self._table.log_shares
         if isinstance(mixture, KernelMixture):
             return mixture._scorer.logpdf(cells, self._n_threads)
         logs: Floats = mixture._density.logpdf(cells, self._n_threads)
+        # A new label is rarer in the main fit, which has more rows.
+        ratio = self._density.mixture_._density.encoder.rare / mixture._density.encoder.rare
+        logs += (cells[:, self._categories] == UNSEEN).sum(axis=1) * math.log(ratio)
         return logs if log_shares is None else logs + log_shares[rows]
 
 

@@ -184,6 +184,11 @@ class Density:
         return logs
 
     @cached_property
+    def fill_values(self) -> dict[int, Floats]:
+        """Each field's fill values, once a `FieldPredictive` has worked them out."""
+        return {}
+
+    @cached_property
     def given_row(self) -> Floats:
         """A full row that has only the given cells."""
         return np.full(len(self.encoder.fields), np.nan) if self.given is None else self.given

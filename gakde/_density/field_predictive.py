@@ -22,6 +22,12 @@ from gakde._typing import Floats, Indices
 N_NODES, REACH = 28, 6.5
 # A normal with less than this log-responsibility is left out of a mean.
 LEAST_LOG_RESPONSIBILITY = -14.0
+# A fill value lies beyond these quantiles of the field's number, by more than their distance.
+BULK = np.array([[0.01, 0.99]])
+# In a field that has only points, it lies beyond the others by this many times their range.
+FAR_POINT = 20
+# A missing cell gets a fill value only if its row gives that this probability.
+NEARLY_SURE = 0.9
 
 
 class LatentNumber:
@@ -168,10 +174,27 @@ class Distributions(NamedTuple):
     rest: Floats  # (n, 1): the probability of the number
     number: LatentNumber | None
 
-    def mean(self, _: Floats) -> Floats:
-        """Return the means."""
-        total: Floats = (self.masses * self.atoms).sum(axis=1, keepdims=True)
-        return total if self.number is None else total + self.rest * self.number.mean()[:, None]
+    def mean(self, fills: Floats) -> Floats:
+        """Return the means, given that the value is none of the `fills`."""
+        masses = np.where(np.isin(self.atoms, fills), 1e-200 * self.masses, self.masses)
+        total = (masses * self.atoms).sum(axis=1, keepdims=True)
+        if self.number is not None:
+            total += self.rest * self.number.mean()[:, None]
+        return np.asarray(total / (self.rest + masses.sum(axis=1, keepdims=True)))
+
+    def guess(self, fills: Floats) -> Floats:
+        """Return the means, but the likeliest of a list of codes, or a nearly sure fill value."""
+        if not self.masses.size:
+            return self.mean(fills)
+        atoms = np.broadcast_to(self.atoms, self.masses.shape)
+        likeliest = np.take_along_axis(atoms, self.masses.argmax(axis=1)[:, None], axis=1)
+        if self.number is not None:
+            is_sure = self.masses.max(axis=1, keepdims=True) > NEARLY_SURE
+            return np.where(is_sure & np.isin(likeliest, fills), likeliest, self.mean(fills))
+        # Whole numbers in a row are counts or ratings. Others are codes, which have no mean.
+        spans = np.ptp(atoms, axis=1, keepdims=True)
+        are_counts = (atoms % 1 == 0).all() & (spans < 2 * atoms.shape[1])
+        return np.where(are_counts, self.mean(fills), likeliest)
 
     def cdf(self, cells: Floats) -> Floats:
         """Return the probability of a value up to each cell."""
@@ -217,8 +240,14 @@ class FieldPredictive:
         return cls(density, density.shown[field], full, pattern)
 
     def mean(self) -> Floats:
-        """Return each row's mean, of shape (n,)."""
-        return self._answer(Distributions.mean, np.empty((1, 1)))[:, 0]
+        """Return each row's mean, of shape (n,). A fill value, such as -9999, is no part of it."""
+        fills = self._fill_values()
+        return self._answer(lambda some, _: some.mean(fills), np.empty((1, 1)))[:, 0]
+
+    def guess(self) -> Floats:
+        """Return each row's mean, or its likeliest value where a mean would be invented."""
+        fills = self._fill_values()
+        return self._answer(lambda some, _: some.guess(fills), np.empty((1, 1)))[:, 0]
 
     def cdf(self, cells: Floats) -> Floats:
         """Return the probability of a value up to each cell."""
@@ -240,6 +269,26 @@ class FieldPredictive:
             without = self._log_joint(rows, np.array([[np.nan]]))
             logs = self._log_joint(rows, cells) - without
         return np.where(np.isnan(cells) | np.isinf(without), np.nan, logs)
+
+    def _fill_values(self) -> Floats:
+        """Return the points but zero that lie out of bounds, or far beyond the other values."""
+        density, field, known = self._density, self.field, self._density.fill_values
+        points = np.array(getattr(field.kind, "points", None) or ())
+        if field.warp is None and len(field.points) > 3:
+            low, high = field.points[[1, -2]]
+            return np.compress(np.abs(field.points - low) > FAR_POINT * (high - low), field.points)
+        if field.warp is None or not points.any():
+            return np.empty(0)
+        if self._index not in known:
+            empty = density.encode(np.full((1, self._full.shape[1]), np.nan), None)[0]
+            target = density.encoder.numbers[self._index]
+            [(_, normals)] = density.scorer.conditionals(
+                as_number(density, empty, self._index), target
+            )
+            [[low, high]] = LatentNumber(field, normals, has_images=False).quantile(BULK, 1 - BULK)
+            low, high = np.clip([2 * low - high, 2 * high - low], *field.bounds)
+            known[self._index] = points[((points < low) | (points > high)) & (points != 0)]
+        return known[self._index]
 
     def _log_joint(self, rows: Indices, cells: Floats) -> Floats:
         """Return the log-density of these rows with each of their cells in the field."""

@@ -95,7 +95,7 @@ def fill_missing(density: Density, full: Floats, pattern: Floats) -> Floats:
             continue
         predictive = FieldPredictive(density, j, full[rows], pattern[rows])
         if field.vocabulary is None:
-            filled[rows, j] = predictive.mean()
+            filled[rows, j] = predictive.guess()
         else:
             filled[rows, j] = predictive.probabilities(field.points).argmax(axis=1)
     return filled

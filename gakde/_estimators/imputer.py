@@ -1,7 +1,11 @@
 """scikit-learn's transformer over `TableMixture.impute`."""
 
 import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, Self
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,10 +15,15 @@ from gakde._estimators.table_kde import TableKDE
 from gakde._frames.arrays import as_frame, as_table
 from gakde._frames.frames import DataFrame
 from gakde._frames.writing import build_frame
+from gakde._model.selection import find_columns
 from gakde._model.table_mixture import TableMixture
 from gakde._schema.batch import Batch
-from gakde._typing import RandomState
+from gakde._schema.kinds.column import UnreadColumn
+from gakde._schema.kinds.numbers import NumberColumn
+from gakde._schema.schema import Schema
+from gakde._typing import Generator, RandomState
 from gakde._validation import check_matrix, check_option, check_random_state
+from gakde.columns import Ignored
 
 
 class TableImputer(Estimator):
@@ -28,7 +37,8 @@ class TableImputer(Estimator):
         Whether a row's missing values get one joint draw, in place of their conditional means
         and likeliest levels.
     random_state : int, Generator or RandomState, optional
-        Seeds the draws, and the density unless `estimator` has its own seed.
+        Seeds the draws, and the density unless `estimator` has its own seed. Each batch, and each
+        call on a single row, has its own draws. A new fit repeats them.
 
     Attributes
     ----------
@@ -44,6 +54,9 @@ class TableImputer(Estimator):
     _kind = None
     _mixture_class = TableMixture
     _allows_nan = True
+    # Pickles of earlier releases lack these two.
+    _n_calls = 0
+    _means: Mapping[int, float] = MappingProxyType({})
 
     def __init__(
         self,
@@ -73,7 +86,8 @@ class TableImputer(Estimator):
             raise ValueError(f"draw must be True or False, not {self.draw!r:.60}.")
         density = given._seeded_copy(check_random_state(self.random_state))
         density.fit(X, sample_weight=sample_weight, groups=groups, counts=counts)
-        self.estimator_, self.mixture_ = density, density.mixture_
+        self.estimator_, self.mixture_, self._n_calls = density, density.mixture_, 0
+        self._means = _ignored_means(X, density)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -85,8 +99,11 @@ class TableImputer(Estimator):
         mixture, table = self._fitted_mixture(), as_table(X, "X")
         check_matrix(table.shape)
         batch = Batch(mixture._schema, X if as_frame(X) else table, "X")
-        rng = check_random_state(self.random_state) if self.draw else None
-        filled = batch.filled(mixture._imputed(batch, rng))
+        filled = batch.filled(
+            mixture._imputed(batch, self._generator(batch) if self.draw else None)
+        )
+        if means := {j: mean for j, mean in self._means.items() if batch.indices[j] is not None}:
+            filled = _fill_ignored(filled, mixture._schema, means)
         output = self._output()
         if isinstance(filled, np.ndarray) and not filled.dtype.names and output == "default":
             return filled
@@ -132,6 +149,18 @@ class TableImputer(Estimator):
         tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
         return tags
 
+    def _generator(self, batch: Batch) -> Generator:
+        """Seed a batch by its values. Lone rows are often equal, so those count their calls too."""
+        self._n_calls += batch.n_rows == 1
+        seed = int(check_random_state(self.random_state).integers(2**63))
+        return np.random.default_rng(
+            [
+                seed,
+                self._n_calls * (batch.n_rows == 1),
+                crc32(np.nan_to_num(batch.values).tobytes()),
+            ]
+        )
+
     def _output(self) -> Any:
         if own := vars(self).get("_sklearn_output_config"):
             return own["transform"]
@@ -160,3 +189,35 @@ class TableImputer(Estimator):
         if is_own and backend == "pandas" and isinstance(frame, DataFrame):
             table.index = frame.native.index
         return table
+
+
+def _as_numbers(schema: Schema, columns: Iterable[int]) -> Schema:
+    """Return the schema that reads only these columns, and reads them as numbers."""
+    own = dict.fromkeys(columns, NumberColumn(kind=None))
+    unread = UnreadColumn(kind=Ignored())
+    return replace(schema, columns=tuple(own.get(j, unread) for j in range(len(schema.columns))))
+
+
+def _ignored_means(X: Any, density: TableKDE) -> dict[int, float]:
+    """Return the mean of each column of numbers that the fit took for identifiers."""
+    schema, means = density.mixture_._schema, {}
+    declared = density.columns and find_columns(
+        list(density.columns), len(schema.columns), schema.names, "columns"
+    )
+    ignored = [
+        j for j, c in enumerate(schema.columns) if c.kind == Ignored() and j not in (declared or ())
+    ]
+    for j in ignored:
+        batch = Batch(_as_numbers(schema, [j]), X, lenient=True)
+        numbers = batch.values[np.isfinite(batch.values[:, j]), j]
+        if len(numbers) and not any(isinstance(one, str) for one in batch.frame.examples(j)):
+            means[j] = float(np.rint(numbers.mean()))
+    return means
+
+
+def _fill_ignored(x: Any, schema: Schema, means: Mapping[int, float]) -> Any:
+    """Fill ignored columns of numbers, as the next step of a pipeline may take no NaN."""
+    batch = Batch(_as_numbers(schema, means), x, "X")
+    values = np.full(batch.values.shape, np.nan)
+    values[:, list(means)] = list(means.values())
+    return batch.filled(values)

@@ -9,6 +9,7 @@ from gakde._density.density import Density
 from gakde._density.factors import cholesky
 from gakde._engine.record import Record
 from gakde._engine.table_scorer import by_kernel
+from gakde._schema.equivalence import tidy
 from gakde._schema.kinds.categories import CategoryColumn
 from gakde._schema.kinds.clocks import offset_changes
 from gakde._schema.kinds.column import SchemaColumn
@@ -102,7 +103,7 @@ def _describe_column(name: str, column: SchemaColumn, text: bytearray) -> Record
 def _spellings(level: Level) -> set[str]:
     """Return the usual ways to write a level."""
     if isinstance(level, str):
-        return {level, unicodedata.normalize("NFC", level), unicodedata.normalize("NFD", level)}
+        return {level, tidy(level), unicodedata.normalize("NFD", tidy(level))}
     if isinstance(level, bool):
         return {str(level), str(level).lower(), str(level).upper(), str(int(level))}
     return {str(level), f"{level}.0" if isinstance(level, int) else f"{level:.7g}"}

@@ -1,5 +1,6 @@
 """Writes a model as C: the core's own headers, then the model's arrays, then the public calls."""
 
+import errno
 import json
 import math
 import os
@@ -28,6 +29,8 @@ RESERVED = """
     locale math setjmp signal stdarg stdbool stddef stdint stdio stdlib string strings threads time
     wchar immintrin arm_neon
 """.split()  # noqa: SIM905
+# How both files begin, in every release.
+SIGNATURE = b"/* A model that gakde "
 C_TYPES = {"f": "double", "i": "ptrdiff_t", "u": "unsigned char"}
 
 HEADER = Template("""\
@@ -108,7 +111,7 @@ FUNCTIONS = {
     ),
     "level": (
         "The cell of a label in UTF-8, spelt as in the training table: -1 if it is new, and\n"
-        " * NAN if it is NULL. For a column without labels it is INFINITY, which no row can have.",
+        " * NAN if it is NULL or blank. In a column without labels it is INFINITY, as no cell is.",
         "double {}_level(int column, const char *label)",
         "find_label(&{}, column, label)",
     ),
@@ -169,9 +172,14 @@ def export_c(
         ),
     )
     path = Path(os.fsdecode(folder))
+    files = {path / f"{name}.c": source, path / f"{name}.h": header}
+    for file in files:
+        if file.is_file() and not SIGNATURE.startswith(file.read_bytes()[: len(SIGNATURE)]):
+            why = "gakde did not write this file. Move it, or choose another name or folder"
+            raise FileExistsError(errno.EEXIST, why, str(file))
     path.mkdir(parents=True, exist_ok=True)
-    storage.replace_file(path / f"{name}.c", source.encode())
-    storage.replace_file(path / f"{name}.h", header.encode())
+    for file, text in files.items():
+        storage.replace_file(file, text.encode())
 
 
 def _column_line(schema: Schema, j: int) -> str:

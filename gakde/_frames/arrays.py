@@ -1,6 +1,7 @@
 """Recognises whatever holds the user's rows, and presents it as a `Frame` or as floats."""
 
 import math
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -16,6 +17,11 @@ from gakde.exceptions import DataTypeError
 
 # Rows that need converting are copied this many values at a time.
 BLOCK_VALUES = 1 << 19
+
+# What pandas, polars and Arrow call a column whose header cell is empty.
+_UNNAMED = re.compile(r"(Unnamed: |_duplicated_)\d+|")
+# A header is looked for among this many rows.
+HEADER_ROWS = 20
 
 _KINDS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations", "V": "records"}
 
@@ -94,6 +100,33 @@ def check_distinct(labels: Names) -> None:
     if len(set(labels)) < len(labels):
         repeated = next(label for label in labels if labels.count(label) > 1)
         raise ValueError(f"More than one column is named {repeated!r}. Rename or drop one.")
+
+
+def check_header(frame: Frame, name: str) -> None:
+    """Refuse a table that was read with the wrong separator, or with a title for its header."""
+    (*_, d), rows = frame.shape, np.arange(min(math.prod(frame.shape[:-1]), HEADER_ROWS))
+    if d != 1 and 2 * sum(bool(_UNNAMED.fullmatch(label)) for label in frame.labels[1:]) < d:
+        return
+    table = list(zip(*(frame.pick(j, rows) for j in range(d)), strict=True))
+    separator = re.search(r"[;\t|]", frame.labels[0]) if d == 1 and table else None
+    if separator and all(separator[0] in str(cell) for (cell,) in table):
+        raise ValueError(
+            f"{name} has one column, named {frame.labels[0]!r:.80}. If it comes from a file, read "
+            f"that again with the separator {separator[0]!r}."
+        )
+    # Under a title of one cell, pandas takes all columns but the last for an index.
+    if d == 1 and len(table) > 1 and isinstance(frame, DataFrame) and frame.backend == "pandas":
+        index = frame.native.index
+        is_unnamed = index.nlevels > 1 and not any(index.names) and isinstance(table[0][0], str)
+        table = [(*index[0], *table[0])] if is_unnamed else []
+    for row, cells in enumerate(table):
+        texts = {cell for cell in cells if isinstance(cell, str) and re.search(r"[^\W\d]", cell)}
+        if len(texts) >= max(2, len(cells) - 1):
+            raise ValueError(
+                f"{name}'s row {row} looks like its header, {list(cells)!r:.200}, and its columns "
+                "have no names. If the file has a title above the header, read it again and skip "
+                "those lines."
+            )
 
 
 def _from_arrays(columns: Mapping[Any, Any], row_shape: tuple[int, ...]) -> Frame:

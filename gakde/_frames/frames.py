@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from importlib import import_module
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -179,11 +180,15 @@ class DataFrame(Frame):
         if self.backend == "pandas":
             if isinstance(own.dtype, np.dtype) and own.dtype.kind != "O":
                 return np.asarray(own.to_numpy()[rows])
+            if getattr(own.dtype, "tz", None):
+                return np.asarray(own.iloc[rows].dt.tz_convert(None))
         elif str(own.dtype if self.backend == "polars" else own.type) in _PLAIN_TYPES:
             return np.asarray(own[rows].to_numpy())
         series = as_series(own if rows == ALL else getattr(own, "iloc", own)[rows])
         if (name := type(series.dtype).__name__).endswith("Int128"):
             series = as_series(own[rows].cast(float))
+        if name == "Time":
+            return np.array(_as_objects(series.to_native()), object)
         values: NDArray[Any] = series.to_numpy()
         if values.dtype.kind == "O" and (missing := series.is_null().to_numpy()).any():
             values = np.where(missing, None, values)  # type: ignore[call-overload]
@@ -202,6 +207,8 @@ class DataFrame(Frame):
         own = in_arrow(self.own_column(index))
         if library_of(own) == "pyarrow" and str(own.type).startswith("dictionary"):
             return "labels"
+        if getattr(getattr(own, "dtype", None), "tz", None):  # narwhals does not know every zone
+            return "times"
         name = type(as_series(own).dtype).__name__
         if name in ("Categorical", "Enum", "Boolean"):
             return "labels"
@@ -241,7 +248,15 @@ class DataFrame(Frame):
             return as_series(own).to_list(), np.arange(len(own))
 
     def pick(self, index: int, rows: Indices) -> list[Any]:
-        return list(map(as_python, as_series(self.own_column(index))[rows].to_list()))
+        series, far = as_series(self.own_column(index))[rows], {}
+        if self.holds(index) == "times":  # Python has no object for a time past the year 9999
+            times = self.column(index)[rows]
+            years = times.astype("M8[Y]")
+            is_far = (years < np.datetime64("0001")) | (years > np.datetime64("9999"))
+            far = {row: times[row] for row in np.flatnonzero(is_far).tolist()}
+            series = series[np.setdiff1d(np.arange(len(rows)), list(far)).astype(np.intp)]
+        near = map(as_python, _as_objects(series.to_native()))
+        return [far[row] if row in far else next(near) for row in range(len(rows))]
 
 
 def is_frame(x: Any) -> bool:
@@ -284,10 +299,12 @@ def as_series(column: Any) -> "nw.Series[Any]":
 
 
 def decoded(column: Any) -> Any:
-    """Undo Arrow's dictionaries, views and intervals. Return anything else as it is."""
+    """Undo Arrow's dictionaries, runs, views and intervals. Return anything else as it is."""
     if library_of(column) != "pyarrow" or not hasattr(column, "null_count"):
         return column
     pa, name = sys.modules["pyarrow"], str(column.type)
+    if name.startswith("run_end_encoded"):
+        return decoded(import_module("pyarrow.compute").run_end_decode(column))
     if name in ("string_view", "binary_view"):
         return column.cast("large_" + name.removesuffix("_view"))
     if not name.startswith("dictionary"):
@@ -319,6 +336,18 @@ def as_python(value: Any) -> Any:
         return None
     is_plain = isinstance(value, np.number | np.bool_ | np.str_) and value.dtype.kind != "m"
     return value.item() if is_plain else value
+
+
+def _as_objects(column: Any) -> list[Any]:
+    """Return a column's values. Arrow would need pandas for nanoseconds."""
+    if library_of(column) != "pyarrow":
+        return list(column.to_list())
+    if (name := str(column.type)) in ("time64[ns]", "duration[ns]"):
+        column = column.cast(name.replace("[ns]", "[us]"), safe=False)
+    elif name.startswith("timestamp"):
+        zone = column.type.tz and column.type.tz.replace("utc", "UTC")
+        column = column.cast(sys.modules["pyarrow"].timestamp("us", zone), safe=False)
+    return list(column.to_pylist())
 
 
 def _factorize_pandas(column: Any) -> tuple[list[Any], Indices]:
@@ -361,6 +390,6 @@ def _factorize_arrow(column: Any) -> tuple[list[Any], Indices]:
     except (ValueError, NotImplementedError):  # Arrow cannot unify every kind of dictionary
         encoded = decoded(column).dictionary_encode().combine_chunks()
     codes = encoded.indices.cast("int64")
-    return labels_of(encoded).to_pylist(), np.asarray(
+    return _as_objects(labels_of(encoded)), np.asarray(
         codes.fill_null(-1) if codes.null_count else codes
     )

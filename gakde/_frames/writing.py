@@ -299,6 +299,9 @@ def _resolve(name: str, backend: str) -> Any:
 def _encoded_like(column: Any, filled: Any) -> Any:
     """Give an Arrow column the encoding that `decoded` took from another."""
     pa, dtype = sys.modules["pyarrow"], column.type
+    if pa.types.is_run_end_encoded(dtype):
+        compute = import_module("pyarrow.compute")
+        return compute.run_end_encode(filled, run_end_type=dtype.run_end_type)
     if not pa.types.is_dictionary(dtype):
         return filled.cast(dtype)
     own = list(map(labels_of, column.chunks))

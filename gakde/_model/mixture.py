@@ -92,8 +92,9 @@ class Mixture:
         """Return a copy of x, in its own type, with each missing value filled from its row.
 
         A number gets its conditional mean, rounded only if x's column can hold no fraction. A
-        category gets its likeliest level. With `draw`, a row's missing values get one joint draw.
-        No other cell changes, nor any dtype that can hold the new values.
+        category gets its likeliest level, and a column of codes its likeliest code.
+        With `draw`, a row's missing values get one joint draw. No other cell changes, nor any
+        dtype that can hold the new values.
 
         A `TableMixture` also takes as evidence which values are missing, if that told of the rows
         in the fit. A `KernelMixture` leaves a row with an infinite value as it is.
@@ -156,7 +157,8 @@ class Mixture:
         """Write the density as C11 that needs only the maths library: `name`.h and `name`.c.
 
         The header declares ``name_logpdf(row)``, and ``name_level(column, label)`` for a label's
-        cell. `name` must be a C identifier. The folder is made if it does not exist.
+        cell. `name` must be a C identifier. The folder is made if it does not exist, and a file
+        that gakde did not write is never replaced.
         """
         from gakde._files.c_export import export_c
 

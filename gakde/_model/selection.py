@@ -8,6 +8,7 @@ import numpy as np
 
 from gakde._frames.arrays import as_floats, as_frame, as_row, column_names, describe_column
 from gakde._schema.batch import Batch
+from gakde._schema.equivalence import respelt
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Names
 
@@ -84,8 +85,10 @@ def given_rows(x: Any, given: list[int], names: Names | None) -> Batch:
 
 
 def _find_column(column: Any, n_features: int, names: Names | None, name: str) -> int:
-    if isinstance(column, str | tuple) and names is not None and str(column) in names:
-        return names.index(str(column))
+    if isinstance(column, str | tuple) and names is not None:
+        [spelt] = [str(column)] if str(column) in names else respelt([str(column)], names)
+        if spelt in names:
+            return names.index(spelt)
     if isinstance(column, Integral) and not isinstance(column, bool):
         number = int(column)
         # A frame's integer labels are kept as text.

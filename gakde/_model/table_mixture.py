@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gakde._density.density import Density
+from gakde._density.views import without_hidden
 from gakde._engine.runtime import thread_count
 from gakde._files import formats, storage
 from gakde._files.mixtures import read_mixture
@@ -144,7 +145,7 @@ class TableMixture(Mixture):
 
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
-        return cls(density, schema, threshold)
+        return cls(without_hidden(density), schema, threshold)
 
     @property
     def _number_columns(self) -> list[int]:

@@ -1,6 +1,5 @@
 """Reads a table for a fit: finds its schema, reads its rows by that, and checks the cells."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,18 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gakde._frames.arrays import column_names, describe_column
+from gakde._frames.arrays import check_header, column_names, describe_column
 from gakde._frames.frames import Frame, Matrix
 from gakde._progress import warn_caller
 from gakde._rows.table import LARGEST_VALUE, MAX_FEATURES, Table, check_row_arguments
 from gakde._schema.batch import Batch
+from gakde._schema.equivalence import UNSEEN
 from gakde._schema.kinds.categories import MAX_LEVELS, CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
 from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.kinds.timestamps import link_timestamps
-from gakde._schema.recognition import DoubtfulCell, Recognizer
+from gakde._schema.personal import blurred, count_holders
+from gakde._schema.recognition import DoubtfulCell, Recognizer, find_groups, find_totals_row
 from gakde._schema.schema import Schema, literal_key
-from gakde._typing import Floats, Names
+from gakde._typing import Floats, Indices, Names
 from gakde._validation import as_matrix, check_finite
 from gakde.columns import Category, ColumnKind, Ignored, Integer, Periodic, Real
 from gakde.exceptions import ColumnWarning, DataTypeError
@@ -71,14 +72,23 @@ def read_table(
     (n_rows, n_columns), faults, remarks = frame.shape, {}, {}
     declared = declarations(n_columns, names)
     weights, counts, groups = check_row_arguments(n_rows, sample_weight, counts, groups)
+    if (row := find_totals_row(frame)) is not None and (weights is None or weights[row]):
+        weights = np.where(np.arange(n_rows) == row, 0, 1.0 if weights is None else weights)
+        warn_caller(f"X's row {row} sums up the others, so it is left out.", ColumnWarning)
     counted = np.ones(n_rows, bool) if weights is None else weights > 0
     repeats: Any = counted * (1.0 if counts is None else counts)
+    recognizers = [Recognizer(frame, j, repeats) for j in range(n_columns)]
+    if groups is None:
+        unread = [r for j, r in enumerate(recognizers) if declared.get(j) in (None, Ignored())]
+        groups = find_groups(unread, n_rows)
+
+    personal = {j for j, r in enumerate(recognizers) if j not in declared and r.is_personal}
 
     columns: list[SchemaColumn] = []
     for j in range(n_columns):
-        recognizer = Recognizer(frame, j, repeats)
+        recognizer = recognizers.pop(0)  # which frees its arrays
         try:
-            columns.append(recognizer.column(declared.get(j)))
+            columns.append(recognizer.column(declared.get(j), groups))
         except DoubtfulCell as doubt:
             label, why = doubt.args
             faults[j] = f"holds {label!r:.60} at row {recognizer.row_of(label)}, {why}"
@@ -87,7 +97,7 @@ def read_table(
     if not (faults or any(column.is_read for column in columns)):
         # With nothing beside them, numbers that look serial must be what the user means to fit.
         for j in range(n_columns):
-            if j not in declared and frame.holds(j) == "numbers":
+            if j not in declared and frame.holds(j) == "numbers" and j not in personal:
                 columns[j], remarks[j] = NumberColumn(kind=None, data_type=frame.data_type(j)), []
     keys = tuple(key if isinstance(key, str) else literal_key(str(key)) for key in frame.keys)
     schema = Schema(tuple(columns), names, None if names in (None, keys) else keys)
@@ -103,6 +113,9 @@ def read_table(
             _listed(schema, {j: [faults[j]] for j in sorted(faults)}, "cannot be read as they are")
         )
 
+    for j, column in enumerate(columns):
+        if groups is not None and isinstance(column, NumberColumn):
+            values[:, j] = blurred(values[:, j], groups)
     columns = link_timestamps(columns, values)
     for j, remark in _pool_levels(
         columns, values, repeats if weights is None else weights, repeats
@@ -111,6 +124,8 @@ def read_table(
     schema = replace(schema, columns=tuple(columns))
     _check_totals(schema, remarks)
     cells = np.asfortranarray(schema.encode(values))
+    for field in schema.pooled_fields:  # to the kernels, a withheld label is one more rare one
+        cells[cells[:, field] == UNSEEN, field] = _n_codes(schema.kinds[field]) - 1
     if np.isnan(cells).all():
         raise ValueError(
             "X holds only missing values, and a density needs at least 2 rows with values."
@@ -118,25 +133,20 @@ def read_table(
     if any(remarks.values()):
         advice = "\n`columns_` shows every column's kind, and `columns` overrides it."
         warn_caller(_listed(schema, remarks, "were not taken as they are") + advice, ColumnWarning)
-    log_shares = _held_out_shares(schema, values, repeats)
-    labels = {field: values[:, j].copy() for field, j in schema.pooled_fields.items()}
-    return Table(cells, weights, schema.field_names, counts, groups, schema, log_shares, labels)
+    log_shares, new_labels = _held_out_labels(schema, values, repeats, groups)
+    return Table(cells, weights, schema.field_names, counts, groups, schema, log_shares, new_labels)
 
 
 def _open(X: Any) -> tuple[Frame, Names | None]:
     """Return X's columns and their names, if its shape will do."""
     table = as_matrix(X)
+    if isinstance(table, Frame):
+        check_header(table, "X")
     (n_rows, n_columns), names = table.shape, column_names(table)
     if n_columns > MAX_FEATURES:
         raise ValueError(
             f"X has {n_columns} columns, and gakde fits at most {MAX_FEATURES}. "
             + ("Rows are samples: try X.T." if n_rows < n_columns else "Reduce them first.")
-        )
-    if n_columns == 1 and names and (separator := re.search(r"([;\t|]).+\1", names[0])):
-        warn_caller(
-            f"X has one column, named {names[0]!r:.80}. If it comes from a file, read that again "
-            f"with the separator {separator[1]!r}.",
-            ColumnWarning,
         )
     if n_rows < 2:
         raise ValueError(f"X has {n_rows} sample(s), and a density needs at least 2 rows.")
@@ -190,7 +200,7 @@ def _pool_levels(
         size, pooled = sizes[j], min(column.kind.pooled, sizes[j])
         if size <= most and not pooled:
             continue
-        seen = ~np.isnan(values[:, j])
+        seen = values[:, j] >= 0
         indices = values[seen, j].astype(np.intp)
         if size - pooled >= most + (not pooled):
             rare = int((np.bincount(indices, repeats[seen], size) < LEAST_UNPOOLED).sum())
@@ -202,16 +212,23 @@ def _pool_levels(
     return remarks
 
 
-def _held_out_shares(schema: Schema, values: Floats, repeats: Floats) -> Floats:
-    """Return each row's `log_shares`, had it not counted toward them. A new label is half a row."""
-    logs = schema.log_shares(values) + np.zeros(len(values))
-    for j, column in enumerate(schema.columns):
-        if isinstance(column, CategoryColumn) and column.pool:
-            rows = np.flatnonzero(np.isin(values[:, j], column.pool))
-            labels = values[rows, j].astype(np.intp)
-            counts = np.bincount(labels, repeats[rows])[labels]
-            logs[rows] += np.log(np.maximum(counts - 1, 0.5) / counts)
-    return np.asarray(logs)
+def _held_out_labels(
+    schema: Schema, values: Floats, repeats: Floats, groups: Indices | None
+) -> tuple[Floats, dict[int, NDArray[np.bool_]]]:
+    """Return each row's `log_shares`, and which pooled labels were new, had it not been fitted."""
+    logs, new_labels = np.zeros(len(values)), {}
+    for field, j in schema.pooled_fields.items():
+        column: Any = schema.columns[j]
+        rows = np.flatnonzero(np.isin(values[:, j], column.pool))
+        labels = values[rows, j].astype(np.intp)
+        counts = np.bincount(labels, repeats[rows])[labels]
+        holders = counts if groups is None else count_holders(labels, groups[rows])[labels]
+        is_known = holders > (2 if column.kind.withheld else 1)
+        shares = column.log_shares(labels) + np.log(np.maximum(counts - 1, 1) / counts)
+        logs[rows] += is_known * shares
+        new_labels[field] = values[:, j] == UNSEEN
+        new_labels[field][rows] = ~is_known
+    return logs, new_labels
 
 
 def _n_codes(kind: Any) -> int:

@@ -10,36 +10,42 @@ from gakde._rows.table import effective_rows
 from gakde._schema.field import Field
 from gakde._typing import Floats, Generator, Indices
 
+# A sample has about this many entries of each rare level, or all of them.
+LEVEL_ROWS = 50
+
 
 def sample_rows(
     observations: Observations, count: int, rng: Generator, fields: Sequence[Field] = ()
 ) -> Observations:
-    """Return about `count` entries, in which each of the `fields` has every code that it ever has.
+    """Return about `count` entries, with dozens of each code that the `fields` have.
 
-    An entry that is there only for its code keeps its own weight, so that the code stays rare.
+    The entries of a rare code are likelier to be chosen, and weigh as much less.
     """
     if len(observations.indices) <= count:
         return observations
-    chosen, raised = subsample(observations.weights, count, rng)
-    weights, is_chosen = observations.weights.copy(), np.zeros(len(observations.weights), bool)
-    weights[chosen], is_chosen[chosen] = raised, True
+    weights, boosts = observations.weights.copy(), np.ones(len(observations.weights))
+    # However many levels there are, they take at most half of the sample.
+    quota = min(LEVEL_ROWS, count / 2 / max(1, sum(field.n_codes for field in fields)))
     for field, cells in zip(fields, observations.rows.values.T, strict=False):
-        is_chosen[_lacking(field, cells[observations.indices], chosen)] = True
+        codes = _codes(field, cells[observations.indices])
+        expected = np.bincount(codes, weights)[codes] * (count / weights.sum())
+        boosts = np.maximum(boosts, quota / np.maximum(expected, 1e-100))
+    chosen, raised = subsample(weights * boosts, count, rng)
+    is_chosen = np.zeros(len(weights), bool)
+    weights[chosen], is_chosen[chosen] = raised / boosts[chosen], True
     some = replace(observations, weights=weights).subset(is_chosen)
     # Thinning a series costs it little.
-    return replace(some, effective_rows=min(observations.effective_rows, effective_rows(raised)))
+    n_effective = min(observations.effective_rows, effective_rows(weights[chosen]))
+    return replace(some, effective_rows=n_effective)
 
 
-def _lacking(field: Field, cells: Floats, chosen: Indices) -> Indices:
-    """Return an entry for each point, for a number and for a missing value, if none is chosen."""
+def _codes(field: Field, cells: Floats) -> Indices:
+    """Return a code for each point, one for a number, and one for a missing value."""
     n_points = len(field.points)
     codes = np.searchsorted(field.points, cells)
     codes[np.append(field.points, np.nan)[codes] != cells] = n_points
     codes[np.isnan(cells)] = n_points + 1
-    examples = np.full(n_points + 2, -1)
-    examples[codes] = np.arange(len(codes))
-    examples[codes[chosen]] = -1
-    return examples[examples >= 0]
+    return codes
 
 
 def subsample(weights: Floats, count: int, rng: Generator) -> tuple[Indices, Floats]:

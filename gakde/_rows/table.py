@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gakde._schema.equivalence import UNSEEN
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Indices, Names
 from gakde._validation import check_weights
@@ -28,7 +30,8 @@ class Table(NamedTuple):
     # Of a table of any kinds of column, whose `values` are cells and whose `names` are the fields':
     schema: Schema | None = None
     log_shares: Floats | None = None  # what each row's pooled labels add to its log-density
-    pooled_labels: Mapping[int, Floats] = {}  # for each field with a pool, each row's own level
+    # For each field with a pool, the rows whose label the other rows or groups would not know.
+    new_labels: Mapping[int, NDArray[np.bool_]] = {}
 
     @property
     def effective_rows(self) -> float:
@@ -36,6 +39,13 @@ class Table(NamedTuple):
         if self.weights is None:
             return len(self.values)
         return effective_rows(self.weights, self.counts)
+
+    def held_out(self, rows: Indices) -> Floats:
+        """Return some rows' values, as a fit to the other rows would read them."""
+        values = self.values[rows]
+        for field, is_new in self.new_labels.items():
+            values[is_new[rows], field] = UNSEEN
+        return values
 
     def restricted(self, rows: Indices) -> "Table":
         """Return the table with all other rows left out. The rows keep their numbers."""

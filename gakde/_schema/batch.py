@@ -15,11 +15,13 @@ from gakde._frames.arrays import (
     as_frame,
     as_row,
     check_distinct,
+    check_header,
     frame_floats,
     series_name,
 )
 from gakde._frames.frames import ALL, DataFrame, Frame, Matrix, as_python, numbered
 from gakde._frames.writing import fill
+from gakde._schema.equivalence import respelt
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Indices, Names
 from gakde.exceptions import DataTypeError
@@ -172,7 +174,7 @@ class Batch:
     def _unlabelled(self, x: Any) -> Frame:
         d, names = len(self.indices), self._schema.names
         if d == 1 and hasattr(type(x), "to_frame"):
-            if names and (label := series_name(x)) and (label,) != names:
+            if names and (label := series_name(x)) and respelt([label], names) != names:
                 raise self._mismatch((label,))
             # As an array, a table's column would lose its zone, or its long integers.
             if not self._schema.is_plain:
@@ -194,6 +196,8 @@ class Batch:
         schema, labels, d = self._schema, frame.labels, len(self.indices)
         if labels == schema.names:
             return list(range(d))
+        if schema.names and not set(schema.names) <= set(labels):
+            labels = respelt(labels, schema.names)
         index = {label: i for i, label in enumerate(labels)}
         needed = {j for j, c in enumerate(schema.columns) if c.is_read and j not in self._hidden}
         for wanted in filter(None, (schema.names, numbered(d))):
@@ -215,6 +219,7 @@ class Batch:
         pairs = enumerate(zip(labels, schema.names or labels, strict=False))
         if len(labels) == d and all(label in (name, f"_{i}") for i, (label, name) in pairs):
             return list(range(d))
+        check_header(frame, self._name)
         raise self._mismatch(labels)
 
     def _mismatch(self, labels: Names) -> ValueError:

@@ -51,26 +51,43 @@ def tolerance(number: float, was_single: bool) -> float:
     return error if was_single or size >= 2**53 else min(error, 0.25)
 
 
+def tidy(text: str) -> str:
+    """Return text without spaces at its ends, and with its accents encoded in one way."""
+    return unicodedata.normalize("NFC", text.strip())
+
+
 def meaning(level: Level) -> Hashable:
     """Return a key that is equal for labels that are the same value."""
     if isinstance(level, str):
-        if ISO_DATE.match(level):
+        if ISO_DATE.match(level := tidy(level)) and level[10:11] not in ("-", "+"):
             with suppress(ValueError):
                 return datetime.datetime.fromisoformat(level)
         if (number := spelt_number(level)) is None:
-            return unicodedata.normalize("NFC", level)
+            return level
         level = number
     return level if isinstance(level, int) or level % 1 == 0 else single(level)
 
 
-def is_code(level: Level) -> bool:
-    """Say whether a label is a number in text. Two such differ, as "1.10" and "1.1" may."""
-    return isinstance(level, str) and bool(_NUMBER.fullmatch(level))
+def _are_different_codes(*levels: Level) -> bool:
+    """Say whether labels are numbers in text that are spelt differently, as "1.10" and "1.1"."""
+    codes = {tidy(level) for level in levels if isinstance(level, str)}
+    return len(codes) > 1 and all(map(_NUMBER.fullmatch, codes))
 
 
 def loosely(level: Level) -> str:
     """Return a label without case, spaces or a full stop, to find those probably meant as one."""
-    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".")
+    text = unicodedata.normalize("NFKC", str(level)).removeprefix("\N{BYTE ORDER MARK}")
+    return "".join(text.casefold().split()).rstrip(".")
+
+
+def respelt(labels: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+    """Give each label the spelling of the name that it resembles, if no other of either does."""
+    alike: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
+    for side, texts in enumerate((set(labels) - set(names), set(names) - set(labels))):
+        for text in texts:
+            alike[loosely(text)][side].append(text)
+    pairs = {own[0]: known[0] for own, known in alike.values() if len(own) == len(known) == 1}
+    return tuple(pairs.get(label, label) for label in labels)
 
 
 class Vocabulary:
@@ -86,8 +103,10 @@ class Vocabulary:
         level = _as_level(label)
         if level in self.indices or level is None:
             return [self.indices[level]]
+        if isinstance(level, str) and not level.strip():
+            return [math.nan]
         alike = self._by_meaning.get(meaning(level), ())
-        return [self.indices[own] for own in alike if not (is_code(own) and is_code(level))]
+        return [self.indices[own] for own in alike if not _are_different_codes(own, level)]
 
     def cell(self, label: Any) -> float:
         """Return one label's cell."""

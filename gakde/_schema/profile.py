@@ -16,6 +16,12 @@ STEP_ODDS = 1_000
 # With at most this many distinct values, each has its own probability in each kernel.
 FEW_VALUES = 8
 MOST_POINTS = 24
+# A list of codes has at most this many.
+MOST_CODES = 500
+# At most this share of the rows have a code that no other row has.
+LONE_SHARE = 0.01
+# Codes take up less than this share of the numbers in their range.
+CODED_SHARE = 0.2
 # A point of mass has at least this many rows, and this share of them unless it is a fill value.
 LEAST_ROWS, LEAST_SHARE = 5, 0.01
 # On a rounded column it is an end or zero, and has this many times the rows of any value near it.
@@ -83,7 +89,7 @@ class ColumnProfile:
     def has_few_values(self) -> bool:
         """Whether there are so few values, so well repeated, that a new one would be a surprise."""
         if not 1 < len(self) <= FEW_VALUES:
-            return len(self) == 1
+            return len(self) == 1 or self._are_codes
         return bool(self.repeats.sum() >= 4 * len(self) and (self.repeats > 1).mean() >= 0.5)
 
     @cached_property
@@ -170,7 +176,9 @@ class ColumnProfile:
         # A negative code among values that are otherwise never negative, as -1 for "unknown".
         if values[0] < 0 <= values[1] and values[0] % 1 == 0:
             outside[0] |= values[1] - values[0] > 2 * self.spacing
-        return outside & (np.maximum(self.repeats, self.counts) >= LEAST_ROWS)
+        return outside & (
+            np.maximum(self.repeats, self.counts) >= np.where(self.far, 2, LEAST_ROWS)
+        )
 
     @cached_property
     def points(self) -> NDArray[np.bool_]:
@@ -205,6 +213,23 @@ class ColumnProfile:
         phases = (self.values - self.values[heaps[self.counts[heaps].argmax()]]) / grid
         on_grid = np.abs(phases - phases.round()) < 1e-4
         return (grid, on_grid) if grid > COARSER * spacing and on_grid[heaps].mean() > 0.7 else None
+
+    @cached_property
+    def _are_codes(self) -> bool:
+        """Whether whole numbers come from a list, as statuses and postcodes do.
+
+        Nearly all repeat, and most numbers between them never occur. A long list has one width.
+        """
+        if not (self.whole and 0 < len(self) <= MOST_CODES):
+            return False
+        common = self.values[(self.repeats > 2) & ~self.fill_values]
+        is_alike = len(self) <= MOST_POINTS or len(f"{self.values[0]:.0f}") == len(
+            f"{self.values[-1]:.0f}"
+        )
+        is_complete = (self.repeats == 1).sum() <= LONE_SHARE * self.repeats.sum()
+        if not (is_alike and is_complete and 2 * len(common) > len(self)):
+            return False
+        return bool(len(common) < CODED_SHARE * np.ptp(common) / self.spacing)
 
     def _peaks_at_ends(self) -> NDArray[np.bool_]:
         """Mark the least value, the greatest and zero, where they far outweigh their neighbours."""

@@ -68,4 +68,5 @@ def _find_group(mixture: Kernels, training: TrainingRows, rng: Generator) -> Ker
         kept = np.argsort(-gains, kind="stable")[:n_kept]
         seeds, n_rows = seeds.take(kept), float(rows.weights[np.isin(owners, kept)].sum())
     n_parameters = d * (d + 3) / 2 + len(training.shapes)
+    n_rows = max(n_rows, np.isin(owners, kept).sum())  # in a sample, a rare level's rows are light
     return seeds if n_rows >= FEWEST_ROWS and gains.max() > n_parameters else None

@@ -163,6 +163,9 @@ def test_names_and_labels_stay_text(compiled):
     assert cells == list(range(len(ODD_TEXT)))
     assert compiled.call("level", j, b"back") == -1
     assert np.isnan(compiled.call("level", j, None))
+    dest = names.index("dest")
+    assert compiled.call("level", dest, b" TPA\t") == compiled.call("level", dest, b"TPA") >= 0
+    assert np.isnan([compiled.call("level", dest, blank) for blank in (b"", b" ")]).all()
     insured = [compiled.call("level", names.index("insured"), b) for b in (b"false", b"True", b"1")]
     assert insured == [0, 1, 1]
 

@@ -74,8 +74,8 @@ def test_columns_in_another_order_are_matched_by_name(estimator, frame):
 def test_other_columns_are_refused_by_name(estimator, frame):
     estimator.fit(frame(COLUMNS))
     two = {name: COLUMNS[name] for name in NAMES[:2]}
-    with pytest.raises(ValueError, match=r"of X .*Missing: \['sold'\].* \['Sold'\]"):
-        estimator.score_samples(frame(two | {"Sold": COLUMNS["sold"]}))
+    with pytest.raises(ValueError, match=r"of X .*Missing: \['sold'\].* \['sole'\]"):
+        estimator.score_samples(frame(two | {"sole": COLUMNS["sold"]}))
     with pytest.raises(ValueError, match=r"X has 2 features.* 3.* \['size', 'count', 'sold'\]"):
         estimator.score_samples(frame(two))
 

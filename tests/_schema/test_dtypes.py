@@ -117,7 +117,7 @@ def test_a_number_that_could_be_two_levels_is_refused_and_text_is_exact():
         model.logpdf({"c": 1.1})
 
 
-@pytest.mark.parametrize("label", ["Lima ", "\xa0Lima", "LIMA"])
+@pytest.mark.parametrize("label", ["Li ma", "lima ", "LIMA"])
 def test_a_known_level_with_stray_spaces_is_named(label):
     model = fit({"city": ["Lima", "Oslo"] * 20}).mixture_
     for x in ({"city": label}, pl.DataFrame({"city": ["Oslo", label]})):

@@ -211,7 +211,7 @@ NUMBERS = np.arange(N) * 1.5
     ("values", "message"),
     [
         ([f"{v}".replace(".", ",") for v in NUMBERS], "numbers that were read as text.*decimal"),
-        ([f" {v:.0f}" for v in NUMBERS], "numbers that were read as text"),
+        ([f"{v:.0f} 000" for v in NUMBERS], "numbers that were read as text"),
         ([*map(str, NUMBERS[1:]), "n/a"], "'n/a' at row 149.*read as text"),
         ([*NUMBERS[1:].tolist(), "?"], r"'\?' at row 149.*read as text"),
         ([f"${v * 1000:,.2f}" for v in NUMBERS], "numbers that were read as text"),
@@ -233,8 +233,7 @@ def test_a_column_that_is_no_category_is_refused_by_name(values, message):
     [
         (["1,5", " 12", "n/a"], "numbers that were read as text"),
         (["Lima", "lima", "Oslo"], "only in case or spaces.*'Lima', 'lima'"),
-        (["Lima", "Lima\xa0", "Oslo"], "only in case or spaces"),
-        (["\xe9t\xe9", "e\u0301te\u0301", "hiver"], "only in case or spaces"),
+        (["La Paz", "La\xa0Paz", "Oslo"], "only in case or spaces"),
     ],
 )
 def test_a_doubtful_category_gets_a_warning_that_declaring_it_ends(levels, message):
@@ -335,5 +334,5 @@ def test_any_small_table_gives_a_model_that_works(seed):
 @pytest.mark.parametrize("separator", [";", "\t"])
 def test_a_file_read_with_the_wrong_separator_is_noticed(separator):
     lines = [separator.join(row) for row in ("abc", "abd") * 5]
-    with pytest.warns(ColumnWarning, match="read that again with the separator"):
+    with pytest.raises(ValueError, match="read that again with the separator"):
         TableKDE(1).fit({separator.join("xyz"): lines})

@@ -54,7 +54,7 @@ def test_one_warning_says_all_that_was_done(fitted):
     assert warning.filename == __file__
     kinds = kde.columns_
     assert (kinds["id"], kinds["note"]) == (Ignored(), Ignored())
-    assert kinds["plane"].pooled == PLANES["plane"].nunique() - 5
+    assert kinds["plane"].pooled + kinds["plane"].withheld == PLANES["plane"].nunique() - 5
     assert_array_equal(fit(PLANES, kinds).score_samples(PLANES), kde.score_samples(PLANES))
 
 
@@ -79,7 +79,10 @@ def test_pooled_levels_leave_a_true_density(fitted):
     levels = list(model.columns["plane"].levels)
     probabilities = model.pdf({"plane": levels})
     assert probabilities.sum() + model.pdf({"plane": "new"}) == pytest.approx(1)
-    assert_allclose(probabilities, PLANES["plane"].value_counts(True)[levels], rtol=0.1)
+    shares = PLANES["plane"].value_counts(True)[levels]
+    pooled = shares < 0.01  # they also share the probability of the labels that were withheld
+    shares[pooled] *= (1 - shares[~pooled].sum()) / shares[pooled].sum()
+    assert_allclose(probabilities, shares, rtol=0.1)
     assert model.pdf({"plane": levels[-1]}) == pytest.approx(probabilities[-1])
     drawn = model.sample(3000, 0)["plane"]
     assert 1000 < len(set(drawn)) == len(set(drawn) & set(levels))
@@ -193,8 +196,8 @@ def test_other_columns_are_passed_over_unless_a_known_one_is_absent():
     kde = fit(table)
     assert_array_equal(kde.score_samples(table.assign(loan_id="L1")), kde.score_samples(table))
     assert kde.mixture_.impute({"a": 1, "b": None, "loan_id": "L1"})["loan_id"] == "L1"
-    for x in (table.rename(columns={"b": "B"}), {"a": 1, "B": 2}):
-        with pytest.raises(ValueError, match=r"Missing: \['b'\]. Unknown to the model: \['B'\]"):
+    for x in (table.rename(columns={"b": "c"}), {"a": 1, "c": 2}):
+        with pytest.raises(ValueError, match=r"Missing: \['b'\]. Unknown to the model: \['c'\]"):
             kde.mixture_.logpdf(x)
 
 

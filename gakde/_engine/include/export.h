@@ -13,6 +13,8 @@
 #define LATEST 253402300800.0
 #define YEAR_2100 4102444800.0
 #define CALENDAR_PERIOD (146097 * GK_DAY)
+/* What is passed over at the ends of a label. */
+#define SPACES " \t\r\n"
 
 /* For the model's static arrays. In Windows SDK 10.0.26100, NAN is a call and not a constant, so
  * MSVC gets both values by the overflow that the earlier SDKs used. */
@@ -73,20 +75,32 @@ static const char *find_name(const gk_export *model, int column)
     return column >= 0 && column < model->n_columns ? (const char *)model->text + model->columns[column].name : NULL;
 }
 
+/* Returns the level that these characters spell, or -1. */
+static double search_labels(const gk_export *model, const gk_column *column, const char *label, size_t length)
+{
+    for (ptrdiff_t low = 0, high = column->n_labels; low < high;) {
+        const ptrdiff_t middle = (low + high) / 2;
+        const char *own = (const char *)model->text + column->labels[middle];
+        const int order = strncmp(label, own, length);
+        if (order == 0 && own[length] == 0) return (double)column->levels[middle];
+        if (order <= 0) high = middle;
+        else low = middle + 1;
+    }
+    return -1;
+}
+
 static double find_label(const gk_export *model, int column, const char *label)
 {
     if (column < 0 || column >= model->n_columns) return HUGE_VAL;
     const gk_column *own = model->columns + column;
     if (label == NULL || own->kind == UNREAD_COLUMN) return NAN;
     if (own->kind != LABEL_COLUMN) return HUGE_VAL;
-    for (ptrdiff_t low = 0, high = own->n_labels; low < high;) {
-        const ptrdiff_t middle = (low + high) / 2;
-        const int order = strcmp(label, (const char *)model->text + own->labels[middle]);
-        if (order == 0) return (double)own->levels[middle];
-        if (order < 0) high = middle;
-        else low = middle + 1;
-    }
-    return -1;
+    const double exact = search_labels(model, own, label, strlen(label));
+    if (exact >= 0) return exact;
+    label += strspn(label, SPACES);
+    size_t length = strlen(label);
+    while (length > 0 && strchr(SPACES, label[length - 1])) length--;
+    return length > 0 ? search_labels(model, own, label, length) : (double)NAN;
 }
 
 INLINE int is_unreadable(const gk_column *column, double value)

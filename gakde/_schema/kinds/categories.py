@@ -72,7 +72,7 @@ class CategoryColumn(SchemaColumn):
         """Pool the `size` levels with the least `counts`. An unseen one counts as half a row."""
         pool = np.sort(np.argsort(counts, kind="stable")[:size])
         weights = np.maximum(counts[pool], counts[counts > 0].min(initial=1) / 2)
-        kind = Category(self.kind.levels, self.kind.ordered, pooled=len(pool))
+        kind = replace(self.kind, pooled=len(pool))
         shares = tuple((weights / weights.sum()).tolist())
         return replace(self, kind=kind, pool=tuple(pool.tolist()), shares=shares)
 
@@ -152,8 +152,10 @@ class CategoryColumn(SchemaColumn):
             return np.array([v and meaning(v) for v in self.vocabulary.spell(values)], object)
         if like is None:
             return self.vocabulary.spell(values)
-        own = [label for label in like[0].factorize(like[1])[0] if not _is_missing(label)]
-        spellings = {self.vocabulary.cell(label): label for label in own}
+        given = like[0].factorize(like[1])[0]
+        own = [label for label in given if not math.isnan(self.vocabulary.cell(label))]
+        exact_last = sorted(own, key=self.vocabulary.indices.__contains__)
+        spellings = {self.vocabulary.cell(label): label for label in exact_last}
         cells, indices = np.unique(values, return_inverse=True)
         labels = [
             spellings[cell] if cell in spellings else _like(self.vocabulary.levels[int(cell)], own)

@@ -8,7 +8,7 @@ import re
 from bisect import bisect_left
 from contextlib import suppress
 from functools import lru_cache, partial
-from itertools import pairwise
+from itertools import pairwise, product
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gakde._schema.equivalence import ISO_DATE
-from gakde._schema.kinds.durations import DAY, as_microseconds
+from gakde._schema.kinds.durations import DAY, as_microseconds, in_seconds
 from gakde._typing import Floats
 
 STYLES = ("naive", "aware", "date", "iso", "text", "digits", "epoch")
@@ -25,20 +25,16 @@ DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%
 # A count since 1970 shows its unit by its size, once it is past this many seconds: the year 1973.
 LEAST_EPOCH = 1e8
 
-_DATES = (
-    *(order.replace(" ", s) for s in "/-." for order in ("%Y %m %d", "%d %m %Y", "%m %d %Y")),
-    *(order.replace(" ", s) for s in "/-" for order in ("%d %m %y", "%m %d %y", "%Y %m")),
-    "%y-%m-%d",
-    *(
-        day + form.replace("%b", month)
-        for month in ("%b", "%B")
-        for day in ("", "%a, ", "%A, ")
-        for form in ("%d %b %Y", "%b %d, %Y", "%b %d %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %Y")
-    ),
+# A time of day, perhaps with an offset, in text whose digits are all zeros.
+_CLOCK = re.compile(
+    r"(?:(?<!0)0?0:00|(?<=T)0000)(:?00)?([.,]0+)?( ?[AP]M)?( ?(?:Z|[-+]00:?00))?", re.I
 )
-_TIMES = (" %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S %z")
+# What ISO 8601 allows after a date. A date with an offset, as XML has it, is still that date.
+_ISO_END = re.compile(r"(?P<time>[Tt _].*)|Z|[-+](0\d|1[0-4]):(00|30|45)|")
+# What the words of a date may be, by their number: a month, or a weekday and a month.
+_WORDS = {0: [""], 1: ["b", "B"], 2: ["ab", "AB", "aB", "Ab"]}
 _TERM = re.compile(r"\d{4}[-/]\d")  # a year's term or quarter, and no month
-_ISO_PARTS = re.compile(r"(0000-00-00(.00(:00(:00(\.0+)?)?)?)?)(.*)", re.S)
+_ISO_PARTS = re.compile(r"(0000-00-00([^-+]00(:00(:00(\.0+)?)?)?)?)(.*)", re.S)
 EPOCH = datetime.datetime(1970, 1, 1)
 # Python's dates run from the year 1 to 9999. A zone's offset is asked for a little within that.
 EARLIEST, LATEST = -62_135_596_800, 253_402_300_799
@@ -55,7 +51,8 @@ class TimeStyle(NamedTuple):
         """Read a time in this style, as ISO 8601, or as an object. Else return None."""
         with suppress(ValueError, OverflowError):
             if isinstance(given, np.datetime64):
-                given = given.astype("M8[us]").item()
+                is_near = EARLIEST <= in_seconds(np.array([given]))[0] <= LATEST + 1
+                given = given.astype("M8[us]").item() if is_near else None
                 return given if isinstance(given, datetime.datetime) else None
             given = getattr(given, "start_time", given)  # pandas' Period
             if isinstance(given, datetime.datetime):
@@ -89,13 +86,16 @@ class TimeStyle(NamedTuple):
         return np.array(times, object)
 
     def _parse_text(self, text: str) -> datetime.datetime | None:
-        if self.name in ("text", "digits"):
-            with suppress(ValueError):
-                if not text.isdigit() or DIGITS.get(len(text)) == self.pattern:
-                    return datetime.datetime.strptime(text, self.pattern)
-        if ISO_DATE.match(text) or (len(text) == 8 and text.isdigit()):
-            return datetime.datetime.fromisoformat(text.replace(" UTC", "Z"))
-        return None
+        """Try the column's own pattern, then ISO 8601, then any spelling that has one reading."""
+        if text.isdigit():
+            pattern = DIGITS[8] if len(text) == 8 else self.pattern
+            return _strptime(text, pattern) if DIGITS.get(len(text)) == pattern else None
+        if time := (self.name == "text" and _strptime(text, self.pattern)) or _from_iso(text):
+            return time
+        patterns = _patterns(text)
+        if any(re.search(r"%d\W%m|%m\W%y", pattern) for pattern in patterns):
+            return None
+        return next(filter(None, (_strptime(text, pattern) for pattern in patterns)), None)
 
     def _text(self, time: datetime.datetime) -> str:
         if self.name == "text" or not (parts := _ISO_PARTS.fullmatch(self.pattern)):
@@ -126,30 +126,91 @@ def styles_of(example: Any) -> list[TimeStyle]:
         styles = [TimeStyle("aware" if getattr(example, "tzinfo", None) else "naive")]
     elif (text := example.strip()).isdigit():
         styles = [TimeStyle("text", DIGITS[len(text)])] if len(text) in DIGITS else []
-    elif ISO_DATE.match(text):
+    elif _from_iso(text):
         styles = [TimeStyle("iso", re.sub(r"\d", "0", text))]
     else:
-        times = _TIMES if ":" in text else ("",)
-        is_likely = (
-            len(text) < 50 and len(re.findall(r"\d", text)) >= 4 and not _TERM.fullmatch(text)
-        )
-        styles = [TimeStyle("text", d + t) for d in _DATES for t in times] if is_likely else []
+        return [
+            TimeStyle("text", pattern) for pattern in _patterns(text) if _strptime(text, pattern)
+        ]
     return [style for style in styles if style.parse(example, False)]
+
+
+def _plain(text: str) -> str:
+    """Write UTC as Z, and drop the digits below a microsecond."""
+    return re.sub(r" ?(UTC|GMT)$", "Z", re.sub(r"(?<=[.,]\d{6})\d+", "", text))
+
+
+def _from_iso(text: str) -> datetime.datetime | None:
+    if ISO_DATE.match(text) and (end := _ISO_END.fullmatch(text, 10)):
+        with suppress(ValueError):
+            whole = text.replace(" UTC", "Z") if end["time"] else text[:10]
+            return datetime.datetime.fromisoformat(whole)
+    return None
+
+
+def _strptime(text: str, pattern: str) -> datetime.datetime | None:
+    with suppress(ValueError, re.error):
+        return datetime.datetime.strptime(_plain(text), pattern)
+    return None
+
+
+def _patterns(text: str) -> list[str]:
+    """Return the patterns that the layout of some text allows. `strptime` decides among them."""
+    shape = re.sub(r"\d", "0", _plain(text))
+    if (
+        len(text) >= 50
+        or shape.count("0") < 4
+        or re.search("[%{}~@#]", text)
+        or _TERM.fullmatch(text)
+    ):
+        return []
+    before, clock, after = shape, "", ""
+    if found := _CLOCK.search(shape):
+        seconds, fraction, noon, offset = found.groups("")
+        clock = ("%I" if noon else "%H") + ":" * (":" in found[0][:3]) + "%M"
+        clock += seconds.replace("00", "%S") + re.sub("0+", "%f", fraction)
+        clock += re.sub(r"\S+", "%p", noon) + re.sub(r"\S+", "%z", offset)
+        before, after = shape[: found.start()], shape[found.end() :]
+    # "~" stands for the time, "@" for a word, and "#" for a separator that is left out.
+    layout = re.sub(r"[A-Za-z]{3,}", "@", f"{before}~{after}").replace("0" * 8, "0000#00#00")
+    widths = [len(digits) for digits in re.findall("0+", layout)]
+    patterns = []
+    for order, words in product(_orders(widths, layout), _WORDS.get(layout.count("@"), ())):
+        pattern = re.sub("0+", "%{}", layout).format(*order).replace("#", "")
+        patterns.append(pattern.replace("@", "%{}").format(*words).replace("~", clock))
+    return patterns
+
+
+def _orders(widths: list[int], layout: str) -> list[str]:
+    """Return the orders in which numbers of these widths may be a year, a month and a day."""
+    if "@" in layout:
+        orders = ["Y", "Yd", "dY", "dy"]
+    elif found := re.search(r"0([-/.#]|[^ -~])0+(\1|[^ -~])0", layout):
+        orders = ["Ymd", "dmY", "mdY"]
+        orders += ["dmy", "mdy"] * (found[1] != "." or widths == [2, 2, 2]) + ["ymd"] * (
+            found[1] == "-"
+        )
+    else:
+        orders = ["Ym", "mY"] if re.fullmatch("0+[-/]0+~", layout) else []
+    is_year = [width == 4 for width in widths]
+    return [order for order in orders if [part == "Y" for part in order] == is_year]
 
 
 def _whole(values: Floats) -> NDArray[Any]:
     return values if np.isnan(values).any() else values.astype(np.int64)
 
 
-def zone_name(zone: Any, when: datetime.datetime = EPOCH) -> str:
-    """Return the name of any library's zone; if it has none, its offset at that time."""
+def zone_name(zone: Any) -> str | None:
+    """Return the name of any library's zone, or its offset; None if it has neither to keep."""
     name = zone if isinstance(zone, str) else getattr(zone, "key", getattr(zone, "zone", None))
-    if name is None and "/" in getattr(zone, "_filename", ""):  # dateutil's
-        name = zone._filename.rpartition("zoneinfo/")[2]
-    if name is None:
-        minutes = round(zone.utcoffset(when).total_seconds() / 60)
+    if name is None:  # dateutil's
+        name = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
+    if not name or name.startswith("/"):
+        if (offset := zone.utcoffset(None)) is None:
+            return None
+        minutes = round(offset.total_seconds() / 60)
         name = f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
-    return "UTC" if name == "+00:00" else name
+    return "UTC" if name.upper() in ("UTC", "Z", "+00:00") else name
 
 
 @lru_cache(64)

@@ -94,11 +94,14 @@ def form_of(example: Any) -> str:
 
 def in_seconds(times: NDArray[Any]) -> Floats:
     """Return NumPy's durations, or its times since 1970, to the microsecond."""
-    unit = f"{times.dtype.kind}8[us]"
-    counts = np.ma.filled(times, times.dtype.type("NaT", np.datetime_data(times.dtype))).astype(
-        unit
+    times, kind = (
+        np.ma.filled(times, times.dtype.type("NaT", np.datetime_data(times.dtype))),
+        times.dtype.kind,
     )
-    return np.where(np.isnat(counts), np.nan, counts.view(np.int64) / 1e6)
+    seconds = times.astype(f"{kind}8[s]").view(np.int64).astype(float)
+    exact = times.astype(f"{kind}8[us]").view(np.int64) / 1e6
+    # Beyond 290,000 years, the microseconds overflow.
+    return np.where(np.isnat(times), np.nan, np.where(np.abs(seconds) < 9e12, exact, seconds))
 
 
 def as_microseconds(seconds: Floats) -> NDArray[np.int64]:

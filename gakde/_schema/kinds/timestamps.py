@@ -108,6 +108,13 @@ class TimestampColumn(SchemaColumn):
         if _is_missing(given) or (isinstance(given, str) and given.strip() in ("", "NaT")):
             return math.nan
         time = self._style_of(given).parse(given, self.zone is not None)
+        if isinstance(given, np.datetime64) and time is None:
+            raise ValueError("which lies outside the years 1 to 9999. Mend it, or make it missing.")
+        if time is None and isinstance(given, str) and not given.isdigit() and styles_of(given):
+            raise ValueError(
+                "whose day and month are not written as the fit's were, and could be swapped. "
+                "Convert the column to timestamps, giving its format."
+            )
         if time is None:
             own = f", or as {self.style.pattern!r}" if self.style.name in ("text", "digits") else ""
             raise ValueError(
