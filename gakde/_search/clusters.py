@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gakde._density.factors import definite
 from gakde._density.kernels import Kernels
 from gakde._engine import clusters
 
@@ -38,7 +39,7 @@ class Clusters:
         else:
             shares = source.weights / self.weights[self.labels]
             np.add.at(covariances, self.labels, shares[:, None, None] * source.covariances)
-        return Kernels.plain(self.weights, self._means[:, :d], covariances)
+        return Kernels.plain(self.weights, self._means[:, :d], definite(covariances))
 
     def _split(self, count: int) -> None:
         """Split up to `count` clusters across their longest axes, and take a step of k-means."""

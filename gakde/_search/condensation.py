@@ -34,6 +34,8 @@ MOST_MATCHED = 3000
 WIDEST_LATTICE = 0.6
 # `match` is tried once the groups' own error is within so many times the tolerance.
 MATCH_GAIN = 5.0
+# Kernels can be merged if they lie within this many widths of each other.
+FARTHEST = 1e60
 # Merging weighs every pair of kernels, so k-means first brings them down to this many.
 MOST_MERGED = 1024
 # EM's search makes at most this many attempts to rearrange the kernels.
@@ -56,6 +58,10 @@ def condense(
         return kernels
     with np.errstate(under="ignore", over="ignore"):
         standard, unit = _standardized(kernels)
+        if not max(np.abs(standard.centers).max(), standard.deviations.max()) < FARTHEST:
+            if not must_shrink:
+                return kernels
+            raise ValueError("The kernels lie too many widths apart to be merged in float64.")
         small = None
         if tolerance:
             most = size if size and must_shrink else _most_that_pay(kernels)
@@ -81,8 +87,6 @@ def _standardized(kernels: Kernels) -> tuple[Kernels, Floats]:
         unit, centers = np.diag(scale), centers / scale
         # Draws need a factor of every covariance, which rounding must not break.
         covariances = kernels.covariances / outer(scale) * (1 + 1e-13 * np.eye(d))
-    if not max(np.abs(centers).max(), np.sqrt(covariances.max())) < 1e60:
-        raise ValueError("The kernels lie too many of their widths apart to be merged in float64.")
     return Kernels.finished(kernels.weights, np.ascontiguousarray(centers), covariances), unit
 
 
@@ -142,16 +146,19 @@ class _Condenser:
         kernels = self.grouped(size)
         if size == 1:
             return kernels
-        check = self.draw(CHECK_DRAWS)
+        starts, check = [kernels], self.draw(4 * CHECK_DRAWS)
         # EM fits the noise of its draws, so it can only mend a divergence that is larger.
         if self.divergence(kernels, check) > size * self.n_parameters / MOST_DRAWS / 8:
-            kernels = self.searched(kernels, size)
-        error = self.error(kernels, check)
-        # With a large error, the draws miss the mass that the kernels put where there is none.
-        if not 0 < error < 2 or self.n_parameters * size > 4 * MOST_DRAWS:
-            return kernels
-        matched = match(kernels, self.probes_for(kernels), error / MATCH_GAIN, self.n_threads)
-        return min(kernels, self.restored(matched), key=lambda one: self.divergence(one, check))
+            starts.append(self.searched(kernels, size))
+        # `match` is biased toward mass that no draw sees, so it has to win clearly.
+        best, least = starts[-1], 0.7 * self.divergence(starts[-1], check)
+        for start in starts if self.n_parameters * size <= 4 * MOST_DRAWS else ():
+            if 0 < (error := self.error(start, check)) < 2:  # a larger one is beyond `match`
+                matched = match(start, self.probes_for(start), error / MATCH_GAIN, self.n_threads)
+                matched = self.restored(matched)
+                if (divergence := self.divergence(matched, check)) < least:
+                    best, least = matched, divergence
+        return best
 
     def grouped(self, size: int) -> Kernels:
         """Return the Gaussians of at most `size` groups. The sizes that are asked for must rise."""
@@ -260,9 +267,15 @@ class _Condenser:
         return float(np.quantile(np.abs(self.errors(kernels, check)), 1 - MISSES))
 
     def divergence(self, kernels: Kernels, check: Probes) -> float:
-        """Estimate Kullback and Leibler's. The ratio of the densities is a control variate."""
+        """Estimate Kullback and Leibler's.
+
+        The ratio of the densities has a mean of 1, and so takes out most of the noise. If it falls
+        clearly short of 1, the kernels have that much mass where no draw lies.
+        """
         errors = np.minimum(self.errors(kernels, check), 5)
-        return float((np.expm1(errors) - errors).mean())
+        excess = np.expm1(errors)
+        unseen = max(0, -excess.mean() - 2 * excess.std() / math.sqrt(len(excess)))
+        return float((excess - errors).mean() + unseen)
 
 
 def _split(kernels: Kernels, count: int, rng: Generator) -> Kernels:

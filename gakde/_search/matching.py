@@ -24,8 +24,8 @@ N_STEPS = 40
 MEMORY = 8
 # No step moves a kernel by more than this share of its width or of its weight.
 LONGEST_STEP = 0.3
-# Nor does a run stretch a kernel by more than this, or it could spread to where no probe lies.
-MOST_STRETCH = 0.5
+# Nor does a whole run move it by more than this, or it could spread to where no probe lies.
+MOST_CHANGE = 0.5
 # A kernel is skipped on a tile where it lies this many bits below the error that is wanted.
 SPARE_BITS = 6
 
@@ -48,9 +48,7 @@ def match(kernels: Kernels, probes: Probes, error: float, n_threads: int) -> Ker
     for _ in range(N_STEPS):
         step = -_inverse_hessian_times(gradient, loss.step_sizes, history)
         step *= length * LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
-        shapes = np.s_[:, 1 + kernels.n_features :]
-        step[shapes] = np.clip((changes + step)[shapes], -MOST_STRETCH, MOST_STRETCH)
-        step[shapes] -= changes[shapes]
+        step = np.clip(changes + step, -MOST_CHANGE, MOST_CHANGE) - changes
         new_value, new_gradient = loss(changes + step)
         if not new_value < value:
             length /= 3

@@ -89,6 +89,11 @@ def test_many_columns_keep_the_exact_density(rng):
     assert_allclose(kde.score_samples(X[:50]), gaussian_kde(X.T).logpdf(X[:50].T))
 
 
+@pytest.mark.parametrize("bandwidth", [1e-9, 1e-80])
+def test_a_tiny_bandwidth_keeps_every_row(rng, bandwidth):
+    assert GAKDE(bandwidth=bandwidth).fit(rng.normal(size=(500, 2))).n_genes_ == 500
+
+
 def test_neither_threads_nor_the_order_of_the_rows_matter(rng):
     X = rng.normal(size=(2000, 2))
     first = GAKDE(bandwidth=0.5, n_threads=1).fit(X)
