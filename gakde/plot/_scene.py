@@ -23,6 +23,8 @@ AnyMixture = KernelMixture | TableMixture
 FEW_VALUES = 24
 # One that has heaps is drawn as this many blocks.
 N_BLOCKS = 40
+# Marks on more rows than this, as a plain KDE has, would hide the picture.
+MOST_MARKED = 500
 
 
 class Scene(NamedTuple):
@@ -80,7 +82,7 @@ def scene_of(
         weights = check_weights(sample_weight, len(rows), "sample_weight", "row")
         weights = weights / weights.max()
     has_kept_rows = isinstance(mixture, KernelMixture) and (
-        (mixture._kernels.is_shared and mixture._kernels.size > 1)
+        (mixture._kernels.is_shared and 1 < mixture._kernels.size <= MOST_MARKED)
         or (model is not mixture and getattr(model, "centers", None) == "rows")
     )
     return Scene(mixture.marginal(chosen), titles, rows, weights, has_kept_rows)
