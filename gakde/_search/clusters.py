@@ -8,11 +8,11 @@ from gakde._engine import clusters
 
 # Each step splits this share of the clusters, and then moves the points once.
 SPLIT_SHARE = 0.3
-# A cluster's turn to split goes by its greatest variance, times this power of its weight. The
+# A cluster's turn to split goes by its covariance's norm, times this power of its weight. The
 # power is low because the error is relative: a sparse tail needs clusters as narrow as the body's.
 WEIGHT_POWER = 0.15
 # A point may move to so many of the clusters that lie nearest to its own.
-NEIGHBOURS = 10
+NEIGHBOURS = 8
 
 
 class Clusters:
@@ -45,12 +45,12 @@ class Clusters:
         """Split up to `count` clusters across their longest axes, and take a step of k-means."""
         from scipy.spatial import KDTree
 
-        variances, axes = np.linalg.eigh(self._covariances)
-        urgency = variances[:, -1] * self.weights**WEIGHT_POWER
+        urgency = np.linalg.norm(self._covariances, axis=(1, 2)) * self.weights**WEIGHT_POWER
         parents = np.argsort(-urgency, kind="stable")[:count]
         parents = parents[urgency[parents] > 0]
+        variances, axes = np.linalg.eigh(self._covariances[parents])
         # Each half of a normal distribution has its mean this far out.
-        offsets = np.sqrt(2 / np.pi * variances[parents, -1:]) * axes[parents, :, -1]
+        offsets = np.sqrt(2 / np.pi * variances[:, -1:]) * axes[:, :, -1]
         centers = np.vstack([self._means, self._means[parents] + offsets])
         centers[parents] -= offsets
 
