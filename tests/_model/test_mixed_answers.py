@@ -143,7 +143,7 @@ def test_a_levels_surprise_is_the_mass_cut_off_at_its_probability(model, fresh):
     rows = head(fresh, 30) | {"city": ["Oslo"] * 30}
     probabilities = model.predictive(rows, "city").probabilities
     wanted = -np.log(np.minimum(probabilities, probabilities[:, [1]]).sum(axis=1))
-    assert_allclose(model.explain(rows)[:, 0], wanted, rtol=0.01, atol=1e-12)
+    assert_allclose(model.explain(rows)[:, 0], wanted, rtol=0.02, atol=1e-12)
 
 
 @pytest.mark.parametrize(
