@@ -14,7 +14,7 @@ from gakde._rows.table import Table
 from gakde._schema.field import Field
 from gakde._schema.profile import FEWEST_HEAPS, HEAP_HEIGHT, ColumnProfile
 from gakde._schema.warp import Warp
-from gakde._table.warp_candidates import PLAIN, Candidate, Candidates, suggest_warps
+from gakde._table.warp_candidates import NO_WARPS, PLAIN, Candidate, Candidates, suggest_warps
 from gakde._typing import Floats
 from gakde.columns import Category, Integer, Kind, Real
 from gakde.exceptions import DegenerateDataWarning
@@ -86,7 +86,7 @@ class FieldChoice:
         """Return the warps that the field's own values suggest."""
         field = self.unwarped
         if self.rest is None or field.period:
-            return Candidates(PLAIN, PLAIN, PLAIN)
+            return NO_WARPS
         low, high = np.divide(field.edges, field.step or 1)
         return suggest_warps(self.rest, (low, high))
 
@@ -179,11 +179,13 @@ def describe_fields(table: Table, observations: Observations, n_threads: int) ->
             "cannot fill it. Drop what is empty.",
             DegenerateDataWarning,
         )
-    return in_parallel(_first_choice, choices, n_threads)
+    is_alone = sum(choice.rest is not None for choice in choices) == 1
+    return in_parallel(lambda choice: _first_choice(choice, is_alone), choices, n_threads)
 
 
-def _first_choice(choice: FieldChoice) -> FieldChoice:
-    choice, rest, profile = choice.warped(choice.warps.best), choice.rest, choice.profile
+def _first_choice(choice: FieldChoice, is_alone: bool) -> FieldChoice:
+    choice = choice.warped(choice.warps.alone if is_alone else choice.warps.best)
+    rest, profile = choice.rest, choice.profile
     if rest is not None and profile is not None and rest.total < SPARSE_SHARE * profile.total:
         return choice.with_heaps_as_points(MOSTLY_HEAPED)
     return choice

@@ -43,23 +43,26 @@ class Candidate(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """A column's choices. Two of them may be the same object."""
+    """A column's choices. Several of them may be the same object."""
 
     plain: Candidate
     log: Candidate  # the warp that keeps power laws straight, if the column is skewed
     best: Candidate
+    # Kernels draw a smooth shape better than a warp does, if no other number needs them.
+    alone: Candidate
 
 
 PLAIN = Candidate(Warp.identity(), 0)
+NO_WARPS = Candidates(PLAIN, PLAIN, PLAIN, PLAIN)
 
 
 def suggest_warps(profile: ColumnProfile, bounds: tuple[float, float]) -> Candidates:
     """Return the candidates for the values that are not points. Whole bounds are cells' edges."""
     if len(profile) < 3 or profile.total < 20:
-        return Candidates(PLAIN, PLAIN, PLAIN)
+        return NO_WARPS
     body = _Body(profile, bounds)
     if not body.spread > 1e-9 * max(abs(body.low), abs(body.high)):  # too few digits to bend
-        return Candidates(PLAIN, PLAIN, PLAIN)
+        return NO_WARPS
     price = math.log(body.n) / 2
 
     def penalized(candidate: Candidate) -> float:
@@ -75,7 +78,8 @@ def suggest_warps(profile: ColumnProfile, bounds: tuple[float, float]) -> Candid
     # The smooth fit has no mean and variance besides, as the simple warps' normal has.
     gain = smooth.log_likelihood + heap_gain - price * (len(smooth.coefficients) - 2)
     is_better = gain > max(penalized(simple), penalized(PLAIN)) + LEAST_GAIN * body.n
-    return Candidates(PLAIN, log, normal if is_better else simple)
+    best = normal if is_better else simple
+    return Candidates(PLAIN, log, best, best if body.has_abrupt_edge or heap_gain > 0 else simple)
 
 
 class _SmoothFit(NamedTuple):
@@ -95,6 +99,7 @@ class _Body:
             -profile.values[::-1], profile.counts[::-1], profile.repeats[::-1], profile.whole
         )
         self.low, self.high = _edge(profile, bounds[0]), -_edge(mirrored, -bounds[1])
+        self.has_abrupt_edge = _is_abrupt(profile) or _is_abrupt(mirrored)
         self.is_bounded = np.equal((self.low, self.high), bounds) & (not profile.is_rounded)
         fractions = np.linspace(0, 1, N_BINS + 1)
         tails = np.geomspace(min(1 / self.n, 0.01), 0.02, 6)
@@ -282,10 +287,20 @@ def _edge(profile: ColumnProfile, bound: float) -> float:
     # At an abrupt edge the first few spacings are small by luck in one sample of eight.
     if start - bound < max(3 * margin, 0 if is_rounded else 8 * spacing):
         return bound
-    near, far = profile.quantile(np.array([FADE_ROWS, EDGE_ROWS]) / profile.repeats.sum()) - start
-    if far > EDGE_WIDTH * profile.spread or near > far / 2:
-        return float(max(start - near, bound))
+    if not _is_abrupt(profile):
+        return float(max(start - _span(profile, FADE_ROWS), bound))
     return float(start if is_rounded else start - margin)
+
+
+def _is_abrupt(profile: ColumnProfile) -> bool:
+    """Say whether the lowest rows lie close together, and do not thin out toward the end."""
+    near, middle, far = (_span(profile, count) for count in (FADE_ROWS, EDGE_ROWS, 3 * EDGE_ROWS))
+    return middle <= EDGE_WIDTH * profile.spread and 2 * near <= middle <= far / 2
+
+
+def _span(profile: ColumnProfile, n_rows: int) -> float:
+    """Return the length that so many of the lowest rows cover."""
+    return float(profile.quantile([n_rows / profile.repeats.sum()])[0] - profile.cells[0][0])
 
 
 def _bins(edges: Floats) -> tuple[Floats, Floats]:

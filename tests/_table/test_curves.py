@@ -57,3 +57,9 @@ def test_an_edge_that_many_rows_show_stays_abrupt(rng):
     inside, outside = curve(rng.uniform(5, 6, 2000), [5.01, 4.98])
     assert inside == pytest.approx(1, abs=0.2)
     assert outside < 0.05
+
+
+def test_a_lone_column_of_two_hills_is_fitted_as_closely_as_its_rows_allow():
+    truth, x = KernelMixture([[-1.5], [1.5]], [1, 1], [[0.25]]), np.linspace(-4, 4, 801)
+    errors = [curve(truth.sample(1000, seed)[:, 0], x) - truth.pdf(x) for seed in range(3)]
+    assert 8 * np.mean(np.square(errors)) < 0.002
