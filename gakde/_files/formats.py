@@ -6,7 +6,7 @@ not know, so an addition needs a new version, which only the models that use it 
 
 import numpy as np
 
-from gakde._files.keys import Cell, Formats, Key, Kinds, Rule
+from gakde._files.keys import Cell, Formats, Key, Kinds, Rule, Table
 from gakde._frames.frames import BACKENDS
 from gakde._schema.kinds.clocks import EARLIEST, LATEST, STYLES
 from gakde._schema.kinds.durations import DAY, FORMS
@@ -29,6 +29,12 @@ def between(low: float, high: float) -> Rule:
     return f"lie above {low:g} and below {high:g}", lambda x: (low < x) & (x < high)
 
 
+def parts_among(*parts: str) -> Table:
+    """Return the key of a timestamp's parts, which keep this order."""
+    rule = f"be in the order {', '.join(parts)}", lambda x: x == tuple(p for p in parts if p in x)
+    return {"parts": Key(str, "parts", must=[rule], empty="[]")}
+
+
 POSITIVE: Rule = "be above zero", lambda x: x > 0
 NOT_NEGATIVE: Rule = "not be negative", lambda x: x >= 0
 MODERATE: Rule = f"stay within {LARGEST:g}", lambda x: abs(x) < LARGEST
@@ -38,10 +44,6 @@ RISING: Rule = "rise", lambda x: np.diff(x) > 0
 NOT_FALLING: Rule = "not fall", lambda x: np.diff(x) >= 0
 DIFFERENT: Rule = "all be different", lambda x: len(set(x)) == len(x)
 SUM_TO_1: Rule = "sum to 1", lambda x: abs(x.sum(axis=-1) - 1) <= 1e-9
-IN_ORDER: Rule = (
-    f"be in the order {', '.join(LEVELS)}",
-    lambda x: x == tuple(p for p in LEVELS if p in x),
-)
 PROBABILITY = POSITIVE, within(0, 1)
 
 # The axes: k kernels, on d continuous numbers.
@@ -93,7 +95,7 @@ _LATER_TIMESTAMP = _ANY_TIMESTAMP | {
 COLUMN = {
     "number": _ANY_COLUMN | {"decimals": Key(int, must=[within(0, 400)], null=True)},
     "category": _CATEGORY_COLUMN,
-    "timestamp": _ANY_TIMESTAMP | {"parts": Key(str, "parts", must=[IN_ORDER], empty="[]")},
+    "timestamp": _ANY_TIMESTAMP | parts_among("hour", "weekday", "month"),
     "later timestamp": _LATER_TIMESTAMP,
     "duration": _ANY_COLUMN | {"form": Key(FORMS)},
     "empty": _ANY_COLUMN,
@@ -162,6 +164,9 @@ TABLE_MIXTURE_2 = {
     "columns": Key(Kinds(COLUMN), "columns", lines=True),
     "density": Key(DENSITY),
 }
+# Version 3 has the part "date".
+_COLUMN_3 = COLUMN | {"timestamp": _ANY_TIMESTAMP | parts_among(*LEVELS)}
+TABLE_MIXTURE_3 = TABLE_MIXTURE_2 | {"columns": Key(Kinds(_COLUMN_3), "columns", lines=True)}
 
 # In version 1 each column is a field, which lacks these keys. The values change nothing.
 FIELD_ADDED_IN_2 = {
@@ -190,7 +195,9 @@ TABLE_MIXTURE_1 = {
 }
 
 KERNEL_MIXTURE = Formats({"gakde.KernelMixture": {1: KERNEL_MIXTURE_1, 2: KERNEL_MIXTURE_2}})
-TABLE_MIXTURE = Formats({"gakde.TableMixture": {1: TABLE_MIXTURE_1, 2: TABLE_MIXTURE_2}})
+TABLE_MIXTURE = Formats(
+    {"gakde.TableMixture": {1: TABLE_MIXTURE_1, 2: TABLE_MIXTURE_2, 3: TABLE_MIXTURE_3}}
+)
 
 _TERM = within(-LARGEST_TERM, LARGEST_TERM)
 _POSITIVE_TERM = within(1 / LARGEST_TERM, LARGEST_TERM)

@@ -62,7 +62,7 @@ def describe_mixture(density: Density, schema: Schema, threshold: float | None) 
     labels = schema.keys or [""] * len(schema.columns)
     content["columns"] = list(map(_describe_column, schema.columns, labels))
     content["density"] = _describe_density(density)
-    return content | {"format": "gakde.TableMixture", "version": 2}
+    return content | {"format": "gakde.TableMixture", "version": 3 if "date" in schema.parts else 2}
 
 
 def read_mixture(file: Entries) -> tuple[Density, Schema, float | None]:

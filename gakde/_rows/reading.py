@@ -16,7 +16,7 @@ from gakde._schema.equivalence import UNSEEN
 from gakde._schema.kinds.categories import MAX_LEVELS, CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
 from gakde._schema.kinds.numbers import NumberColumn
-from gakde._schema.kinds.timestamps import link_timestamps
+from gakde._schema.kinds.timestamps import ONLY_GIVEN, link_timestamps
 from gakde._schema.personal import blurred, count_holders
 from gakde._schema.recognition import DoubtfulCell, Recognizer, find_groups, find_totals_row
 from gakde._schema.schema import Schema, literal_key
@@ -237,7 +237,7 @@ def _n_codes(kind: Any) -> int:
 
 def _check_totals(schema: Schema, remarks: Mapping[int, list[str]]) -> None:
     kinds = schema.kinds
-    if not kinds:
+    if set(schema.parts) <= set(ONLY_GIVEN):
         reasons = f" {_listed(schema, remarks, 'were not taken as they are')}" * any(
             remarks.values()
         )

@@ -154,6 +154,16 @@ def test_a_monitor_gives_pythons_answers_on_many_threads(monitor, odd_rows, comp
     assert compiled.call("p_value", matrix[0].ctypes, None) == p_values[0]
 
 
+def test_a_timestamp_in_which_nothing_recurs_is_checked_too(tmp_path, rng):
+    days = pd.to_datetime(["2024-05-06", "2024-05-07"] * 100, utc=True)
+    monitor = gakde.TableMonitor(gakde.TableKDE(1), false_alarm_rate=0.05, random_state=0)
+    compiled = Compiled(monitor.fit(pd.DataFrame({"x": rng.normal(size=200), "t": days})), tmp_path)
+    rows = [{"x": 0.0, "t": pd.Timestamp("2031-01-01", tz="UTC")}, {"x": 0.0}]
+    p_values = [compiled.judge(row)[0] for row in compiled.read(rows)]
+    assert_allclose(p_values, monitor.p_value(rows), rtol=1e-6)
+    assert p_values[1] < 0.01 < p_values[0]
+
+
 def test_names_and_labels_stay_text(compiled):
     names = list(compiled.columns)
     found = [compiled.library.model_column_name(j) for j in range(-1, len(names) + 1)]

@@ -39,7 +39,7 @@ def test_no_key_goes_unchecked(tmp_path, name):
             owner[key] = value
 
 
-@pytest.mark.parametrize("name", ["model_v1", "table_v2", "monitor_v1"])
+@pytest.mark.parametrize("name", ["model_v1", "table_v2", "table_v3", "monitor_v1"])
 def test_the_newest_versions_are_written_back_byte_for_byte(tmp_path, name):
     gakde.load(DATA / f"{name}.json").save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_bytes() == (DATA / f"{name}.json").read_bytes()

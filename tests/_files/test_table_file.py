@@ -144,7 +144,7 @@ def test_a_file_cut_anywhere_is_called_truncated(load):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["version"], 3, "newer.*Upgrade"),
+        (["version"], 4, "newer.*Upgrade"),
         (["format"], "gakde.KernelMixture", "is unknown"),
         (["rare_chance"], 0, "rare_chance"),
         (["feature_names"], ["a"], r'"feature_names" .* shape \(10\)'),

@@ -319,3 +319,44 @@ def test_a_zone_loads_where_the_system_has_none_as_on_windows(kde, tmp_path):
     script = f"import gakde; print(gakde.load('model.json').logpdf({row}))"
     [score] = run_python(script, tmp_path, PYTHONTZPATH="")
     assert float(score) == kde.mixture_.logpdf(row)
+
+
+def make_loans(n, months, seed=0):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame({"amount": rng.normal(size=n), "issued": rng.choice(months, n)})
+
+
+@pytest.mark.filterwarnings("ignore::gakde.exceptions.ColumnWarning")
+@pytest.mark.parametrize(
+    ("past", "later"),
+    [
+        (["Jan-2018", "Feb-2018", "Mar-2018"], "Jul-2019"),
+        (["2024-05-06 09:10", "2024-05-06 11:45"], "2024-05-11 23:00"),
+    ],
+)
+def test_a_monitor_checks_a_timestamp_in_which_nothing_recurs(tmp_path, past, later):
+    gakde.TableMonitor(TableKDE(1), random_state=0).fit(make_loans(2000, past)).save(tmp_path / "m")
+    monitor = gakde.load(tmp_path / "m")
+    report = monitor.check([{"amount": 0, "issued": one} for one in (later, later + "x", None)])
+    assert report.flagged.tolist() == [False, True, True]
+    assert report.column[1:].tolist() == ["issued", "issued"]
+    assert "no date" in report.reasons()[0]
+    assert "never was" in report.reasons()[1]
+    assert monitor.drift(make_loans(300, [later], 1)).drifted == []
+    for fault in (None, later + "x"):
+        assert monitor.drift(make_loans(300, [later, fault], 1)).drifted == ["issued"]
+
+
+def test_a_timestamp_in_which_nothing_recurs_may_be_missing_as_often_as_it_was():
+    loans = make_loans(2000, ["2024-05-06", "2024-05-07", None])
+    monitor = gakde.TableMonitor(TableKDE(1), random_state=0).fit(loans)
+    assert monitor.p_value({"amount": 0, "issued": None}) > 0.1
+    assert 0.25 < pd.isna(monitor.mixture_.sample(500, 0, gaps=True)["issued"]).mean() < 0.42
+    with pytest.raises(ValueError, match="nothing to fit"):
+        fit(loans[["issued"]])
+
+
+def test_the_version_3_file_scores_every_date_alike():
+    mixture = gakde.load(Path(__file__).parents[1] / "data" / "table_v3.json")
+    scores = mixture.logpdf({"month": ["Jan-2018", "Oct-2031", None], "x": [0.5] * 3})
+    assert_allclose(scores, [-1.048374474458929, -1.048374474458929, -1.045883813146477])

@@ -6,12 +6,14 @@
 
 #define GK_DAY 86400.0
 
-typedef enum { GK_HOUR, GK_WEEKDAY, GK_MONTH } gk_calendar_part;
+typedef enum { GK_HOUR, GK_WEEKDAY, GK_MONTH, GK_DATE } gk_calendar_part;
 
-/* Counts from 0: hours from midnight, weekdays from Monday, and months from January. */
+/* Counts from 0: hours from midnight, weekdays from Monday, and months from January.
+ * GK_DATE says only that there is a time. */
 static inline double calendar_part(double time, gk_calendar_part part)
 {
     const double days = floor(time / GK_DAY);
+    if (part == GK_DATE) return days - days; /* 0, or NaN if it is missing */
     if (part == GK_HOUR) return floor((time - days * GK_DAY) / 3600);
     if (part == GK_WEEKDAY) return days + 3 - 7 * floor((days + 3) / 7); /* 1970 began on a Thursday */
 

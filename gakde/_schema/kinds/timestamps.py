@@ -54,7 +54,10 @@ LEVELS: dict[str, tuple[Any, ...]] = {
     "hour": tuple(range(24)),
     "weekday": WEEKDAYS,
     "month": MONTHS,
+    "date": ("given",),
 }
+# A column in which nothing recurs has just this part, by which a row that lacks it can be odd.
+ONLY_GIVEN = ("date",)
 # A part counts if the training period comes within a day of covering it twice.
 LEAST_SPANS = {"hour": DAY, "weekday": 13 * DAY, "month": 700 * DAY}
 # A date this far from its anchor stands for "never", as 9999-12-31 does. Its distance is cut off
@@ -93,7 +96,12 @@ class TimestampColumn(SchemaColumn):
         varies = {"hour": step < DAY, "weekday": not day_of_month, "month": True}
         parts = tuple(p for p, least in LEAST_SPANS.items() if varies[p] and end - start >= least)
         return replace(
-            self, start=start, end=end, step=step, day_of_month=day_of_month, parts=parts
+            self,
+            start=start,
+            end=end,
+            step=step,
+            day_of_month=day_of_month,
+            parts=parts or ONLY_GIVEN,
         )
 
     @cached_property
@@ -300,7 +308,12 @@ def link_timestamps(columns: Sequence[SchemaColumn], values: Floats) -> list[Sch
     if not times:
         return linked
     ranks = {
-        j: (not c.parts, c.end - c.start > FARTHEST, np.isnan(values[:, j]).sum(), c.step == DAY)
+        j: (
+            c.parts == ONLY_GIVEN,
+            c.end - c.start > FARTHEST,
+            np.isnan(values[:, j]).sum(),
+            c.step == DAY,
+        )
         for j, c in times.items()
     }
     first = min(ranks, key=ranks.__getitem__)
