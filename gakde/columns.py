@@ -85,36 +85,27 @@ class Category:
     ----------
     levels : sequence of str, numbers or booleans, optional
         By default, all those in the training rows, however rare or personal. 1, 1.0 and True are
-        one level. At scoring, any other label has a small probability.
+        one level. At scoring, any other label has a small probability. The fit refuses one, unless
+        it would have withheld it anyway, as it does a label that only one row has.
     ordered : bool
         Whether the levels have the order given. Draws then come as an ordered categorical.
     pooled : int
         How many of the rarest levels the kernels take for one. Each still has its own probability,
         a fixed share of that pool's. The fit pools more if the levels would exceed its limits.
-    withheld : int
-        How many labels a fit left out of `levels`, as they could identify someone. If there were
-        any, a training label that is not among `levels` counts as new, and is not refused.
     """
 
     levels: tuple[Level, ...] | None
     # Pickles of earlier releases lack these.
     ordered: bool = False
     pooled: int = field(default=0, compare=False)
-    withheld: int = field(default=0, compare=False)
 
     def __init__(
-        self,
-        levels: Iterable[Any] | None = None,
-        ordered: bool = False,
-        *,
-        pooled: int = 0,
-        withheld: int = 0,
+        self, levels: Iterable[Any] | None = None, ordered: bool = False, *, pooled: int = 0
     ) -> None:
         if not isinstance(ordered, bool | np.bool_):
             raise ValueError(f"Category's ordered must be True or False, not {ordered!r:.60}.")
         if (pooled := int(_number(self, pooled, "pooled", whole=True))) < 0:
             raise ValueError(f"Category's pooled must not be negative, but is {pooled}.")
-        withheld = int(_number(self, withheld, "withheld", whole=True))
         if levels is not None:
             if isinstance(levels, str | bytes) or not np.iterable(levels):
                 raise ValueError(f"Category's levels must be a list, not {levels!r:.60}.")
@@ -124,14 +115,12 @@ class Category:
                     f"Category's levels must all differ, and none be missing: {given!r:.200}."
                 )
             levels = _in_order(given) if isinstance(levels, Set) else tuple(given)
-        vars(self).update(levels=levels, ordered=bool(ordered), pooled=pooled, withheld=withheld)
+        vars(self).update(levels=levels, ordered=bool(ordered), pooled=pooled)
 
     def __repr__(self) -> str:
         given = [] if self.levels is None else [repr(list(self.levels))]
         given += [
-            f"{name}={value}"
-            for name in ("ordered", "pooled", "withheld")
-            if (value := getattr(self, name))
+            f"{name}={value}" for name in ("ordered", "pooled") if (value := getattr(self, name))
         ]
         return f"Category({', '.join(given)})"
 

@@ -58,13 +58,12 @@ def find_lone_levels(table: Table, observations: Observations) -> NDArray[np.boo
     """
     assert table.schema is not None
     indices, kinds = observations.indices, table.schema.kinds
-    columns = [table.schema.columns[j] for j in table.schema.owners]
-    most = [2 if getattr(column.kind, "withheld", 0) else 1 for column in columns]
     lone = np.zeros((len(indices), len(kinds)), bool)
     for j in (j for j, kind in enumerate(kinds) if isinstance(kind, Category)):
         units = observations.units if observations.dependent else None
         holders = _holders(observations.rows.values[indices, j], units)
-        lone[:, j] = holders <= (1 if observations.in_stretches else most[j])
+        withholds = (holders == 0).any() and not observations.in_stretches
+        lone[:, j] = holders <= (2 if withholds else 1)
     # A distinct row may stand for many rows with different pooled labels. Mark as large a share.
     draws, owners = np.random.default_rng(0).random(len(indices)), observations.row_indices + 1
     for j, marks in table.new_labels.items():

@@ -223,10 +223,10 @@ def _held_out_labels(
         labels = values[rows, j].astype(np.intp)
         counts = np.bincount(labels, repeats[rows])[labels]
         holders = counts if groups is None else count_holders(labels, groups[rows])[labels]
-        is_known = holders > (2 if column.kind.withheld else 1)
+        new_labels[field] = values[:, j] == UNSEEN  # those that were withheld
+        is_known = holders > (2 if new_labels[field].any() else 1)
         shares = column.log_shares(labels) + np.log(np.maximum(counts - 1, 1) / counts)
         logs[rows] += is_known * shares
-        new_labels[field] = values[:, j] == UNSEEN
         new_labels[field][rows] = ~is_known
     return logs, new_labels
 

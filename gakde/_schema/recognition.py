@@ -16,7 +16,7 @@ import numpy as np
 
 from gakde._frames.arrays import as_floats
 from gakde._frames.frames import UNTYPED, Frame
-from gakde._schema.equivalence import loosely, spelt_number, tidy
+from gakde._schema.equivalence import Vocabulary, loosely, spelt_number, tidy
 from gakde._schema.kinds.categories import NESTED, CategoryColumn
 from gakde._schema.kinds.clocks import TimeStyle, find_zone, styles_of, zone_name
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
@@ -103,6 +103,8 @@ class Recognizer:
         if isinstance(kind, Timestamp | Duration) and not self._has_values:
             kind = self._ignored("has no values")
         if isinstance(kind, Category):
+            if is_declared and kind.levels is not None:
+                self._check_declared(kind.levels)
             return self._category(
                 kind, self._spelling_counts() if is_declared else self.level_counts
             )
@@ -226,7 +228,10 @@ class Recognizer:
                 raise DoubtfulCell(label, "which is bytes. Decode it to text, or leave it out.")
         if remark := check_spellings(list(counts)):
             self.remarks.append(remark)
-        return self._shared_levels(self._groups)
+        if self._too_many(self._withheld):
+            holder = "row" if self._groups is None else "group"
+            return self._ignored(f"has many labels of a single {holder}, as names and notes do")
+        return Category(counts.keys() - self._withheld) if self._withheld else Category()
 
     def _infer_numbers(self, numbers: Floats) -> ColumnKind | None:
         """Tell dates, codes and identifiers from quantities, whose kind is left to the fit."""
@@ -265,25 +270,24 @@ class Recognizer:
             )
         return None
 
-    def _shared_levels(self, groups: Indices | None) -> Category | Ignored:
-        """Withhold each label that only one row or group has, or that is someone's contact."""
-        (levels, codes), counts = self._levels, self.level_counts
+    @cached_property
+    def _withheld(self) -> set[Level]:
+        """The labels that only one row or group has, or that are someone's contact."""
+        (levels, codes), groups = self._levels, self._groups
         if self._data_type.ordered:  # its type declares the levels
-            return Category()
-        holders = list(counts.values())
+            return set()
+        holders = list(self.level_counts.values())
         if groups is not None:
             holders = count_holders(codes[codes >= 0], groups[codes >= 0]).tolist()
-        withheld = {
+        return {
             level
             for level, count in zip(levels, holders, strict=True)
             if (count < 2 and type(level) is not bool) or CONTACT.search(str(level))
         }
-        if sum(counts[level] for level in withheld) > MOST_WITHHELD * counts.total():
-            holder = "row" if groups is None else "group"
-            return self._ignored(f"has many labels of a single {holder}, as names and notes do")
-        return (
-            Category(counts.keys() - withheld, withheld=len(withheld)) if withheld else Category()
-        )
+
+    def _too_many(self, levels: Collection[Level]) -> bool:
+        counts = self.level_counts
+        return sum(counts[level] for level in levels) > MOST_WITHHELD * counts.total()
 
     def _ignored(self, why: str) -> Ignored:
         self.remarks.append(f"is ignored: it {why}.")
@@ -318,15 +322,24 @@ class Recognizer:
             data_type = data_type._replace(categories=tuple(listed))
         data_type = data_type._replace(ordered=is_ordered or data_type.ordered)
         kind_of_column = replace(kind, levels=levels, ordered=is_ordered)
-        column = CategoryColumn(kind=kind_of_column, data_type=data_type)
-        for level in _in_order(counts) if kind.levels is not None and not kind.withheld else ():
-            if not column.vocabulary.matches(level):
-                raise DoubtfulCell(
-                    level,
-                    f"which is not among its declared levels {list(levels)!r:.200}. Add the level, "
-                    "or mend the row.",
-                )
-        return column
+        return CategoryColumn(kind=kind_of_column, data_type=data_type)
+
+    def _check_declared(self, levels: Sequence[Level]) -> None:
+        """Refuse a label that is not listed, unless a fit would have left it out of `columns_`."""
+        vocabulary = Vocabulary(levels)
+        others = [level for level in _in_order(self.level_counts) if not vocabulary.matches(level)]
+        if not others:
+            return
+        if refused := others if self._too_many(others) else _in_order({*others} - self._withheld):
+            raise DoubtfulCell(
+                refused[0],
+                f"which is not among its declared levels {list(levels)!r:.200}. Add the level, "
+                "or mend the row.",
+            )
+        self.remarks.append(
+            f"has rare or personal labels that are not among its declared levels, such as "
+            f"{others[0]!r:.60}. They count as new levels."
+        )
 
     @cached_property
     def _style(self) -> TimeStyle:

@@ -149,6 +149,18 @@ def test_a_label_of_one_row_is_kept_only_if_it_is_declared(tmp_path):
     assert fit(people).columns_["who"] == Ignored()
 
 
+def test_the_kinds_of_a_loaded_model_can_be_declared_although_labels_were_withheld():
+    table = {"x": X, "c": ["typo", *np.take(WORDS, np.arange(599) % 3).tolist()]}
+    kde = fit(table)
+    kinds = pickle.loads(pickle.dumps(kde)).columns_
+    assert repr(kinds) == repr(kde.columns_)
+    with pytest.warns(gakde.exceptions.ColumnWarning, match="such as 'typo'"):
+        assert_array_equal(fit(table, kinds).score_samples(table), kde.score_samples(table))
+    table["c"][1] = "typo"
+    with pytest.raises(ValueError, match="'typo' at row 0, which is not among its declared"):
+        fit(table, kinds)
+
+
 def test_a_monitor_holds_its_rate_where_many_labels_are_withheld(rng):
     def make(n):
         rare = np.where(rng.random(n) < 0.1, rng.integers(5, 400, n), rng.integers(5, size=n))

@@ -54,8 +54,9 @@ def test_one_warning_says_all_that_was_done(fitted):
     assert warning.filename == __file__
     kinds = kde.columns_
     assert (kinds["id"], kinds["note"]) == (Ignored(), Ignored())
-    assert kinds["plane"].pooled + kinds["plane"].withheld == PLANES["plane"].nunique() - 5
-    assert_array_equal(fit(PLANES, kinds).score_samples(PLANES), kde.score_samples(PLANES))
+    assert kinds["plane"].pooled == (PLANES["plane"].value_counts() > 1).sum() - 5
+    with pytest.warns(ColumnWarning, match="'plane' has rare or personal labels"):
+        assert_array_equal(fit(PLANES, kinds).score_samples(PLANES), kde.score_samples(PLANES))
 
 
 def test_an_ignored_column_is_never_read_and_is_missing_in_draws(fitted):
