@@ -75,10 +75,13 @@ def _families(
                 yield np.array([*polynomials[: degree + 1], *powers]), degree + size, size
     for wall in walls:  # one kernel on the wall
         yield np.array([polynomials[0], (cells - wall) ** 2]), 1, 0
-    # A power of the distance from some point beyond the rows, which is one more parameter.
+    # A power of the distance from some point beyond the rows, which is one more parameter. From
+    # beyond a wall, also a polynomial in the log of that distance, for a long tail.
     for offset in OFFSETS:
         for distances in (cells - values[0] + offset, values[-1] + offset - cells):
-            yield np.array([polynomials[0], np.log(np.maximum(distances, 0))]), 2, 0
+            logs = np.log(np.maximum(distances, 0))
+            for degree in range(1, HIGHEST_DEGREE + 1 if distances.min() > 0 else 2):
+                yield logs ** np.arange(degree + 1)[:, None], degree + 1, 0
 
 
 def _average_curve(families: Iterable[tuple[Floats, int, int]], counts: Floats) -> Floats:
