@@ -80,6 +80,13 @@ def check_real(value: Any, name: str, low: float, high: float, *, closed: bool =
     raise ValueError(f"{name} must be a number in {span}, not {value!r}.")
 
 
+def check_flag(value: Any, name: str) -> bool:
+    """Return True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
 def check_option(value: Any, name: str, options: Collection[str]) -> str:
     """Return one of the options."""
     if isinstance(value, str) and value in options:

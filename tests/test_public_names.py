@@ -15,10 +15,10 @@ def test_a_public_class_shows_its_source(name):
 @pytest.mark.parametrize("estimator", [gakde.GAKDE, gakde.DensityOutlierDetector])
 @pytest.mark.parametrize("name", ["cdf", "save", "logpdf"])
 def test_a_mixtures_member_points_to_the_mixture(estimator, name):
-    with pytest.raises(AttributeError, match=rf"call fit.*mixture_\.{name}"):
+    with pytest.raises(AttributeError, match=rf"after fit.*mixture_\.{name}"):
         getattr(estimator(), name)
     fitted = gakde.GAKDE(1, n_generations=1).fit([[0], [1], [3]])
-    with pytest.raises(AttributeError, match=rf"does: use `.mixture_\.{name}"):
+    with pytest.raises(AttributeError, match=rf"use `.mixture_\.{name}"):
         getattr(fitted, name)
 
 
@@ -26,7 +26,7 @@ def test_a_mixtures_member_points_to_the_mixture(estimator, name):
     "estimator", [gakde.TableKDE(), gakde.DensityOutlierDetector(gakde.TableKDE())]
 )
 def test_an_estimator_points_only_to_what_its_own_mixture_has(estimator):
-    with pytest.raises(AttributeError, match="nor has its density, a TableMixture"):
+    with pytest.raises(AttributeError, match="has no attribute 'to_onnx'"):
         _ = estimator.to_onnx
     with pytest.raises(AttributeError, match=r"mixture_\.impute"):
         _ = estimator.impute

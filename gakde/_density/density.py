@@ -20,7 +20,7 @@ from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
 from gakde._schema.relations import Relation, Relations
 from gakde._schema.warp import Warp
-from gakde._typing import Floats, Indices
+from gakde._typing import Floats
 from gakde.columns import Real
 
 PLAIN_FIELD = Field(Real(), np.empty(0), Warp.identity(), True)
@@ -170,10 +170,6 @@ class Density:
         if pattern is not None:
             rows[:, rows.shape[1] - pattern.shape[1] :] = pattern
         return rows, logs + redundant
-
-    def decode(self, codes: Indices, numbers: Floats) -> Floats:
-        """Return the cells that drawn codes and latent numbers stand for."""
-        return self.encoder.decode(codes, numbers)
 
     def log_joint(self, full: Floats, pattern: Floats | None, n_threads: int) -> Floats:
         """Return the log-density of full rows, and of their pattern if there is one."""

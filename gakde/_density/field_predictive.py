@@ -114,10 +114,11 @@ class LatentNumber:
         return np.hstack(masses), np.clip(np.hstack(cells), *field.ends)
 
 
-def softmax(logs: Floats) -> Floats:
-    """Return each row's exponentials, scaled to sum to 1."""
-    probabilities: Floats = np.exp(logs - logs.max(axis=1, keepdims=True))
-    probabilities /= probabilities.sum(axis=1, keepdims=True)
+def softmax(logs: Floats, axis: int = 1) -> Floats:
+    """Return the exponentials, scaled to sum to 1, in fewer arrays than SciPy takes."""
+    probabilities: Floats = logs - logs.max(axis=axis, keepdims=True)
+    np.exp(probabilities, out=probabilities)
+    probabilities /= probabilities.sum(axis=axis, keepdims=True)
     return probabilities
 
 

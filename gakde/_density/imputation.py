@@ -56,7 +56,7 @@ def draw_missing(
             for _ in range(ATTEMPTS):
                 engine_rows = density.encode(cells, None if pattern is None else pattern[rows])[0]
                 _, codes, numbers = density.scorer.draw(engine_rows, rng)
-                drawn = np.where(np.isnan(cells), density.decode(codes, numbers), cells)
+                drawn = np.where(np.isnan(cells), encoder.decode(codes, numbers), cells)
                 failed = density.equations.enforce(drawn, cells)
                 for field, indicator in encoder.indicators.items() if gaps else ():
                     drawn[codes[:, indicator] == 1, field] = np.nan

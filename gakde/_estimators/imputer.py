@@ -22,7 +22,7 @@ from gakde._schema.kinds.column import UnreadColumn
 from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.schema import Schema
 from gakde._typing import Generator, RandomState
-from gakde._validation import check_matrix, check_option, check_random_state
+from gakde._validation import check_flag, check_matrix, check_option, check_random_state
 from gakde.columns import Ignored
 
 
@@ -82,8 +82,7 @@ class TableImputer(Estimator):
         given = TableKDE() if self.estimator is None else self.estimator
         if not isinstance(given, TableKDE):
             raise ValueError(f"estimator must be None or a TableKDE, not {given!r:.80}.")
-        if not isinstance(self.draw, bool | np.bool_):
-            raise ValueError(f"draw must be True or False, not {self.draw!r:.60}.")
+        check_flag(self.draw, "draw")
         density = given._seeded_copy(check_random_state(self.random_state))
         density.fit(X, sample_weight=sample_weight, groups=groups, counts=counts)
         self.estimator_, self.mixture_, self._n_calls = density, density.mixture_, 0

@@ -112,17 +112,11 @@ class Estimator:
 
     def __getattr__(self, name: str) -> Any:
         # Python comes here too when a property raises AttributeError, whose message must survive.
-        if hasattr(type(self), name) or name.startswith("_") or not hasattr(KernelMixture, name):
+        is_own = hasattr(type(self), name) or name.startswith("_")
+        if is_own or not hasattr(self._mixture_class, name):
             return object.__getattribute__(self, name)
-        if not hasattr(self._mixture_class, name):
-            raise AttributeError(
-                f"{type(self).__name__} has no {name!r}, and nor has its density, a "
-                f"{self._mixture_class.__name__}. Only a KernelMixture has, which GAKDE fits to "
-                "numbers."
-            )
-        first = "" if self.__sklearn_is_fitted__() else "call fit, and then "
         raise AttributeError(
-            f"{type(self).__name__} has no {name!r}, but its density does: {first}use "
+            f"{type(self).__name__} has no {name!r}, but its density does: after fit, use "
             f"`.mixture_.{name}`."
         )
 

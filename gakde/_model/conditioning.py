@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gakde._density.factors import BLOCK_VALUES, Factors, definite, marginal, with_weight
+from gakde._density.field_predictive import softmax
 from gakde._density.kernels import Kernels
 from gakde._schema.batch import Batch
 from gakde._typing import Floats
@@ -70,7 +71,7 @@ def responsibilities_of(factors: Factors, whitened: Floats) -> Floats:
     logs -= logs.min(axis=0)
     logs *= -0.5
     logs += factors.log_peaks[:, None]
-    return _softmax(logs)
+    return softmax(logs, axis=0)
 
 
 def responsibilities_at(factors: Factors, rows: Floats) -> Floats:
@@ -140,12 +141,4 @@ def _shared_responsibilities(
     logs = np.dot(centers, whitened)
     logs -= logs.max(axis=0)
     logs += (factors.log_peaks - np.einsum("kd,kd->k", centers, centers) / 2)[:, None]
-    return _softmax(logs), whitened
-
-
-def _softmax(logs: Floats) -> Floats:
-    """Work in place, which SciPy's cannot, over the first axis."""
-    logs -= logs.max(axis=0)
-    np.exp(logs, out=logs)
-    logs *= 1 / logs.sum(axis=0)
-    return logs
+    return softmax(logs, axis=0), whitened

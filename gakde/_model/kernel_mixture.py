@@ -39,7 +39,6 @@ from gakde._model.quasi_monte_carlo import weighted_draws
 from gakde._model.selection import (
     Columns,
     find_columns,
-    find_values,
     given_rows,
     other_columns,
 )
@@ -347,16 +346,9 @@ class KernelMixture(Mixture):
 
         It has a closed form. With bounds, fixed quasi-random draws give it to about 0.1%.
         """
-        self._check_same_class(other)
-        if other.n_features != self.n_features:
-            raise ValueError(
-                f"other has {other.n_features} features, but this mixture has {self.n_features}."
-            )
+        self._check_comparable(other)
         if self._names and other._names and self._names != other._names:
-            raise ValueError(
-                f"other has the columns {list(other._names)}, but this mixture has "
-                f"{list(self._names)}. `marginal` puts columns in a given order."
-            )
+            other = other.marginal(self._names)
         if self._bounds is None and other._bounds is None:
             return divergence.ise(self._kernels, other._kernels)
         return self._own_error(other) + other._own_error(self)
@@ -424,12 +416,6 @@ class KernelMixture(Mixture):
             )
         kernels = density.unfolded_in(np.flatnonzero(np.isnan(cells)).tolist())
         return fold(conditioning.condition(kernels, cells, others), density.bounds.select(others))
-
-    def _read_values(self, values: Any) -> tuple[list[int], Floats]:
-        given, numbers = find_values(values, self.n_features, self._names)
-        cells = np.full(self.n_features, np.nan)
-        cells[given] = numbers
-        return given, cells
 
 
 def from_kernels(

@@ -12,14 +12,14 @@ from gakde._files import storage
 from gakde._files.keys import Content
 from gakde._files.mixtures import describe_mixture
 from gakde._model import divergence
-from gakde._model.predictive import Predictive, predictive
-from gakde._model.selection import Column, Columns, find_columns, other_columns
+from gakde._model.predictive import CalendarPredictive, Predictive
+from gakde._model.selection import Column, Columns, find_columns, find_values, other_columns
 from gakde._schema.batch import Batch
 from gakde._schema.kinds.categories import CategoryColumn
-from gakde._schema.kinds.timestamps import LaterColumn
+from gakde._schema.kinds.timestamps import LaterColumn, TimestampColumn
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Generator, Names, RandomState
-from gakde._validation import check_integer, check_random_state
+from gakde._validation import check_flag, check_integer, check_random_state
 from gakde.columns import Periodic
 
 
@@ -75,10 +75,11 @@ class Mixture:
         nothing of the others. The result has no `threshold`, nor the kernels that are left with no
         weight.
         """
-        given, row = self._read_values(values)
-        others = other_columns(given, self.n_features, "values")
-        schema = self._schema
-        for j in given:
+        given = find_values(values, self.n_features, self._names)
+        others = other_columns(list(given), self.n_features, "values")
+        schema, row = self._schema, np.full(self.n_features, np.nan)
+        for j, value in given.items():
+            row[j] = self._read_value(j, value)
             if isinstance(column := schema.columns[j], LaterColumn) and column.anchor in others:
                 raise ValueError(
                     f"values holds {schema.describe(j)}, which counts by its distance from "
@@ -99,10 +100,8 @@ class Mixture:
         A `TableMixture` also takes as evidence which values are missing, if that told of the rows
         in the fit. A `KernelMixture` leaves a row with an infinite value as it is.
         """
-        if not isinstance(draw, bool | np.bool_):
-            raise ValueError(f"draw must be True or False, not {draw!r:.60}.")
         batch, rng = Batch(self._schema, x), check_random_state(random_state)
-        return batch.filled(self._imputed(batch, rng if draw else None))
+        return batch.filled(self._imputed(batch, rng if check_flag(draw, "draw") else None))
 
     def predictive(self, x: Any, column: Column) -> Predictive:
         """Return, for each row of x, the distribution of one column given the row's other cells.
@@ -116,8 +115,14 @@ class Mixture:
                 f"column must be one column, not {len(found)}. `impute(x, draw=True)` draws "
                 "several missing values together."
             )
-        batch = Batch(self._schema, x, hidden=found)
-        return predictive(self._density, self._schema, batch, found[0])
+        schema, [j] = self._schema, found
+        if not schema.columns[j].is_read and schema.fields_of(j):
+            raise ValueError(
+                f"The fit saw no value in {schema.describe(j)}, so it cannot predict any."
+            )
+        schema.fields_in(found, "The prediction")
+        cls = CalendarPredictive if type(schema.columns[j]) is TimestampColumn else Predictive
+        return cls(self._density, schema, Batch(schema, x, hidden=found), j)
 
     def explain(self, x: Any) -> Floats:
         """Return how surprising each cell is, given the rest of its row, with the shape (..., d).
@@ -142,7 +147,7 @@ class Mixture:
         Columns are matched by name. The estimate is the same at every call, and its Monte Carlo
         standard error is about 0.3% of its value. `return_error` gives both, as a pair.
         """
-        self._check_same_class(other)
+        self._check_comparable(other)
         found = divergence.kl(*self._matched(other))
         return found if return_error else found[0]
 
@@ -186,9 +191,20 @@ class Mixture:
         """Return what the model's file holds."""
         return describe_mixture(self._density, self._schema, self._threshold)
 
-    def _read_values(self, values: Any) -> tuple[list[int], Floats]:
-        """Return the columns of `condition`'s mapping, and a row that has only their values."""
-        raise NotImplementedError
+    def _read_value(self, column: int, value: Any) -> float:
+        """Return a value that `condition` was given. Only a table's may be missing."""
+        schema = self._schema
+        batch = Batch(schema, {schema.labels[column]: value}, "values")
+        if schema.is_plain:
+            wanted, is_allowed = "finite number", np.isfinite(batch.values[:, column])
+        else:
+            wanted = f"value that {schema.columns[column].kind!r:.200} allows"
+            is_allowed = self._density.logpdf(batch.cells, 1) > -np.inf
+        if batch.shape or not is_allowed.all():
+            raise ValueError(
+                f"The value of {schema.describe(column)} must be one {wanted}, not {value!r:.80}."
+            )
+        return float(batch.values[0, column])
 
     def _condition(self, cells: Floats, others: list[int]) -> Density:
         """Return the density of the other fields, given a row's cells. NaN is not given."""
@@ -224,12 +240,10 @@ class Mixture:
         rng = check_random_state(random_state)
         return self._schema.decode(draw_cells(self._density, n_samples, rng, gaps), rng)
 
-    def _check_same_class(self, other: object) -> None:
+    def _check_comparable(self, other: object) -> None:
+        """Refuse anything but a mixture of this class, with the same columns in any order."""
         if not (isinstance(other, Mixture) and type(other)._restore is type(self)._restore):
             raise ValueError(f"other must be a {type(self).__name__}, not {type(other).__name__}.")
-
-    def _matched(self, other: "Mixture") -> tuple[Density, Density, divergence.Labels]:
-        """Return both densities on the fields that they share, in one order, or refuse them."""
         names, other_names = self._names, other._names
         if names and other_names and set(names) != set(other_names):
             raise ValueError(
@@ -241,6 +255,10 @@ class Mixture:
                 f"other has {other.n_features} features, but this mixture has {self.n_features}. "
                 "`marginal` gives a model of fewer columns."
             )
+
+    def _matched(self, other: "Mixture") -> tuple[Density, Density, divergence.Labels]:
+        """Return both densities on the fields that they share, in one order, or refuse them."""
+        names, other_names = self._names, other._names
         pairs: list[tuple[int, int]] = []
         labels = {}
         for j in range(self.n_features):

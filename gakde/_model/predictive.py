@@ -14,7 +14,7 @@ from gakde._model.boxes import check_masses
 from gakde._schema.batch import Batch
 from gakde._schema.kinds.categories import MAX_LEVELS, CategoryColumn
 from gakde._schema.kinds.durations import DurationColumn
-from gakde._schema.kinds.timestamps import LaterColumn, TimestampColumn, origins_of
+from gakde._schema.kinds.timestamps import LaterColumn, origins_of
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, Generator, RandomState
 from gakde._validation import check_integer, check_random_state
@@ -206,16 +206,3 @@ class CalendarPredictive(Predictive):
             f"{self._subject} is a timestamp that counts by what recurs, so it has no `{member}`. "
             "Use `logpdf` or `sample`."
         )
-
-
-def predictive(density: Density, schema: Schema, batch: Batch, column: int) -> Predictive:
-    """Return the distribution of a column in each row of a batch, in which it is hidden."""
-    own = schema.columns[column]
-    if not own.is_read and schema.fields_of(column):
-        raise ValueError(
-            f"The fit saw no value in {schema.describe(column)}, so it cannot predict any."
-        )
-    schema.fields_in([column], "The prediction")
-    return (CalendarPredictive if type(own) is TimestampColumn else Predictive)(
-        density, schema, batch, column
-    )

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gakde._frames.arrays import as_floats, as_frame, as_row, column_names, describe_column
+from gakde._frames.arrays import as_frame, as_row, column_names, describe_column
 from gakde._schema.batch import Batch
 from gakde._schema.equivalence import respelt
 from gakde._schema.schema import Schema
-from gakde._typing import Floats, Names
+from gakde._typing import Names
 
 Column: TypeAlias = int | str
 Columns: TypeAlias = Column | Iterable[Column]
@@ -48,30 +48,22 @@ def other_columns(given: list[int], n_features: int, name: str) -> list[int]:
     return [Position(column) for column in range(n_features) if column not in given]
 
 
-def find_values(values: Any, n_features: int, names: Names | None) -> tuple[list[int], Floats]:
-    """Split a mapping from columns to finite numbers into the two."""
-    if not isinstance(values, Mapping) and (frame := as_frame(values) or as_row(values)):
-        if frame.shape[:-1] not in ((), (1,)):
-            raise ValueError(f"values must be one row, but has the shape {frame.shape}.")
-        values = {
-            label if label in (names or ()) else key: frame.column(index)[0]
-            for index, (key, label) in enumerate(
-                zip(frame.keys, column_names(frame) or frame.labels, strict=True)
-            )
-        }
+def find_values(values: Any, n_features: int, names: Names | None) -> dict[int, Any]:
+    """Return the values of a mapping, or of one labelled row, by their columns' numbers."""
     if not isinstance(values, Mapping):
-        raise ValueError(
-            f"values must map columns to numbers, as {{0: 1.5}} does, not be {values!r:.80}."
-        )
+        frame = as_frame(values) or as_row(values)
+        if frame is None or frame.shape[:-1] not in ((), (1,)):
+            raise ValueError(
+                "values must be one row that maps columns to values, as {'age': 30} does, not "
+                f"{values!r:.80}."
+            )
+        pairs = zip(frame.keys, column_names(frame) or frame.labels, strict=True)
+        values = {
+            label if label in (names or ()) else key: frame.pick(index, np.array([0]))[0]
+            for index, (key, label) in enumerate(pairs)
+        }
     given = find_columns(list(values), n_features, names, "values")
-    row = np.empty(len(given))
-    for index, (column, value) in enumerate(zip(given, values.values(), strict=True)):
-        subject = f"The value of {describe_column(column, names)}"
-        number = as_floats(value, subject)
-        if number.ndim or not np.isfinite(number):
-            raise ValueError(f"{subject} must be one finite number, not {value!r:.80}.")
-        row[index] = number
-    return given, row
+    return dict(zip(given, values.values(), strict=True))
 
 
 def given_rows(x: Any, given: list[int], names: Names | None) -> Batch:

@@ -10,15 +10,15 @@ from gakde._density.views import without_hidden
 from gakde._engine.runtime import thread_count
 from gakde._files import formats, storage
 from gakde._files.mixtures import read_mixture
-from gakde._frames.arrays import cells_of
 from gakde._model.highest_density import level_of
 from gakde._model.mixture import Mixture
 from gakde._model.predictive import Predictive
-from gakde._model.selection import find_columns
+from gakde._model.selection import Position
 from gakde._schema.batch import Batch
 from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.schema import Schema
 from gakde._typing import Floats, RandomState
+from gakde._validation import check_flag
 from gakde.columns import ColumnKind
 
 # `hdr_level` takes this many draws.
@@ -63,12 +63,10 @@ class TableMixture(Mixture):
     @property
     def mean(self) -> Floats:
         """Each column's mean, of shape (d,). It is NaN for a column that does not hold numbers."""
-        return np.array(
-            [
-                self.predictive({}, j).mean if j in self._number_columns else np.nan
-                for j in range(self.n_features)
-            ]
-        )
+        means = np.full(self.n_features, np.nan)
+        for j in self._number_columns:
+            means[j] = self.predictive({}, Position(j)).mean
+        return means
 
     def logpdf(self, x: Any, *, n_threads: int | None = None) -> Any:
         """Return the natural log of the density of each row's observed cells.
@@ -139,9 +137,8 @@ class TableMixture(Mixture):
         dtypes. Without it, a float array of shape (n_samples, d) if all columns are numbers, and
         otherwise a dict of arrays.
         """
-        if not isinstance(gaps, bool | np.bool_):
-            raise ValueError(f"gaps must be True or False, not {gaps!r:.60}.")
-        return self._schema.write(self._draw(n_samples, random_state, bool(gaps)), as_frame)
+        values = self._draw(n_samples, random_state, check_flag(gaps, "gaps"))
+        return self._schema.write(values, as_frame)
 
     @classmethod
     def _of(cls, density: Density, schema: Schema, threshold: float | None = None) -> Self:
@@ -150,7 +147,7 @@ class TableMixture(Mixture):
     @property
     def _number_columns(self) -> list[int]:
         columns = enumerate(self._schema.columns)
-        return [j for j, column in columns if type(column) is NumberColumn and column.is_read]
+        return [j for j, column in columns if isinstance(column, NumberColumn)]
 
     def _only_column(self, member: str) -> Predictive:
         if self.n_features != 1:
@@ -158,28 +155,10 @@ class TableMixture(Mixture):
                 f"{member} needs a TableMixture of one column, but this one has {self.n_features}. "
                 "Choose one with marginal(column)."
             )
-        own = self.predictive({}, 0)
+        own = self.predictive({}, Position(0))
         own._need_numbers(member)
         return own
 
     def _score(self, batch: Batch, n_threads: int | None) -> Floats:
         scores = self._density.logpdf(batch.cells, thread_count(n_threads))
         return scores if self._schema.is_direct else scores + self._schema.log_shares(batch.values)
-
-    def _read_values(self, values: Any) -> tuple[list[int], Floats]:
-        if (mapping := cells_of(values)) is None:
-            raise ValueError(
-                f"values must map columns to values, as {{'city': 'Lima'}} does, not be "
-                f"{values!r:.80}."
-            )
-        given = find_columns(list(mapping), self.n_features, self._names, "values")
-        schema, row = self._schema, np.full(self.n_features, np.nan)
-        for column, value in zip(given, mapping.values(), strict=True):
-            batch = Batch(schema, {schema.labels[column]: value}, "values")
-            if batch.shape or self._score(batch, 1)[0] == -np.inf:
-                raise ValueError(
-                    f"The value of {schema.describe(column)} must be one value that "
-                    f"{schema.columns[column].kind!r:.200} allows, not {value!r:.80}."
-                )
-            row[column] = batch.values[0, column]
-        return given, row

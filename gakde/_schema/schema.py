@@ -24,7 +24,7 @@ from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
 from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.kinds.timestamps import LaterColumn, TimestampColumn, decode_anchor, origins_of
 from gakde._typing import Floats, Generator, Indices, Names
-from gakde.columns import Category, Ignored, Kind, Real
+from gakde.columns import Category, Kind, Real
 
 _PLAIN = NumberColumn(kind=Real())
 
@@ -242,14 +242,9 @@ class Schema:
         """Return the fields of some columns, which must have one."""
         fields = [field for column in columns for field in self.fields_of(column)]
         if not fields:
-            why = (
-                "is ignored"
-                if isinstance(self.columns[min(columns)].kind, Ignored)
-                else "has nothing that recurs"
-            )
             raise ValueError(
-                f"{subject} would have nothing to say: {self.describe(min(columns))} {why}. Choose "
-                "a column that the model reads, or give this one another kind in `columns`."
+                f"{subject} would have nothing to say: {self.describe(min(columns))} is ignored. "
+                "Choose a column that the model reads, or give this one another kind in `columns`."
             )
         return fields
 

@@ -144,7 +144,7 @@ def test_columns_cut_from_a_numbered_frame_keep_their_numbers(rng, held, given):
         (lambda m: m.marginal([]), "empty"),
         (lambda m: m.marginal({"a", "b"}), "no order"),
         (lambda m: m.marginal(["a", 0]), "column 'a' more than once"),
-        (lambda m: m.condition([1.5]), "must map columns to numbers"),
+        (lambda m: m.condition([1.5]), "maps columns to values"),
         (lambda m: m.condition({"a": 1, "b": 1}), "Leave at least one out"),
         (lambda m: m.condition({"a": np.nan}), "column 'a' must be one finite number"),
         (lambda m: m.condition({"a": [1, 2]}), "one finite number"),

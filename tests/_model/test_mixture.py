@@ -115,7 +115,8 @@ def test_ise_refuses_a_density_of_other_columns(rng):
     with pytest.raises(ValueError, match=r"3 features.* has 2"):
         mixture.ise(random_mixture(rng, 2, 3))
     with pytest.raises(ValueError, match="has the columns"):
-        mixture.ise(random_mixture(rng, 2, 2, names=["b", "a"]))
+        mixture.ise(random_mixture(rng, 2, 2, names=["b", "c"]))
+    assert mixture.ise(mixture.marginal(["b", "a"])) == pytest.approx(0, abs=1e-12)
     with pytest.raises(ValueError, match="must be a KernelMixture"):
         mixture.ise(np.zeros((2, 2)))
 

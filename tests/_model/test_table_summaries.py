@@ -52,3 +52,10 @@ def test_the_rows_above_a_level_have_its_mass(mixture):
     assert_allclose((densities[:, None] >= mixture.hdr_level(masses)).mean(0), masses, atol=0.01)
     with pytest.raises(ValueError, match="mass must"):
         mixture.hdr_level(1)
+
+
+def test_the_mean_goes_by_position_where_labels_are_other_numbers(rng):
+    table = {2: rng.normal(size=200), 0: rng.normal(5, size=200)}
+    mixture = TableKDE(1, random_state=0).fit(table).mixture_
+    assert mixture.mean == pytest.approx([0, 5], abs=0.3)
+    assert mixture.condition([{"0": 5}]).feature_names == ("2",)
