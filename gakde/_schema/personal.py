@@ -43,18 +43,19 @@ _PERSON = (
 )
 _DETAIL = (
     "(e ?mail|(tele|cell)?phone|tel|mobile|fax|address|addr|street|ip|(credit)?card|cc|account"
-    "|acct|device|session|cookie|login|licen[cs]e|plate|tax|passport|national|insurance|security)"
+    "|acct|device|session|cookie|login|licen[cs]e|plate|passport)"
 )
 _NUMBER = "(id|uuid|guid|key|hash|number|num|no|nr)"
 # Names that can only be an identifier's.
 _CERTAIN = re.compile(
-    rf"\b({_PERSON} ?(name|{_NUMBER})|{_DETAIL} ?{_NUMBER}|id {_PERSON}|subject id|ssn|iban|mrn"
+    rf"\b({_PERSON} ?(name|{_NUMBER})|id {_PERSON}|subject id|ssn|iban|mrn|social security"
+    rf"|({_DETAIL}|tax|national|insurance|security) ?{_NUMBER}|national insurance"
     r"|(first|last|middle|full|given|family|maiden|sur|fore|nick|account) ?name)$"
 )
 # Names that a category may have too, as when `customer` is "retail" or "trade".
 _ROLE = re.compile(rf"({_PERSON}( code| ref)?|name|id)")
 _LIKELY = re.compile(rf"(^{_ROLE.pattern}|\b({_PERSON}|{_DETAIL}|password|address line|by))$")
-# Card numbers lie in this range, and no count or time does.
+# Card numbers lie in this range. So do microseconds since 1970, but no card's begins with a 1.
 CARD_NUMBERS = (2e14, 1e16)
 # A telephone or account number is at least this.
 LEAST_CONTACT = 1e6
@@ -91,7 +92,7 @@ def are_personal_numbers(name: str, numbers: Floats) -> bool:
     if not len(numbers) or (numbers[:100] % 1).any():
         return False
     is_card = CARD_NUMBERS[0] <= numbers.min() < numbers.max() < CARD_NUMBERS[1]
-    if is_card or _CERTAIN.search(words):
+    if (is_card and (numbers // 1e15 != 1).all()) or _CERTAIN.search(words):
         return not (numbers % 1).any()
     if not _LIKELY.search(words):
         return False

@@ -125,6 +125,15 @@ def test_things_and_counts_are_no_identifiers(name, values):
     assert read.groups is None
 
 
+def test_amounts_and_times_are_not_taken_for_identifiers():
+    amounts = np.rint(1e7 * np.exp(X))
+    table = {"tax": amounts, "insurance": amounts[::-1], "security": np.resize(WORDS, 600)}
+    table |= {"timestamp": 1_700_000_000 * 10**6 + WHO * 10**12, "tax_id": 10**8 + WHO}
+    kinds = [column.kind for column in TableKDE()._read(table, None, None, None).schema.columns]
+    assert [kind == Ignored() for kind in kinds] == [False, False, False, False, True]
+    assert kinds[3] == gakde.columns.Timestamp()
+
+
 def test_guests_are_no_group():
     table = {"x": X, "customer_id": np.where(X < 1, 0, WHO + 1)}
     groups = TableKDE()._read(table, None, None, None).groups

@@ -33,7 +33,7 @@ _CLOCK = re.compile(
 _ISO_END = re.compile(r"(?P<time>[Tt _].*)|Z|[-+](0\d|1[0-4]):(00|30|45)|")
 # What the words of a date may be, by their number: a month, or a weekday and a month.
 _WORDS = {0: [""], 1: ["b", "B"], 2: ["ab", "AB", "aB", "Ab"]}
-# The other letters that may stand between its parts. Any more make it a code, or a typo.
+# The other letters that may stand in it, beside abbreviations. Any more make it a code, or a typo.
 _FILLERS = {"t", "at", "st", "nd", "rd", "th"}
 _TERM = re.compile(r"\d{4}[-/]\d")  # a year's term or quarter, and no month
 _ISO_PARTS = re.compile(r"(0000-00-00([^-+]00(:00(:00(\.0+)?)?)?)?)(.*)", re.S)
@@ -175,7 +175,7 @@ def _patterns(text: str) -> list[str]:
         before, after = shape[: found.start()], shape[found.end() :]
     # "~" stands for the time, "@" for a word, and "#" for a separator that is left out.
     layout = re.sub(r"[A-Za-z]{3,}", "@", f"{before}~{after}").replace("0" * 8, "0000#00#00")
-    if not _FILLERS.issuperset(re.findall("[a-z]+", layout.lower())):
+    if not _FILLERS.issuperset(re.findall("[a-z]+(?![a-z.])", layout.lower())):
         return []
     widths = [len(digits) for digits in re.findall("0+", layout)]
     patterns = []
