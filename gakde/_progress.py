@@ -20,16 +20,16 @@ class Progress(NamedTuple):
     Attributes
     ----------
     stage : str
-        ``"genetic"`` in the paper's algorithm, then ``"adaptive"`` while kernels are fitted.
-        `TableKDE` has ``"warps"`` before the adaptive stage, and ``"averaging"`` after it.
+        ``"genetic"`` in the paper's algorithm. The adaptive fit has ``"founders"`` while its first
+        mixtures grow, and then ``"adaptive"``. `TableKDE` has ``"warps"`` before those.
     generation : int
-        From 1. It starts again in each stage, and for each `n_genes` that is tried.
+        From 1. It starts again in each stage, and for each `n_genes` that the paper's types try.
     n_genes : int
         The size of the models in this generation.
     fitness : float
-        The best so far: V in the genetic stage, the mean held-out log-density in the adaptive one.
+        The best so far: V in the genetic stage, and otherwise the mean held-out log-density.
     bandwidth : float
-        The best chromosome's h. NaN in the adaptive stage, where each kernel has its own.
+        The best chromosome's h. NaN in the other stages, where each kernel has its own.
     """
 
     stage: str

@@ -87,6 +87,8 @@ cdef class Layout:
             0, self.d, NULL, NULL, 0, has_missing, len(levels), &self.first_levels[0]
         )
         self.kernel_length, self.sums_length = kernel_length(&self.shape), sums_length(&self.shape)
+        self.first_level = 1 + self.d + self.d * self.d
+        self.gene_length = self.first_level + self.n_levels
 
     def pack(
         self,

@@ -1,326 +1,342 @@
-"""Expectation-maximisation (EM) for mixtures with a prior on each covariance and each table.
+"""Expectation-maximisation (EM) for several mixtures at once, each with a prior on each kernel.
 
-`expect` is the E-step, and `Parameters.maximize` the M-step. Between them pass each kernel's sums:
-its moments about its centre (1, y, and y_i y_j for j <= i), then its count of each entry of its
-tables, and of its missing codes. `wishart_evidence` weighs the priors. `assign`, `nearest` and
-`column_shapes` describe each kernel's rows, for the search that runs EM.
+The mixtures move in step. Each part of a step is one parallel loop over all of them, and over
+pieces of their tiles or of their kernels. So sixty small mixtures keep the threads as busy as one
+large one does.
+
+A kernel is a *gene*: its weight, centre, covariance and probabilities, in a row. The E-step leaves
+each kernel's *sums*: its moments about its centre (1, y, and y_i y_j for j <= i), then its count
+of each entry of its tables, and of its missing codes.
 """
 
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, exp, isnan, lgamma, log, sqrt
+from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
 from gakde._engine._core cimport LN2, MAX_PIECES, RIDGE, Layout, Scratch, vector
-from kernels cimport TILE, Mixture, em_scratch, matrix_scratch
+from gakde._engine.priors cimport Priors
+from kernels cimport TILE, Mixture, em_scratch
 
 import numpy as np
 
-
-def expect(
-    Layout layout,
-    const double[:, :, ::1] tiles,
-    const double[:, ::1] packed,
-    unsigned char[:, ::1] active,
-    double cutoff,
-    int n_threads,
-):
-    """Return the weighted log-likelihood and each kernel's sums.
-
-    `active[t, k]` says whether to try kernel k on tile t, and is cleared where the kernel lies
-    `cutoff` bits below every row's largest.
-    """
-    cdef Mixture mixture = layout.mixture(&packed[0, 0], packed.shape[0])
-    cdef Py_ssize_t t, i, part, piece, n = tiles.shape[0]
-    cdef Py_ssize_t length = mixture.n_kernels * layout.sums_length
-    cdef Py_ssize_t n_pieces = count_pieces(n, length), n_parts = min(n_threads, 1 + length // 1024)
-    cdef Scratch scratch = Scratch(em_scratch(&mixture), n_threads)
-    sums = np.empty((n_pieces, length + 8))
-    cdef double[:, ::1] out = sums
-    for piece in prange(n_pieces, nogil=True, num_threads=n_threads, schedule="dynamic"):
-        memset(&out[piece, 0], 0, out.shape[1] * sizeof(double))
-        for t in range(piece * n // n_pieces, (piece + 1) * n // n_pieces):
-            out[piece, length] = out[piece, length] + vector.expect(
-                &mixture, &tiles[t, 0, 0], &active[t, 0], cutoff, &out[piece, 0],
-                scratch.of(threadid()),
-            )
-    for part in prange(n_parts, nogil=True, num_threads=n_threads if n_parts > 1 else 1):
-        for piece in range(1, n_pieces):
-            for i in range(part * (length + 1) // n_parts, (part + 1) * (length + 1) // n_parts):
-                out[0, i] = out[0, i] + out[piece, i]
-    return LN2 * out[0, length], sums[0, :length].reshape(mixture.n_kernels, -1)
+# One parallel loop does about this many kernel evaluations, so that Ctrl-C is heard between loops.
+cdef double LOOP_WORK = 4e8
+# Choosing a kernel's prior takes as long as this many of its M-steps.
+cdef double PRIOR_COST = 12
+# A row of more weight than this is too heavy to be given to a kernel by chance.
+cdef double HEAVY_ROW = 8
 
 
-cdef class Parameters:
-    """The arrays of a `Kernels`, which the M-step writes to.
+cdef class Mixtures:
+    """Mixture m is `genes[m, :sizes[m]]`, and EM changes it in place.
 
-    Every kernel's weight counts `prior_weight` rows more than it has, so that none reaches zero.
+    `rows` is a `TrainingRows`, and mixture m learns from its part `parts[m]`. The packed kernels
+    `fixed` take their share of every mixture's rows, but do not change. `active[m, t, k]` says
+    whether to try a kernel on a tile. Each pass clears it where the kernel lies `rows.cutoff` bits
+    below every row's best.
     """
 
-    cdef Layout layout
-    cdef double prior_weight
-    cdef double[::1] weights
-    cdef double[:, ::1] centers, probabilities
-    cdef double[:, :, ::1] covariances
-    cdef const double[::1] prior_rows
-    cdef const double[:, :, ::1] prior_scatter
-    cdef const double[:, ::1] prior_counts
+    def __init__(self, rows, parts, genes, sizes, const double[:, ::1] fixed):
+        cdef Py_ssize_t n = genes.shape[0], capacity = genes.shape[1]
+        self.rows, self.layout, self.tiles = rows, rows.layout, rows.tiles
+        self.first_tiles, self.n_tiles = rows.first_tiles[parts], rows.n_tiles[parts]
+        self.totals, self.prior_weight = rows.totals[parts], rows.prior_weight
+        self.cutoff = rows.cutoff
+        self.genes, self.sizes, self.n_fixed = genes, sizes, fixed.shape[0]
+        self.priors = Priors(self.layout, rows.conditional_frequencies, n, capacity)
 
-    def __cinit__(self, Layout layout, kernels, double prior_weight=0.5):
-        self.prior_weight = prior_weight
-        self.layout, self.weights, self.centers = layout, kernels.weights, kernels.centers
-        self.covariances, self.probabilities = kernels.covariances, kernels.probabilities
-        self.prior_rows, self.prior_scatter = kernels.prior_rows, kernels.prior_scatter
-        self.prior_counts = kernels.prior_counts
-
-    def maximize(self, const double[:, ::1] sums, bint fixed_centers, int n_threads):
-        """Update the kernels from their sums, and return them packed."""
-        cdef Py_ssize_t k, n_kernels = self.weights.shape[0]
-        cdef double total = 0
-        packed = np.empty((n_kernels, self.layout.kernel_length))
-        cdef double[:, ::1] out = packed
-        cdef Scratch scratch = Scratch(matrix_scratch(self.layout.d), n_threads)
-        for k in range(n_kernels):
-            total += sums[k, 0] + self.prior_weight
-        for k in prange(n_kernels, nogil=True, num_threads=n_threads, schedule="static"):
-            self.update(k, &sums[k, 0], total, fixed_centers)
-            self.pack(k, &out[k, 0], scratch.of(threadid()))
-        return packed
-
-    def fit_pairs(
-        self,
-        const double[:, :, ::1] tiles,
-        const Py_ssize_t[:, ::1] spans,
-        Py_ssize_t first,
-        double cutoff,
-        int n_steps,
-        int n_threads,
-    ):
-        """Run EM on many two-kernel mixtures, and return their log-likelihoods.
-
-        Pair `first + i` sees the tiles from `spans[i, 0]` up to `spans[i, 1]`.
-        """
-        cdef Mixture pair = self.layout.mixture(NULL, 2)
-        cdef Py_ssize_t i, room = max(em_scratch(&pair), matrix_scratch(self.layout.d))
-        cdef Scratch scratch = Scratch(
-            room + 2 * (self.layout.kernel_length + self.layout.sums_length), n_threads
+        cdef Py_ssize_t most_tiles = rows.n_tiles.max(), width = self.n_fixed + capacity
+        cdef Py_ssize_t length = width * self.layout.sums_length
+        # The partial sums stay within 16 MB, if two pieces allow.
+        cdef Py_ssize_t n_pieces = min(MAX_PIECES, 2 * max(1, 1_000_000 // length))
+        self.n_pieces = max(1, min(n_pieces, (most_tiles + 1) // 2, 2 * MAX_PIECES // n))
+        self.sums = np.zeros((n, self.n_pieces, length + 8))
+        packed = np.empty((n, width, self.layout.kernel_length))
+        packed[:, : self.n_fixed] = fixed
+        self.packed, self.is_packed = packed, False
+        self.active = np.ones((n, most_tiles, width), np.uint8)
+        self.tile_scores, self.likelihoods = np.zeros((n, most_tiles)), np.empty(n)
+        self.is_moving = np.ones(n, np.uint8)
+        self.tile_work = 2 * TILE * n * most_tiles * width * rows.kernel_work
+        self.kernel_work = n * capacity * rows.matrix_work
+        cdef Mixture largest = self.layout.mixture(NULL, max(width, 2))
+        self.scratch = Scratch(
+            max(em_scratch(&largest), self.priors.scratch_length()) + self.more_scratch(),
+            rows.n_threads,
         )
-        likelihoods = np.empty(spans.shape[0])
-        cdef double[::1] out = likelihoods
-        for i in prange(spans.shape[0], nogil=True, num_threads=n_threads, schedule="dynamic"):
-            out[i] = self.fit_pair(
-                2 * (first + i), tiles, spans[i, 0], spans[i, 1], cutoff, n_steps,
-                scratch.of(threadid()), scratch.of(threadid()) + room,
-            )
-        return likelihoods
 
-    cdef double fit_pair(
-        self, Py_ssize_t first, const double[:, :, ::1] tiles, Py_ssize_t start, Py_ssize_t end,
-        double cutoff, int n_steps, double *scratch, double *packed,
-    ) noexcept nogil:
-        cdef Py_ssize_t k, t, length = self.layout.sums_length
-        cdef double *sums = packed + 2 * self.layout.kernel_length
-        cdef Mixture pair = self.layout.mixture(packed, 2)
-        cdef unsigned char active[2]
-        cdef double likelihood = 0
-        cdef int step
-        for step in range(n_steps + 1):
-            for k in range(2):
-                if step > 0:
-                    self.update(
-                        first + k, sums + k * length,
-                        sums[0] + sums[length] + 2 * self.prior_weight, False,
-                    )
-                self.pack(first + k, packed + k * self.layout.kernel_length, scratch)
-            memset(sums, 0, 2 * length * sizeof(double))
-            likelihood = 0
-            for t in range(start, end):
-                active[0] = active[1] = 1
-                likelihood += vector.expect(
-                    &pair, &tiles[t, 0, 0], active, cutoff, sums if step < n_steps else NULL,
-                    scratch,
+    def hold(self, const double[:] n_rows):
+        """Make each kernel k its own prior, worth `n_rows[k]` rows."""
+        cdef Py_ssize_t m, k, i, d = self.layout.d
+        cdef double *variance
+        for m in range(self.sizes.shape[0]):
+            for k in range(self.sizes[m]):
+                own_prior(
+                    self.layout, &self.genes[m, k, 0], n_rows[k], n_rows[k],
+                    &self.priors.values[m, k, 0],
                 )
-        return LN2 * likelihood
+                for i in range(d):  # the M-step adds the rounding, which the kernel has already
+                    variance = &self.priors.values[m, k, 1 + d + i * (d + 1)]
+                    variance[0] = max(variance[0] - n_rows[k] * self.layout.rounding[i], 0.0)
 
-    cdef void pack(self, Py_ssize_t k, double *out, double *scratch) noexcept nogil:
-        self.layout.pack_kernel(
-            self.weights[k], &self.centers[k, 0], &self.covariances[k, 0, 0],
-            &self.probabilities[k, 0], out, scratch,
+    def improve(self, int n_steps, bint choose_priors, double tolerance, bint fixed_centers=False):
+        """Take some steps, and return each mixture's mean log-density at its last E-step.
+
+        With `choose_priors`, the first step does so. A mixture rests once a step has gained less
+        than `tolerance`.
+        """
+        cdef Py_ssize_t m, n_moving = self.sizes.shape[0]
+        cdef double before
+        self.pack()
+        self.fixed_centers = fixed_centers
+        self.is_moving[:] = 1
+        self.likelihoods[:] = -INFINITY
+        for step in range(n_steps):
+            self.each_tile(expect)
+            if choose_priors and step == 0:
+                self.each_kernel(describe, 1)
+                self.each_mixture(pool)
+                self.each_kernel(choose_and_maximize, PRIOR_COST)
+            else:
+                self.each_kernel(maximize, 1)
+            for m in range(self.sizes.shape[0]):
+                if self.is_moving[m]:
+                    before, self.likelihoods[m] = self.likelihoods[m], self.mean_score(m)
+                    self.is_moving[m] = not fabs(self.likelihoods[m] - before) < tolerance
+                    n_moving -= not self.is_moving[m]
+            if n_moving == 0:
+                break
+        return np.array(self.likelihoods)
+
+    def expect(self):
+        """Return the sums of one E-step, for the fixed kernels and then the others."""
+        self.pack()
+        self.sums[...] = 0
+        self.is_moving[:] = 1
+        self.each_tile(expect)
+        sums = np.sum(self.sums, axis=1)[:, :-8]
+        self.sums[...] = 0
+        return sums.reshape(self.sizes.shape[0], -1, self.layout.sums_length)
+
+    def assign(self):
+        """Return each row's owner and log-density, and the loss of doing without each kernel.
+
+        An owner is drawn by the responsibilities. The fixed kernels have negative numbers.
+        """
+        cdef Py_ssize_t n = self.sizes.shape[0]
+        self.pack()
+        self.owners = np.empty((n, self.active.shape[1], TILE), np.intc)
+        self.scores = np.empty((n, self.active.shape[1], TILE))
+        losses = np.zeros((n, self.n_pieces, self.packed.shape[1] + 8))
+        self.losses = losses
+        self.each_tile(assign)
+        # Without a kernel the others are scaled up to fill its place.
+        weights = np.minimum(np.asarray(self.genes[:, :, 0]), 1 - 1e-12)
+        return (
+            np.reshape(self.owners, (n, -1)),
+            np.reshape(self.scores, (n, -1)),
+            LN2 * losses.sum(axis=1)[:, self.n_fixed : -8]
+            + np.asarray(self.totals)[:, None] * np.log1p(-weights),
         )
 
-    cdef void update(
-        self, Py_ssize_t k, const double *sums, double total, bint fixed_centers
-    ) noexcept nogil:
-        cdef Py_ssize_t i, j, d = self.layout.d
-        cdef const double *second = sums + 1 + d
-        cdef const double *counts = sums + packed_length(d)
-        cdef const Py_ssize_t *first = self.layout.shape.first_levels
-        cdef const double *prior = &self.prior_scatter[k, 0, 0]
-        cdef double *covariance = &self.covariances[k, 0, 0]
-        cdef double value, pull = 0 if fixed_centers else 1 / (sums[0] + 1e-3)
-        cdef double per_row = 1 / (sums[0] + self.prior_rows[k])
-        self.weights[k] = (sums[0] + self.prior_weight) / total
-        for i in range(d):
-            self.centers[k, i] += pull * sums[1 + i]
-            for j in range(i + 1):
-                value = (second[j] - pull * sums[1 + i] * sums[1 + j] + prior[i * d + j]) * per_row
-                covariance[i * d + j] = covariance[j * d + i] = value
-            covariance[i * (d + 1)] += self.layout.rounding[i] + RIDGE * (
-                covariance[i * (d + 1)] + second[i] * per_row
-            )
-            second += i + 1
-        for j in range(self.layout.shape.n_categories):
-            value = 0
-            for i in range(first[j], first[j + 1]):
-                value += counts[i] + self.prior_counts[k, i]
-            for i in range(first[j], first[j + 1]):
-                self.probabilities[k, i] = (counts[i] + self.prior_counts[k, i]) / value
+    def score(self):
+        """Return each row's log-density."""
+        self.pack()
+        self.scores = np.zeros((self.sizes.shape[0], self.active.shape[1], TILE))
+        self.each_tile(score)
+        return np.reshape(self.scores, (self.sizes.shape[0], -1))
+
+    cdef Py_ssize_t more_scratch(self):
+        return 0
+
+    cdef pack(self):
+        if not self.is_packed:
+            self.each_kernel(pack, 1)
+        self.is_packed = True
+
+    cdef double mean_score(self, Py_ssize_t m) noexcept nogil:
+        cdef double total = 0
+        cdef Py_ssize_t t
+        for t in range(self.n_tiles[m]):
+            total += self.tile_scores[m, t]
+        return LN2 * total / self.totals[m]
+
+    cdef each_tile(self, Task task):
+        self.run(task, self.n_tiles, self.n_pieces, self.tile_work)
+
+    cdef each_kernel(self, Task task, double cost):
+        cdef double work = cost * self.kernel_work
+        cdef Py_ssize_t most = self.genes.shape[1] // (1 + <Py_ssize_t>(work / LOOP_WORK))
+        self.run(task, self.sizes, max(1, min(most, MAX_PIECES // self.sizes.shape[0])), work)
+
+    cdef each_mixture(self, Task task):
+        self.run(task, np.ones(self.sizes.shape[0], np.intp), 1, 0)
+
+    cdef run(self, Task task, const Py_ssize_t[::1] counts, Py_ssize_t n_pieces, double work):
+        """The one parallel loop: do a task on each of the `counts[m]` items of each mixture m.
+
+        A piece's items are taken in order, whatever the number of threads or of turns.
+        """
+        cdef Py_ssize_t i, m, piece, item, share, turn
+        cdef Py_ssize_t n_turns = 1 + <Py_ssize_t>(work / LOOP_WORK), n_shares = n_pieces * n_turns
+        cdef int n_threads
+        for turn in range(n_turns):
+            n_threads = self.rows.threads_for(self.tile_work + self.kernel_work)
+            for i in prange(
+                counts.shape[0] * n_pieces, nogil=True, num_threads=n_threads, schedule="dynamic"
+            ):
+                m, piece = i // n_pieces, i % n_pieces
+                share = piece * n_turns + turn
+                for item in range(
+                    share * counts[m] // n_shares, (share + 1) * counts[m] // n_shares
+                ):
+                    task(self, m, piece, item, self.scratch.of(threadid()))
+            PyErr_CheckSignals()
 
 
-def assign(
-    Layout layout,
-    const double[:, :, ::1] tiles,
-    const double[:, ::1] packed,
-    unsigned char[:, ::1] active,
-    double cutoff,
-    double[:, ::1] draws,
-    double[:, ::1] scores,
-    int n_threads,
-):
-    """Return each kernel's sum of -w log(1 - share). `active` is as for `expect`.
-
-    Uniform `draws` turn into kernel numbers, and `scores` gets each row's log-density.
-    """
-    cdef Mixture mixture = layout.mixture(&packed[0, 0], packed.shape[0])
-    cdef Py_ssize_t t, piece, n = tiles.shape[0], n_pieces = count_pieces(n, mixture.n_kernels)
-    cdef Scratch scratch = Scratch(em_scratch(&mixture), n_threads)
-    losses = np.zeros((n_pieces, mixture.n_kernels + 8))
-    cdef double[:, ::1] out = losses
-    for piece in prange(n_pieces, nogil=True, num_threads=n_threads, schedule="dynamic"):
-        for t in range(piece * n // n_pieces, (piece + 1) * n // n_pieces):
-            vector.assign(
-                &mixture, &tiles[t, 0, 0], &active[t, 0], cutoff, &draws[t, 0], &scores[t, 0],
-                &out[piece, 0], scratch.of(threadid()),
-            )
-    return LN2 * losses.sum(axis=0)[:mixture.n_kernels]
+cdef inline Mixture mixture_of(Mixtures self, Py_ssize_t m) noexcept nogil:
+    return self.layout.mixture(&self.packed[m, 0, 0], self.n_fixed + self.sizes[m])
 
 
-cdef inline Py_ssize_t count_pieces(Py_ssize_t n_tiles, Py_ssize_t length) noexcept:
-    """Cut the tiles for the threads, keeping the partial sums within 16 MB if two pieces allow."""
-    return min((n_tiles + 1) // 2, MAX_PIECES, 2 * max(1, 1_000_000 // length))
-
-
-cdef inline Py_ssize_t packed_length(Py_ssize_t d) noexcept nogil:
-    return 1 + d + d * (d + 1) // 2
-
-
-cdef struct Spectrum:  # a tridiagonal matrix M, divided by its trace
-    Py_ssize_t d
-    double trace
-    const double *diagonal
-    const double *squares
-
-
-cdef double shifted_log_det(const Spectrum *m, double log_c, double *slopes) noexcept nogil:
-    """Return log|c I + M|, and leave its first two derivatives in log c in `slopes`."""
-    cdef double c = max(exp(log_c) / m.trace, 1e-280), total = m.d * log(m.trace), product = 1
-    cdef double inverse = 0, first = 0, second = 0, taken, pivot
-    cdef Py_ssize_t i
-    slopes[0] = slopes[1] = 0
-    for i in range(m.d):
-        # The pivots of an L D L' factorisation, with c d/dc and c² d²/dc² of each over itself.
-        taken = m.squares[i] * inverse
-        pivot = c + max(m.diagonal[i] - taken, 0.0) + 1e-14
-        inverse = 1 / pivot
-        second = taken * (second - 2 * first * first) * inverse
-        first = min((c + taken * first) * inverse, <double>m.d)
-        slopes[0] += first
-        slopes[1] += first + second - first * first
-        product *= pivot
-        if not 1e-100 < product < 1e20:
-            total, product = total + log(product), 1
-    return total + log(product)
-
-
-cdef double best_evidence(
-    const Spectrum *m, double strength, double count, double start, double spread, double *log_c
+cdef void pack(
+    Mixtures self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t k, double *scratch
 ) noexcept nogil:
-    """Maximise over c, which has a log-normal prior. The evidence is concave in log c."""
-    cdef double before = strength + m.d + 1, after = before + max(count - 1, 1e-3)
-    cdef double slopes[2]
-    cdef double step, usual = log(strength), at = usual + start, precision = 1 / (spread * spread)
-    cdef double log_det = shifted_log_det(m, at, slopes)
-    cdef int _iteration
-    for _iteration in range(5):
-        step = (before * m.d - after * slopes[0]) / 2 - (at - usual) * precision
-        step /= after * max(slopes[1], 0.0) / 2 + precision
-        if -1e-3 < step < 1e-3:
-            break
-        at += min(max(step, -2.0), 2.0)
-        log_det = shifted_log_det(m, at, slopes)
-    log_c[0] = at
-    return (before * m.d * at - after * log_det - (at - usual) * (at - usual) * precision) / 2
+    pack_gene(self.layout, &self.genes[m, k, 0], &self.packed[m, self.n_fixed + k, 0], scratch)
 
 
-cdef double log_gammas(double first, Py_ssize_t d) noexcept nogil:
-    """Return the sum of log Gamma((first + j) / 2) over j < d, by Gamma(x + 1) = x Gamma(x)."""
-    cdef double total = 0, value = 0
-    cdef Py_ssize_t j, parity
-    for parity in range(min(d, 2)):
-        value = lgamma((first + parity) / 2)
-        for j in range(parity, d, 2):
-            total += value
-            value += log((first + j) / 2)
+cdef void expect(
+    Mixtures self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t t, double *scratch
+) noexcept nogil:
+    """The E-step on a tile."""
+    cdef Mixture mixture = mixture_of(self, m)
+    if self.is_moving[m]:
+        self.tile_scores[m, t] = vector.expect(
+            &mixture, &self.tiles[self.first_tiles[m] + t, 0, 0], &self.active[m, t, 0],
+            self.cutoff, &self.sums[m, piece, 0], scratch,
+        )
+
+
+cdef double *gather_sums(Mixtures self, Py_ssize_t m, Py_ssize_t k) noexcept nogil:
+    """Move a kernel's sums from all pieces to the first, in order."""
+    cdef Py_ssize_t i, piece, length = self.layout.sums_length
+    cdef double *total = &self.sums[m, 0, (self.n_fixed + k) * length]
+    cdef double *partial
+    for piece in range(1, self.n_pieces):
+        partial = &self.sums[m, piece, (self.n_fixed + k) * length]
+        for i in range(length):
+            total[i] += partial[i]
+            partial[i] = 0
     return total
 
 
-cdef void target_evidence(
-    const double *scatter, const double *target, Py_ssize_t d, double count,
-    const double[::1] strengths, double spread, double *evidence, double *log_scales,
-    double *scratch,
+cdef void maximize(
+    Mixtures self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t k, double *scratch
 ) noexcept nogil:
-    cdef double *diagonal = scratch + matrix_scratch(d)
-    cdef double *triangle = diagonal + 2 * d
-    cdef double slopes[2]
-    cdef double freedom = max(count - 1, 1e-3)
-    cdef double volume = freedom * LN2 * vector.whitener(target, d, triangle, scratch)
-    cdef Spectrum m = Spectrum(d, 0, diagonal, diagonal + d)
+    """The M-step of a kernel, which leaves its sums at zero."""
+    if not self.is_moving[m]:
+        return
+    cdef double *sums = gather_sums(self, m, k)
+    cdef double *gene = &self.genes[m, k, 0]
+    update_gene(self.layout, sums, &self.priors.values[m, k, 0], self.fixed_centers, gene)
+    gene[0] = (sums[0] + self.prior_weight) / (self.totals[m] + self.sizes[m] * self.prior_weight)
+    memset(sums, 0, self.layout.sums_length * sizeof(double))
+    pack(self, m, piece, k, scratch)
+
+
+cdef void describe(
+    Mixtures self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t k, double *scratch
+) noexcept nogil:
+    self.priors.describe(m, k, gather_sums(self, m, k), scratch)
+
+
+cdef void pool(
+    Mixtures self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t item, double *scratch
+) noexcept nogil:
+    self.priors.pool(m, self.sizes[m])
+
+
+cdef void choose_and_maximize(
+    Mixtures self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t k, double *scratch
+) noexcept nogil:
+    self.priors.choose(m, k, scratch)
+    maximize(self, m, piece, k, scratch)
+
+
+cdef void assign(
+    Mixtures self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t t, double *scratch
+) noexcept nogil:
+    cdef Mixture mixture = mixture_of(self, m)
+    cdef const double *weights = &self.tiles[self.first_tiles[m] + t, self.tiles.shape[1] - 1, 0]
+    cdef double[TILE] draws
+    cdef int i, start = (37 * t + 13 * m + self.first_draw) % TILE
+    # Neighbours get draws that lie far apart. A heavy row goes whole to its median kernel.
+    for i in range(TILE):
+        draws[i] = 0.5 if weights[i] > HEAVY_ROW else (((49 * i + start) & (TILE - 1)) + 0.5) / TILE
+    vector.assign(
+        &mixture, &self.tiles[self.first_tiles[m] + t, 0, 0], &self.active[m, t, 0], self.cutoff,
+        draws, &self.scores[m, t, 0], &self.losses[m, piece, 0], scratch,
+    )
+    for i in range(TILE):
+        self.owners[m, t, i] = <int>draws[i] - self.n_fixed
+
+
+cdef void score(
+    Mixtures self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t t, double *scratch
+) noexcept nogil:
+    cdef Mixture mixture = mixture_of(self, m)
+    vector.assign(
+        &mixture, &self.tiles[self.first_tiles[m] + t, 0, 0], &self.active[m, t, 0], self.cutoff,
+        NULL, &self.scores[m, t, 0], NULL, scratch,
+    )
+
+
+cdef void pack_gene(Layout layout, const double *gene, double *out, double *scratch) noexcept nogil:
+    layout.pack_kernel(
+        gene[0], gene + 1, gene + 1 + layout.d, gene + layout.first_level, out, scratch
+    )
+
+
+cdef void own_prior(
+    Layout layout, const double *gene, double n_rows, double n_counts, double *prior
+) noexcept nogil:
     cdef Py_ssize_t i
-    m.trace = vector.tridiagonal(scatter, triangle, d, diagonal, diagonal + d, scratch)
-    cdef double start = shifted_log_det(&m, 0, slopes) / d - log(count)
-    for i in range(strengths.shape[0]):
-        evidence[i] = volume + best_evidence(&m, strengths[i], count, start, spread, log_scales + i)
-        evidence[i] += log_gammas(strengths[i] + 2 + freedom, d) - log_gammas(strengths[i] + 2, d)
-        start = log_scales[i] - log(strengths[i])
+    prior[0] = n_rows
+    for i in range(1 + layout.d, layout.first_level):
+        prior[i] = n_rows * gene[i]
+    for i in range(layout.first_level, layout.gene_length):
+        prior[i] = n_counts * gene[i]
 
 
-def wishart_evidence(
-    const double[:, :, ::1] scatters,
-    const double[::1] counts,
-    const double[:, :, :, ::1] targets,
-    const double[::1] strengths,
-    double spread,
-    int n_threads,
-):
-    """Return the log evidence, and the log c that maximises it, by target, kernel and strength.
-
-    The prior on a kernel's covariance is an inverse Wishart (m, c T). With n degrees of freedom
-    and scatter S, the log evidence is
-        log Gamma_d((m + n) / 2) - log Gamma_d(m / 2) + (m log|c T| - (m + n) log|c T + S|) / 2.
-    Once S is whitened by the target T and made tridiagonal, each c costs d steps.
-
-    A strength s gives m = s + d + 1, and log c a normal prior about log s with deviation `spread`.
-    """
-    cdef Py_ssize_t i, t, k, n = scatters.shape[0], d = scatters.shape[1]
-    cdef Scratch scratch = Scratch(matrix_scratch(d) + d * d + 2 * d, n_threads)
-    results = np.empty((2, targets.shape[0], n, strengths.shape[0]))
-    cdef double[:, :, :, ::1] out = results
-    for i in prange(targets.shape[0] * n, nogil=True, num_threads=n_threads, schedule="dynamic"):
-        t, k = i // n, i % n
-        target_evidence(
-            &scatters[k, 0, 0], &targets[t, k, 0, 0], d, counts[k], strengths, spread,
-            &out[0, t, k, 0], &out[1, t, k, 0], scratch.of(threadid()),
+cdef void update_gene(
+    Layout layout, const double *sums, const double *prior, bint fixed_center, double *gene
+) noexcept nogil:
+    """Give a kernel the centre, covariance and probabilities of its sums and its prior."""
+    cdef Py_ssize_t i, j, d = layout.d
+    cdef const double *second = sums + 1 + d
+    cdef const double *scatter = prior + 1 + d
+    cdef double *covariance = gene + 1 + d
+    cdef double value, pull = 0 if fixed_center else 1 / (sums[0] + 1e-3)
+    cdef double per_row = 1 / (sums[0] + prior[0])
+    for i in range(d):
+        gene[1 + i] += pull * sums[1 + i]
+        for j in range(i + 1):
+            value = (second[j] - pull * sums[1 + i] * sums[1 + j] + scatter[i * d + j]) * per_row
+            covariance[i * d + j] = covariance[j * d + i] = value
+        covariance[i * (d + 1)] += layout.rounding[i] + RIDGE * (
+            covariance[i * (d + 1)] + second[i] * per_row
         )
-    return results
+        second += i + 1
+
+    cdef const double *counts = second
+    cdef const double *prior_counts = prior + layout.first_level
+    cdef double *probabilities = gene + layout.first_level
+    for j in range(layout.shape.n_categories):
+        value = 0
+        for i in range(layout.first_levels[j], layout.first_levels[j + 1]):
+            value += counts[i] + prior_counts[i]
+        for i in range(layout.first_levels[j], layout.first_levels[j + 1]):
+            probabilities[i] = (counts[i] + prior_counts[i]) / value
 
 
 cdef void replace_lowest(
@@ -371,68 +387,3 @@ def nearest(
             scratch.of(threadid()),
         )
     return np.take_along_axis(all_rows, np.lexsort((all_rows, -all_exponents)), axis=1)
-
-
-cdef double bimodality(
-    const double *cells, const double *weights, Py_ssize_t n, double center, double deviation
-) noexcept nogil:
-    """Return Sarle's coefficient, (skewness² + 1) / kurtosis, which is 1 for two points.
-
-    A missing value counts as the centre.
-    """
-    cdef double z[TILE]
-    cdef double total = 1e-300, mean = 0, second = 0, third = 0, fourth = 0, y, square
-    cdef Py_ssize_t i
-    for i in range(n):
-        z[i] = 0 if isnan(cells[i]) else min(max((cells[i] - center) / deviation, -1e3), 1e3)
-        total, mean = total + weights[i], mean + weights[i] * z[i]
-    mean /= total
-    for i in range(n):
-        y = z[i] - mean
-        square = weights[i] * y * y
-        second, third, fourth = second + square, third + square * y, fourth + square * y * y
-    second, third, fourth = second / total, third / total, fourth / total
-    return (third * third / second + second * second) / fourth if second > 0.1 else 0
-
-
-cdef double share_of(
-    double value, const double *cells, const double *weights, Py_ssize_t n
-) noexcept nogil:
-    """Return the share of the weight that lies on a value, or 0 if under three rows have it."""
-    cdef double total = 1e-300, own = 0
-    cdef Py_ssize_t i, count = 0
-    for i in range(n):
-        total += weights[i]
-        if cells[i] == value and weights[i] > 0:
-            own, count = own + weights[i], count + 1
-    return own / total if count > 2 else 0
-
-
-def column_shapes(
-    const double[:, :, ::1] tiles,
-    const Py_ssize_t[:] owned,
-    const double[:, :] centers,
-    const double[:, :] variances,
-    const Py_ssize_t[:, :] probes,
-    int n_threads,
-):
-    """Describe tile `owned[k]` for each kernel k, as (kernel, column, 1 + probe).
-
-    First comes `bimodality`, and then the `share_of` the value in each probed slot.
-    """
-    cdef Py_ssize_t k, j, p, n, last = tiles.shape[1] - 1
-    shapes = np.empty((centers.shape[0], centers.shape[1], 1 + probes.shape[1]))
-    cdef double[:, :, ::1] out = shapes
-    cdef const double *cells
-    cdef const double *weights
-    for k in prange(centers.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
-        weights = &tiles[owned[k], last, 0]
-        n = TILE
-        while n > 1 and weights[n - 1] == 0:  # padding
-            n = n - 1
-        for j in range(centers.shape[1]):
-            cells = &tiles[owned[k], j, 0]
-            out[k, j, 0] = bimodality(cells, weights, n, centers[k, j], sqrt(variances[k, j]))
-            for p in range(probes.shape[1]):
-                out[k, j, 1 + p] = share_of(cells[probes[k, p]], cells, weights, n)
-    return shapes

@@ -4,6 +4,7 @@ A pair's entropy takes a factorisation. So a short list of partners is first dra
 *rough* entropy, in which the covariances are diagonal.
 """
 
+cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, log
@@ -13,6 +14,10 @@ from kernels cimport matrix_scratch
 
 import numpy as np
 
+cdef enum:
+    SHORT_LIST = 10  # a kernel weighs this many partners exactly
+    BETWEEN_SIGNALS = 64  # Ctrl-C is heard each time that so many kernels have found a partner
+
 
 cdef inline Py_ssize_t least(const double *values, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i, best = 0
@@ -21,70 +26,98 @@ cdef inline Py_ssize_t least(const double *values, Py_ssize_t n) noexcept nogil:
     return best
 
 
+@cython.final
 cdef class Merger:
     """Merges the kernels of a `Kernels` in place."""
 
     cdef Layout layout
+    cdef Scratch scratch
+    cdef int n_threads
     cdef double[::1] weights
     cdef double[:, ::1] centers, probabilities
     cdef double[:, :, ::1] covariances
     cdef double[:, ::1] variances, entropies  # each kernel's exact entropy, and its rough one
+    # Each kernel's best partner when it was last looked at, or -1 if that partner has changed, and
+    # the loss with it. Merging seldom makes a pair cheaper, so an outdated loss is a lower bound.
+    cdef Py_ssize_t[::1] partners
+    cdef double[::1] losses  # infinite once the kernel is gone
 
-    def __cinit__(self, Layout layout, kernels):
+    def __cinit__(self, Layout layout, kernels, int n_threads):
+        cdef Py_ssize_t k, n = len(kernels.weights), d = layout.d
         self.layout, self.weights, self.centers = layout, kernels.weights, kernels.centers
         self.covariances, self.probabilities = kernels.covariances, kernels.probabilities
+        self.n_threads = n_threads
+        self.scratch = Scratch(matrix_scratch(d) + d * d + 2 * (layout.n_levels + n), n_threads)
+        self.variances, self.entropies = np.empty((n, d)), np.empty((n, 2))
+        self.partners, self.losses = np.full(n, -1, np.intp), np.full(n, -INFINITY)
+        for k in prange(n, nogil=True, num_threads=n_threads, schedule="static"):
+            self.measure(k, self.scratch.of(threadid()))
 
-    def reduce(self, Py_ssize_t size, double price, Py_ssize_t n_listed, int n_threads):
+    def absorb(self, Py_ssize_t size):
+        """Merge every later kernel into the best of the first `size`, which is quick and rough."""
+        cdef Py_ssize_t k, n = self.weights.shape[0]
+        self.find_partners(np.arange(size, n), size)
+        for k in range(size, n):
+            self.merge(self.partners[k], k)
+            self.losses[k] = INFINITY
+        for k in prange(size, nogil=True, num_threads=self.n_threads, schedule="static"):
+            self.measure(k, self.scratch.of(threadid()))
+
+    def reduce(self, Py_ssize_t size, double price):
         """Merge the cheapest pair while over `size` are left, or it loses less than `price`.
 
-        Return the indices of those left. A kernel has `n_listed` partners on its short list.
+        Return the indices of those left.
         """
-        cdef Py_ssize_t i, k, other, n = self.weights.shape[0], n_alive = n, d = self.layout.d
-        cdef Py_ssize_t count, n_turns = 0
-        cdef Scratch scratch = Scratch(
-            matrix_scratch(d) + d * d + 2 * self.layout.n_levels, n_threads
-        )
-        # Each kernel's best partner when it was last looked at, or -1 if that partner has changed.
-        # Merging seldom makes a pair cheaper, so an outdated cost serves as a lower bound.
-        cdef Py_ssize_t[::1] partners = np.full(n, -1, np.intp), listed = np.empty(n, np.intp)
-        costs = np.full(n, -INFINITY)
-        cdef double[::1] cost = costs, losses = np.empty(n)
-        self.variances, self.entropies = np.empty((n, d)), np.empty((n, 2))
-        for k in prange(n, nogil=True, num_threads=n_threads, schedule="static"):
-            self.measure(k, scratch.of(threadid()))
-        with nogil:
-            while n_alive > 1:
-                n_turns += 1
-                if n_turns % 64 == 0:  # seldom, as other jobs may hold the GIL
-                    with gil:
-                        PyErr_CheckSignals()
-                k = least(&cost[0], n)
-                if n_alive <= size and cost[k] >= price:
-                    break
-                other = partners[k]
-                if other >= 0:
-                    self.merge(k, other)
-                    self.measure(k, scratch.of(0))
-                    cost[other], n_alive = INFINITY, n_alive - 1
-                    for i in range(n):
-                        if partners[i] == k or partners[i] == other:
-                            partners[i] = -1
-                # In a function of their own, these loops would each take the GIL.
-                count = 0
+        cdef Py_ssize_t i, k, other, count, n = np.less(self.losses, INFINITY).sum(), n_alive = n
+        cdef Py_ssize_t[::1] outdated = np.empty(n, np.intp)
+        while n_alive > 1:
+            k = least(&self.losses[0], n)
+            if n_alive <= size and self.losses[k] >= price:
+                break
+            other = self.partners[k]
+            if other >= 0:
+                self.merge(k, other)
+                self.measure(k, self.scratch.of(0))
+                self.losses[k], self.losses[other], n_alive = -INFINITY, INFINITY, n_alive - 1
                 for i in range(n):
-                    listed[count] = i
-                    count = count + (i != k and cost[i] < INFINITY)
-                if count > n_listed:
-                    for i in prange(count, num_threads=n_threads, schedule="static"):
-                        losses[i] = self.loss(k, listed[i], True, scratch.of(threadid()))
-                    partition(&losses[0], &listed[0], count, n_listed)
-                    count = n_listed
-                for i in prange(count, num_threads=n_threads, schedule="static"):
-                    losses[i] = self.loss(k, listed[i], False, scratch.of(threadid()))
-                if count:
-                    other = least(&losses[0], count)
-                    partners[k], cost[k] = listed[other], losses[other]
-        return np.flatnonzero(costs < INFINITY)
+                    if self.partners[i] == k or self.partners[i] == other:
+                        self.partners[i] = -1
+                self.partners[k] = -1
+                continue
+            count = 0
+            for i in range(n):
+                if self.partners[i] < 0 and self.losses[i] < INFINITY:
+                    outdated[count] = i
+                    count += 1
+            self.find_partners(outdated[:count], n)
+        return np.flatnonzero(np.less(self.losses, INFINITY))
+
+    cdef find_partners(self, const Py_ssize_t[::1] kernels, Py_ssize_t n_candidates):
+        cdef Py_ssize_t i, start, end
+        cdef int n_threads = self.n_threads if kernels.shape[0] > 1 else 1
+        for start in range(0, kernels.shape[0], BETWEEN_SIGNALS):
+            end = min(start + <Py_ssize_t>BETWEEN_SIGNALS, kernels.shape[0])
+            for i in prange(start, end, nogil=True, num_threads=n_threads, schedule="dynamic"):
+                self.find_partner(kernels[i], n_candidates, self.scratch.of(threadid()))
+            PyErr_CheckSignals()
+
+    cdef void find_partner(
+        self, Py_ssize_t k, Py_ssize_t n_candidates, double *scratch
+    ) noexcept nogil:
+        cdef Py_ssize_t i, count = 0, d = self.layout.d
+        cdef double *losses = scratch + matrix_scratch(d) + d * d + 2 * self.layout.n_levels
+        cdef Py_ssize_t *listed = <Py_ssize_t *>(losses + n_candidates)
+        for i in range(n_candidates):
+            if i != k and self.losses[i] < INFINITY:
+                listed[count], losses[count] = i, self.loss(k, i, True, scratch)
+                count += 1
+        if count > SHORT_LIST:
+            partition(losses, listed, count, SHORT_LIST)
+            count = SHORT_LIST
+        for i in range(count if d > 1 else 0):
+            losses[i] = self.loss(k, listed[i], False, scratch)
+        i = least(losses, count)
+        self.partners[k], self.losses[k] = listed[i], losses[i]
 
     cdef void measure(self, Py_ssize_t k, double *scratch) noexcept nogil:
         cdef Py_ssize_t i
@@ -125,6 +158,8 @@ cdef class Merger:
         else:
             self.merge_covariances(k, other, share, covariance)
             entropy = -LN2 * vector.whitener(covariance, d, NULL, scratch)
+        if not self.layout.n_levels:
+            return entropy
         self.merge_tables(k, other, share, probabilities)
         self.layout.write_log_conditionals(probabilities, logs)
         for i in range(self.layout.n_levels):

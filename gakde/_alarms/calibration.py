@@ -1,7 +1,7 @@
 """Calibrates a detector or a monitor on rows that its density has not seen."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from gakde._progress import warn_caller
 from gakde._rows.measures import measure_columns
 from gakde._rows.observations import Observations
 from gakde._rows.table import Table, effective_rows
+from gakde._schema.field import Field
 from gakde._schema.personal import count_holders
 from gakde._schema.profile import FEWEST_IN_CLUSTER, beyond_leaps, far_rows
 from gakde._typing import Floats, Indices
@@ -50,20 +51,30 @@ def find_threshold(
     return TailCurve.of(scores, weights, n_rows, split_ties=True).threshold(share)
 
 
-def find_lone_levels(table: Table, observations: Observations) -> NDArray[np.bool_]:
+def find_lone_levels(
+    table: Table, observations: Observations, fields: Sequence[Field]
+) -> NDArray[np.bool_]:
     """Mark each entry's levels that no other row, group or stretch has: to those they are new.
 
     So a new level is as likely as a lone one was, which is Good and Turing's estimate. Where lone
-    labels are withheld, one that a single other row has would be new too.
+    labels are withheld, one that a single other row has would be new too. So would a lone number
+    that a field allows only because it has seen it: one of its points, or one that set a bound.
     """
     assert table.schema is not None
     indices, kinds = observations.indices, table.schema.kinds
     lone = np.zeros((len(indices), len(kinds)), bool)
-    for j in (j for j, kind in enumerate(kinds) if isinstance(kind, Category)):
-        units = observations.units if observations.dependent else None
-        holders = _holders(observations.rows.values[indices, j], units)
-        withholds = (holders == 0).any() and not observations.in_stretches
-        lone[:, j] = holders <= (2 if withholds else 1)
+    units = observations.units if observations.dependent else None
+    for j, field in enumerate(fields):
+        cells = observations.rows.values[indices, j]
+        if isinstance(kinds[j], Category):
+            holders = _holders(cells, units)
+            withholds = (holders == 0).any() and not observations.in_stretches
+            lone[:, j] = holders <= (2 if withholds else 1)
+        elif not field.declared:
+            is_end = np.abs(cells[:, None] - field.bounds).min(axis=1) <= field.step
+            ends = np.flatnonzero(is_end | (np.isin(cells, field.points) & (field.warp is None)))
+            codes = np.unique(cells[ends], return_inverse=True)[1].astype(float)
+            lone[ends, j] = _holders(codes, None if units is None else units[ends]) == 1
     # A distinct row may stand for many rows with different pooled labels. Mark as large a share.
     draws, owners = np.random.default_rng(0).random(len(indices)), observations.row_indices + 1
     for j, marks in table.new_labels.items():

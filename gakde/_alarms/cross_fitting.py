@@ -1,4 +1,7 @@
-"""Fits a density to all rows, and again to each fold, to score rows it has not seen."""
+"""Fits a density to all rows, and finds densities that have not seen some of them.
+
+The default search has such densities on its islands. Any other fit is repeated for each fold.
+"""
 
 import math
 from contextlib import nullcontext
@@ -11,16 +14,22 @@ from numpy.typing import NDArray
 
 from gakde._alarms.ranking import Smoothed, smooth, typicality
 from gakde._engine.runtime import in_parallel_seeded, thread_count
-from gakde._model.kernel_mixture import KernelMixture, from_kernels
-from gakde._progress import Progress, ProgressBar, ProgressReporter, silenced
+from gakde._model.kernel_mixture import KernelMixture
+from gakde._progress import ProgressBar, ProgressReporter, silenced
 from gakde._rows.observations import LARGEST_FOLD, Observations
 from gakde._rows.table import Table, effective_rows
 from gakde._schema.equivalence import UNSEEN
+from gakde._search.islands import N_FOLDS
 from gakde._typing import Floats, Generator, Indices
 from gakde.columns import Category
 from gakde.exceptions import DegenerateDataWarning, GakdeWarning
 
-N_FOLDS = 5
+
+class Fold(NamedTuple):
+    """Entries of the observations, and a mixture that never saw them."""
+
+    entries: Indices
+    mixture: Any
 
 
 class HeldOut(NamedTuple):
@@ -52,16 +61,25 @@ class CrossFit:
         kinds = () if table.schema is None else table.schema.kinds
         self._categories = [j for j, kind in enumerate(kinds) if isinstance(kind, Category)]
 
-    def fit_main(self, learnt: NDArray[np.bool_] | None = None) -> Any:
-        """Return the mixture for these entries, or all. The user hears of this fit alone."""
+    def fit_main(self, learnt: NDArray[np.bool_] | None = None, n_folds: int = 0) -> Any:
+        """Return the mixture for these entries, or all, of which `n_folds` will be held out.
+
+        The user hears of this fit alone.
+        """
         reporter = ProgressReporter(self._density.callback, self._bar)
+        has_islands = self._density._has_islands(self._observations)
+        if self._trim and self._observations.dependent:  # islands saw the trimmed rows' neighbours
+            has_islands = False
+        self._bar.n_fits = 1 if has_islands else 1 + n_folds
         # Trimming can leave a column constant, which says nothing of the user's table.
         with silenced(DegenerateDataWarning) if self._trim else nullcontext():
-            table, observations, self._kept = self._trimmed(learnt, self._rng)
-            self._refit = self._density._fit_observed(table, observations, reporter)
+            table, self._fitted, self._kept = self._trimmed(learnt, self._rng)
+            self._islands = self._density._fit_observed(
+                table, self._fitted, reporter, n_folds * has_islands
+            )
         if reporter.stopped:
             self._most_reports = reporter.n_reports
-        mixture, self._log_mass = self._smoothed(self._density.mixture_, observations)
+        mixture, self._log_mass = self._smoothed(self._density.mixture_, self._fitted)
         return mixture
 
     def choose_folds(self, n_rows: float, n_folds: int = N_FOLDS) -> list[NDArray[np.bool_]]:
@@ -81,22 +99,29 @@ class CrossFit:
             )
         return chosen
 
-    def fit_folds(self, folds: list[NDArray[np.bool_]]) -> list[Smoothed]:
-        """Return the mixture for the entries of each fold. The fits run side by side."""
+    def fit_folds(self, folds: list[NDArray[np.bool_]]) -> list[tuple[Indices, Smoothed]]:
+        """Return lots of entries, like those that these folds hold out, each with its mixture."""
+        if len(self._islands) == len(folds):
+            kept = np.flatnonzero(self._kept)
+            trimmed = [np.flatnonzero(~learnt & ~self._kept) for learnt in folds]
+            return [
+                (np.append(kept[entries], others), self._smoothed(mixture, self._fitted))
+                for (entries, mixture), others in zip(self._islands, trimmed, strict=True)
+            ]
         with silenced(GakdeWarning):  # the main fit has said what there is to say
             fits = in_parallel_seeded(self._fit_fold, folds, self._rng, self._n_threads)
         # Smoothing comes last, as it leaves BLAS's threads spinning.
-        return [self._smoothed(*fit) for fit in fits]
+        pairs = zip(folds, fits, strict=True)
+        return [(np.flatnonzero(~learnt), self._smoothed(*fit)) for learnt, fit in pairs]
 
     def score_folds(self, whole: Any, folds: list[NDArray[np.bool_]]) -> HeldOut:
-        """Return the log-densities of the rows that these folds hold out.
+        """Return the log-densities of about the rows that these folds hold out.
 
         `whole` is the mixture for all rows. It scores the independent rows that were trimmed from
         it, since the tails of trimmed fits differ.
         """
         everything, parts = self._observations, []
-        for learnt, (mixture, log_mass) in zip(folds, self.fit_folds(folds), strict=True):
-            entries = np.flatnonzero(~learnt)
+        for entries, (mixture, log_mass) in self.fit_folds(folds):
             rows = everything.rows.numbers[everything.indices[entries]]
             scores = self._score(mixture, rows)
             scores += log_mass - self._log_mass
@@ -110,13 +135,9 @@ class CrossFit:
         table, observations, _ = self._trimmed(learnt, rng)
         density, reports = copy(self._density), count(1)
         reporter = ProgressReporter(lambda _: next(reports) >= self._most_reports, self._bar)
-        if self._refit is None:
-            density.random_state, density.n_threads = rng, self._n_threads
-            density._fit_observed(table, observations, reporter)
-            return density.mixture_, observations
-        mixture = from_kernels(self._refit(observations, rng), table.names)
-        reporter.report(Progress("averaging", 1, mixture.n_kernels, math.nan), 1)
-        return mixture, observations
+        density.random_state, density.n_threads = rng, self._n_threads
+        density._fit_observed(table, observations, reporter)
+        return density.mixture_, observations
 
     def _trimmed(
         self, learnt: NDArray[np.bool_] | None, rng: Generator

@@ -23,9 +23,6 @@ class Kernels(NamedTuple):
 
     The *background* is a broad, light kernel that EM leaves alone. It keeps a row beyond all those
     seen from scoring absurdly low.
-
-    A prior is imaginary rows: `prior_rows` whose scatter is `prior_scatter`, and `prior_counts`
-    of each entry of the tables. A finished model needs none, and those arrays are then empty.
     """
 
     weights: Floats
@@ -33,9 +30,6 @@ class Kernels(NamedTuple):
     covariances: Floats  # (k, d, d); in a finished model, (1, d, d) if all share one
     probabilities: Floats
     is_background: NDArray[np.bool_]
-    prior_rows: Floats
-    prior_scatter: Floats
-    prior_counts: Floats
 
     @classmethod
     def finished(
@@ -46,22 +40,10 @@ class Kernels(NamedTuple):
         probabilities: Floats | None = None,
         is_background: NDArray[np.bool_] | None = None,
     ) -> "Kernels":
-        """Return kernels without priors, on these very arrays."""
-        empty = np.empty((len(weights), 0))
-        probabilities = empty if probabilities is None else probabilities
+        """Return kernels on these very arrays, by default without codes or a background."""
+        probabilities = np.empty((len(weights), 0)) if probabilities is None else probabilities
         is_background = np.zeros(len(weights), bool) if is_background is None else is_background
-        return cls(weights, centers, covariances, probabilities, is_background, empty, empty, empty)
-
-    @classmethod
-    def plain(
-        cls,
-        weights: Floats,
-        centers: Floats,
-        covariances: Floats,
-        probabilities: Floats | None = None,
-    ) -> "Kernels":
-        """Return kernels that are ready for EM."""
-        return cls.finished(weights, centers, covariances, probabilities).with_priors()
+        return cls(weights, centers, covariances, probabilities, is_background)
 
     @property
     def size(self) -> int:
@@ -98,24 +80,12 @@ class Kernels(NamedTuple):
         return Kernels._make(array.take(indices, axis=0) for array in self)
 
     def copy(self) -> "Kernels":
-        """Return kernels that EM may write to."""
+        """Return kernels that may be written to."""
         return Kernels._make(array.copy() for array in self)
 
     def normalized(self, total: float = 1.0) -> "Kernels":
         """Scale the weights to a total."""
         return self._replace(weights=self.weights * (total / self.weights.sum()))
-
-    def with_priors(self, n_rows: float = 1.0, n_counts: float = 1.0) -> "Kernels":
-        """Return a copy in which each kernel is its own prior, worth so many rows."""
-        return self._replace(
-            prior_rows=np.full(self.size, n_rows),
-            prior_scatter=n_rows * self.covariances,
-            prior_counts=n_counts * self.probabilities,
-        ).copy()
-
-    def held_for_draws(self) -> "Kernels":
-        """Make each kernel its own prior, which keeps it from fitting the noise of a few draws."""
-        return self.with_priors(1.0 + self.centers.shape[1] ** 2)
 
     def transformed(self, location: Floats, scale: Floats) -> "Kernels":
         """Return the finished kernels of `location + scale * x`."""

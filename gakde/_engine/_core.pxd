@@ -42,6 +42,8 @@ cdef class Layout:
     cdef const Py_ssize_t[::1] first_levels, widths
     cdef Py_ssize_t d, n_levels
     cdef readonly Py_ssize_t kernel_length, sums_length
+    # A gene is a kernel's weight, centre and covariance, and from `first_level` its probabilities.
+    cdef readonly Py_ssize_t first_level, gene_length
 
     cdef Mixture mixture(self, const double *packed, Py_ssize_t n_kernels) noexcept nogil
     cdef void pack_kernel(

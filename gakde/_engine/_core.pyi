@@ -13,6 +13,8 @@ def openmp_threads() -> int: ...
 class Layout:
     kernel_length: int
     sums_length: int
+    first_level: int
+    gene_length: int
     def __init__(
         self, rounding: Floats, shapes: Sequence[tuple[int, int]] = (), has_missing: bool = False
     ) -> None: ...

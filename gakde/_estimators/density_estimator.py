@@ -6,9 +6,9 @@ from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
+from gakde._alarms.cross_fitting import Fold
 from gakde._estimators.protocol import UNCHANGED, Estimator, Request
 from gakde._frames.arrays import as_floats
-from gakde._genetic.paper_fit import Refit
 from gakde._progress import Progress, ProgressBar, ProgressReporter
 from gakde._rows.observations import Observations, observe
 from gakde._rows.table import Table, check_counts
@@ -35,17 +35,21 @@ class DensityEstimator(Estimator):
     verbose: bool
     callback: Callable[[Progress], object] | None
 
+    def _has_islands(self, observations: Observations) -> bool:
+        """Say whether the search's islands are fair stand-ins for fits to folds of these rows."""
+        raise NotImplementedError
+
     def _read(self, X: Any, sample_weight: Any, counts: Any, groups: Any) -> Table:
         """Convert and check X and the arguments that go with its rows. This sets no attribute."""
         raise NotImplementedError
 
     def _fit_table(
-        self, table: Table, observations: Observations, reporter: ProgressReporter
-    ) -> Refit | None:
+        self, table: Table, observations: Observations, reporter: ProgressReporter, n_folds: int
+    ) -> list[Fold]:
         """Set `mixture_` and the subclass's other attributes, but only once nothing can fail.
 
-        The table may be `restricted` to some of the rows that were read. Return a cheaper way to
-        fit a fold of them, if there is one.
+        The table may be `restricted` to some of the rows that were read. Return the mixtures of
+        `n_folds` of the search's islands, or none.
         """
         raise NotImplementedError
 
@@ -99,11 +103,11 @@ class DensityEstimator(Estimator):
         return table, observations
 
     def _fit_observed(
-        self, table: Table, observations: Observations, reporter: ProgressReporter
-    ) -> Refit | None:
-        refit = self._fit_table(table, observations, reporter)
+        self, table: Table, observations: Observations, reporter: ProgressReporter, n_folds: int = 0
+    ) -> list[Fold]:
+        folds = self._fit_table(table, observations, reporter, n_folds)
         self.effective_rows_ = observations.effective_rows
-        return refit
+        return folds
 
     def score(
         self,

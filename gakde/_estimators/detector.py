@@ -13,7 +13,7 @@ from gakde._alarms.calibration import (
     find_threshold,
     warn_of_few_rows,
 )
-from gakde._alarms.cross_fitting import N_FOLDS, CrossFit
+from gakde._alarms.cross_fitting import CrossFit
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator
 from gakde._estimators.kde import GAKDE, score_matrix
@@ -24,24 +24,20 @@ from gakde._model.mixture import Mixture
 from gakde._model.table_mixture import TableMixture
 from gakde._progress import ProgressBar
 from gakde._schema.batch import Batch
-from gakde._search.em import WIDE
 from gakde._typing import Floats, RandomState
 from gakde._validation import as_matrix, check_random_state, check_real
-
-# A wide table's folds cost more, and two threads share an even number of them best.
-WIDE_FOLDS = 4
 
 
 class DensityOutlierDetector(Estimator):
     """Flags the rows whose density is unusually low.
 
     `fit` fits a density to all rows, and smooths it. A density scores its own rows too well to be
-    calibrated on them, so the threshold comes from up to five more fits, each with a fold held out.
+    calibrated on them, so the threshold comes from the rows that the search's islands held out.
 
     Parameters
     ----------
     estimator : GAKDE or TableKDE, optional
-        The settings of the density; ``GAKDE(centers="free")`` by default. A copy of it is fitted.
+        The settings of the density; ``GAKDE()`` by default. A copy of it is fitted.
     contamination : float
         The share of new rows to flag, if they are like the training rows. In (0, 0.5].
     trim : float
@@ -111,10 +107,8 @@ class DensityOutlierDetector(Estimator):
         with ProgressBar(kde.verbose) as bar, np.errstate(over="ignore", under="ignore"):
             table, observations = kde._observe(X, sample_weight, counts, groups)
             fits = CrossFit(kde, table, observations, rng, bar, trim)
-            n_folds = WIDE_FOLDS if table.values.shape[1] > WIDE else N_FOLDS
-            folds = fits.choose_folds(ENOUGH_OUTLIERS / share, n_folds)
-            bar.n_fits = 1 + len(folds)
-            mixture = fits.fit_main()
+            folds = fits.choose_folds(ENOUGH_OUTLIERS / share)
+            mixture = fits.fit_main(n_folds=len(folds))
             entries, logs = fits.score_folds(mixture, folds)
             cells = observations.rows.values[observations.indices[entries]]
             weights = observations.weights[entries]
@@ -199,7 +193,7 @@ class DensityOutlierDetector(Estimator):
 
 def _settings(estimator: object) -> DensityEstimator:
     if estimator is None:
-        return GAKDE(centers="free")
+        return GAKDE()
     if not isinstance(estimator, DensityEstimator):
         hint = " Give `contamination` by name." if isinstance(estimator, float) else ""
         raise ValueError(

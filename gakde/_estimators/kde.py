@@ -7,12 +7,13 @@ from typing import Any, Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gakde._alarms.cross_fitting import Fold
 from gakde._density.folded import Folded
 from gakde._density.kernels import Kernels
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
 from gakde._frames.arrays import BLOCK_VALUES, column_names
-from gakde._genetic.paper_fit import Refit, fit_shared
+from gakde._genetic.paper_fit import fit_shared
 from gakde._genetic.settings import check_settings
 from gakde._model.bounds import GivenBounds, check_bounds
 from gakde._model.kernel_mixture import KernelMixture, from_kernels
@@ -35,12 +36,13 @@ from gakde.baselines._plain import fit_plain, kernel_covariance, observe_plainly
 from gakde.exceptions import DependentRowsWarning
 
 BANDWIDTH_TYPES = ("adaptive", "scalar", "diag", "full")
+CENTERS = ("auto", "rows", "free")
 # The paper's types warn of a series that is worth less than this share of its rows.
 SLOW_SERIES = 0.05
 
 
 class GAKDE(DensityEstimator):
-    """A Gaussian kernel density on a few rows, chosen by a genetic algorithm.
+    """A Gaussian kernel density with few kernels, found by a genetic algorithm.
 
     Parameters
     ----------
@@ -48,11 +50,11 @@ class GAKDE(DensityEstimator):
         The size of a chromosome, b. The model has at most this many kernels. ``"auto"`` chooses
         a size of up to 256.
     bandwidth_type : {"adaptive", "scalar", "diag", "full"}
-        ``"adaptive"`` goes on from the algorithm's winner to give each kernel its own weight and
-        covariance. The others share one covariance: h² I as in the paper, diagonal, or full.
-    centers : {"rows", "free"}
-        Whether the adaptive fit moves each kernel onto a row of X. Free centres give a smaller
-        and more accurate model, and no `support_`.
+        ``"adaptive"`` breeds mixtures, in which each kernel has its own weight and covariance. The
+        others are the paper's algorithm, with one covariance: h² I, diagonal, or full.
+    centers : {"auto", "rows", "free"}
+        Whether each kernel stands on a row of X. ``"auto"`` is free for the adaptive fit, which
+        gives a smaller and more accurate model, and rows for the paper's.
     bandwidth : {"scott", "silverman", "plugin", "lscv"}, float or array_like, optional
         With this, the model is the plain KDE of all rows, condensed, and there is no genetic
         search. Numbers are the kernel's standard deviation, one for each column, or a covariance.
@@ -64,22 +66,25 @@ class GAKDE(DensityEstimator):
         size and centres. Beyond declared bounds it is 0; None in a pair leaves that side open.
     row_order : {"auto", "series", "ignore"}
         Whether neighbouring rows may depend on each other. ``"auto"`` looks for itself.
-    population_size : int
-        The number of chromosomes, B, which is even.
-    n_generations : int
-        G, counting the first.
+    population_size : int, optional
+        The number of chromosomes, B, which is even. The paper's types take 50 by default. The
+        adaptive fit has this many on each island, and takes 2 or 4.
+    n_generations : int, optional
+        G, counting the first. The paper's types take 100 by default, and the adaptive fit goes on
+        while it gains. Where `n_genes` binds, more of either buys accuracy.
     crossover_rate, mutation_rate : float
-        The probabilities, p_u and p_m, that two parents swap a gene, and that both lose it.
+        The probabilities, p_u and p_m, that two parents swap a gene, and that both lose it. In the
+        adaptive fit, a child takes p_u of its kernels from its second parent, and splits 4 p_m.
     elite_fraction : float
-        The share of parents, p_e, that survive a generation.
+        The paper's types: the share of parents, p_e, that survive a generation.
     mutation_source : {"best", "sample"}
-        Where new genes come from: the best chromosome, or all rows.
+        The paper's types: whether new genes come from the best chromosome, or from all rows.
     selection : {"adjacent", "roulette", "tournament", "rank"}
         How parents are paired. The paper pairs neighbours in rank.
     crossover : "uniform" or int
-        An integer k cuts a pair of parents at k places, with probability `crossover_rate`.
+        The paper's types: an integer k cuts two parents at k places, with probability p_u.
     gene_weights : array_like of shape (b,), optional
-        The weight β of each place in a chromosome; equal by default.
+        The paper's types: the weight β of each place in a chromosome; equal by default.
     n_threads : int, optional
         By default, the processors that this process may use. No result depends on it.
     random_state : int, Generator or RandomState, optional
@@ -94,7 +99,7 @@ class GAKDE(DensityEstimator):
     mixture_ : KernelMixture
         The density.
     support_ : ndarray
-        The row number of each kernel: ``X[support_]`` equals ``mixture_.centers``.
+        The row number of each kernel: the row that it stands on, or else its most typical row.
     condensation_ratio_ : float
         The number of kernels over the number of rows.
     effective_rows_ : float
@@ -105,7 +110,8 @@ class GAKDE(DensityEstimator):
         The score of each size that was tried; higher is better.
     chromosome_, bandwidth_, fitness_
         The winner's row numbers, h and V. For ``"diag"`` and ``"full"``, h is det(H)^(1/2d).
-        For ``"adaptive"`` they describe its starting point, found on standardised columns.
+        For ``"adaptive"`` they are `support_`, the kernels' geometric mean of that h, and the mean
+        held-out log-density, less 0.0001 for each kernel.
     history_ : structured ndarray
         For each ``generation``: the best ``fitness``, its ``bandwidth`` and ``chromosome``, and
         the ``mean_fitness``. With a `bandwidth`, only `bandwidth_` is left of these four.
@@ -121,13 +127,13 @@ class GAKDE(DensityEstimator):
         n_genes: int | Literal["auto"] = "auto",
         *,
         bandwidth_type: Literal["adaptive", "scalar", "diag", "full"] = "adaptive",
-        centers: Literal["rows", "free"] = "rows",
+        centers: Literal["auto", "rows", "free"] = "auto",
         bandwidth: Literal["scott", "silverman", "plugin", "lscv"] | ArrayLike | None = None,
         tolerance: float = 0.01,
         bounds: Literal["auto"] | GivenBounds | None = "auto",
         row_order: RowOrder = "auto",
-        population_size: int = 50,
-        n_generations: int = 100,
+        population_size: int | None = None,
+        n_generations: int | None = None,
         crossover_rate: float = 0.475,
         mutation_rate: float = 0.05,
         elite_fraction: float = 0.1,
@@ -161,6 +167,10 @@ class GAKDE(DensityEstimator):
         self.verbose = verbose
         self.callback = callback
 
+    def _has_islands(self, observations: Observations) -> bool:
+        is_plain = self.bandwidth is None and self.bounds is None
+        return is_plain and self.bandwidth_type == "adaptive" and self.centers != "rows"
+
     def _read(self, X: Any, sample_weight: Any, counts: Any, groups: Any) -> Table:
         return read_numbers(X, sample_weight, counts, groups)
 
@@ -189,13 +199,14 @@ class GAKDE(DensityEstimator):
         return table, observations
 
     def _fit_table(
-        self, table: Table, observations: Observations, reporter: ProgressReporter
-    ) -> Refit | None:
+        self, table: Table, observations: Observations, reporter: ProgressReporter, n_folds: int
+    ) -> list[Fold]:
         if self.bandwidth is not None:
             self._fit_plain(table, observations)
-            return None
+            return []
         kind = check_option(self.bandwidth_type, "bandwidth_type", BANDWIDTH_TYPES)
-        free = check_option(self.centers, "centers", ("rows", "free")) == "free"
+        centers = check_option(self.centers, "centers", CENTERS)
+        free = centers == "free" or (centers == "auto" and kind == "adaptive")
         if free and kind != "adaptive":
             raise ValueError(
                 f"centers='free' needs bandwidth_type='adaptive': the {kind!r} type is the "
@@ -208,7 +219,9 @@ class GAKDE(DensityEstimator):
         with np.errstate(over="ignore", under="ignore"):
             if kind == "adaptive":
                 fit = fit_to_edges(
-                    lambda own: fit_adaptive(table, own, free, settings, rng, reporter, n_threads),
+                    lambda own: fit_adaptive(
+                        table, own, free, settings, rng, reporter, n_threads, n_folds
+                    ),
                     observations,
                     edges if free else None,
                     settings.n_genes is None,
@@ -224,9 +237,9 @@ class GAKDE(DensityEstimator):
             n_kernels if kind == "adaptive" else len(fit.chromosome)
         )
         self.size_scores_ = fit.size_scores
-        self.chromosome_, self.history_ = fit.chromosome, fit.winner.history
-        self.bandwidth_, self.fitness_ = fit.winner.bandwidth, fit.winner.fitness
-        return fit.refit if edges is None else None
+        self.chromosome_, self.history_ = fit.chromosome, fit.history
+        self.bandwidth_, self.fitness_ = fit.bandwidth, fit.fitness
+        return [Fold(entries, from_kernels(kernels, table.names)) for entries, kernels in fit.folds]
 
     def _edges(self, table: Table, observations: Observations, infer: bool) -> Edges | None:
         if self.bounds is None or (isinstance(self.bounds, str) and self.bounds == "auto"):
@@ -252,6 +265,10 @@ class GAKDE(DensityEstimator):
                 f"bandwidth_type={self.bandwidth_type!r} searches for a bandwidth, and bandwidth= "
                 "gives one. Leave one of them out."
             )
+        if check_option(self.centers, "centers", CENTERS) == "rows" and self.tolerance:
+            raise ValueError(
+                "With a bandwidth, centers='rows' needs tolerance=0, to keep each row."
+            )
         size = check_settings(self.get_params(deep=False)).n_genes
         tolerance = check_real(self.tolerance, "tolerance", 0, 1)
         n_threads, edges = thread_count(self.n_threads), self._edges(table, observations, False)
@@ -264,6 +281,17 @@ class GAKDE(DensityEstimator):
             vars(self).pop(name, None)
         self.n_genes_ = kernels.size
         self.bandwidth_ = math.exp(np.linalg.slogdet(covariance)[1] / (2 * len(covariance)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if state["version"] >= 4:
+            return
+        self.centers = state["params"].get("centers", "rows")
+        # These defaults were those of a short search for a start, and would now be a long one.
+        if self.bandwidth_type == "adaptive" and self.population_size == 50:
+            self.population_size = None
+        if self.bandwidth_type == "adaptive" and self.n_generations == 100:
+            self.n_generations = None
 
     def _upgrade_version_1(self) -> None:
         super()._upgrade_version_1()

@@ -12,7 +12,7 @@ from gakde._alarms.calibration import (
     warn_of_few_rows,
 )
 from gakde._alarms.checking import Alarms
-from gakde._alarms.cross_fitting import N_FOLDS, CrossFit
+from gakde._alarms.cross_fitting import CrossFit
 from gakde._alarms.reports import DriftReport, RowReport
 from gakde._engine.runtime import thread_count
 from gakde._estimators.protocol import Estimator
@@ -25,6 +25,7 @@ from gakde._model.table_mixture import TableMixture
 from gakde._progress import ProgressBar
 from gakde._rows.observations import observe
 from gakde._rows.table import Table
+from gakde._search.islands import N_FOLDS
 from gakde._typing import RandomState
 from gakde._validation import check_random_state
 
@@ -97,11 +98,13 @@ class TableMonitor(Estimator):
                 folds = fits.choose_folds(1, int(np.clip(n_rows // wanted, 3, N_FOLDS)))
             else:
                 folds = fits.choose_folds(wanted)
-            bar.n_fits = 1 if len(folds) == 1 else 1 + len(folds)
-            mixture = fits.fit_main(folds[0] if len(folds) == 1 else None)
-            own = [mixture] if len(folds) == 1 else [fit.mixture for fit in fits.fit_folds(folds)]
-            held_out = zip(own, (np.flatnonzero(~learnt) for learnt in folds), strict=True)
-            novel = find_lone_levels(table, observations)
+            if len(folds) == 1:
+                mixture = fits.fit_main(folds[0])
+                held_out = [(mixture, np.flatnonzero(~folds[0]))]
+            else:
+                mixture = fits.fit_main(n_folds=len(folds))
+                held_out = [(fit.mixture, entries) for entries, fit in fits.fit_folds(folds)]
+            novel = find_lone_levels(table, observations, mixture._density.fields)
             alarms = calibrate_monitor(
                 mixture, observations, novel, held_out, rate, self._threads()
             )

@@ -15,7 +15,7 @@ from gakde.exceptions import ModelFileError, NotFittedError
 
 # Pickles of every version must load for ever. Raise this when a parameter or a fitted attribute
 # is added, renamed or given a new meaning, and convert the older states in `__setstate__`.
-STATE_VERSION = 3
+STATE_VERSION = 4
 # scikit-learn's word for a metadata request that is to stay as it is.
 UNCHANGED = "$UNCHANGED$"
 LONGEST_REPR = 40

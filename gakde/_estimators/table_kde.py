@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from gakde._alarms.cross_fitting import Fold
 from gakde._engine.runtime import thread_count
 from gakde._estimators.density_estimator import DensityEstimator, RowOrder
 from gakde._frames.arrays import describe_column
@@ -22,6 +23,9 @@ from gakde._validation import as_matrix, check_integer, check_random_state
 from gakde.columns import ColumnKind
 
 MAX_KERNELS = 4_096
+# Islands share their points, bounds and warps with the whole fit. With fewer rows, those fit the
+# held-out rows too well: a monitor of 300 rows would raise a third more false alarms than it says.
+FEWEST_FOR_ISLANDS = 900
 
 
 class TableKDE(DensityEstimator):
@@ -106,21 +110,25 @@ class TableKDE(DensityEstimator):
         """Draw rows, as the kind of data frame that was fitted; else as ``mixture_.sample``."""
         return self._fitted_mixture().sample(n_samples, random_state, as_frame=self._backend)
 
+    def _has_islands(self, observations: Observations) -> bool:
+        return observations.effective_rows >= FEWEST_FOR_ISLANDS
+
     def _read(self, X: Any, sample_weight: Any, counts: Any, groups: Any) -> Table:
         return read_table(X, partial(_check_columns, self.columns), sample_weight, counts, groups)
 
     def _fit_table(
-        self, table: Table, observations: Observations, reporter: ProgressReporter
-    ) -> None:
+        self, table: Table, observations: Observations, reporter: ProgressReporter, n_folds: int
+    ) -> list[Fold]:
         assert table.schema is not None
         budget = None
         if not (isinstance(self.n_kernels, str) and self.n_kernels == "auto"):
             budget = check_integer(self.n_kernels, "n_kernels", 1, MAX_KERNELS, '"auto"')
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
         with np.errstate(over="ignore", under="ignore"):
-            fit = fit_table(table, observations, budget, rng, reporter, n_threads)
+            fit = fit_table(table, observations, budget, rng, reporter, n_threads, n_folds)
             self.mixture_ = TableMixture._of(fit.density, table.schema)
         self.size_scores_, self._backend = fit.size_scores, table.schema.backend
+        return [Fold(entries, TableMixture._of(own, table.schema)) for entries, own in fit.folds]
 
 
 def _check_columns(columns: Any, n_columns: int, names: Names | None) -> dict[int, ColumnKind]:

@@ -101,8 +101,6 @@ def _winner(best: Population, landscape: Landscape, betas: Floats, records: list
     genes, bandwidth, ladder = best.genes[0], float(best.bandwidths[0]), landscape.ladder
     points = ladder.rows.values[genes]
     support, indices = np.unique(genes[betas > 0], return_inverse=True)
-    numbers = [(name, float) for name in ("fitness", "mean_fitness", "bandwidth")]
-    fields = [("generation", np.intp), *numbers, ("chromosome", np.intp, (len(genes),))]
     return Winner(
         genes=genes,
         bandwidth=bandwidth,
@@ -112,5 +110,12 @@ def _winner(best: Population, landscape: Landscape, betas: Floats, records: list
         support=support,
         gammas=np.bincount(indices, betas[betas > 0]).astype(float),
         covariance=bandwidth**2 * landscape.shape,
-        history=np.array(records, fields),
+        history=history_of(records),
     )
+
+
+def history_of(records: list[tuple[int, float, float, float, Indices]]) -> NDArray[Any]:
+    """Return the public `history_`. All chromosomes must be equally long."""
+    numbers = [(name, float) for name in ("fitness", "mean_fitness", "bandwidth")]
+    chromosome = ("chromosome", np.intp, records[0][-1].shape)
+    return np.array(records, [("generation", np.intp), *numbers, chromosome])

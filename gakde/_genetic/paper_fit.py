@@ -1,10 +1,11 @@
 """The paper's fit, from a checked table to a mixture in the user's units, and its size."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gakde._density.kernels import Kernels
 from gakde._frames.arrays import describe_column
@@ -14,13 +15,10 @@ from gakde._genetic.settings import AUTO_CEILING, Settings
 from gakde._progress import ProgressReporter, warn_caller
 from gakde._rows.distinct import Rows
 from gakde._rows.measures import ColumnMeasures, measure_columns
-from gakde._rows.observations import Observations
 from gakde._rows.table import Table
 from gakde._typing import Generator, Indices, Names
 from gakde.exceptions import BandwidthBoundWarning, ColumnWarning
 
-# Fits a finished search's kernels anew to some of its observations, at a part of its cost.
-Refit: TypeAlias = Callable[[Observations, Generator], Kernels]
 SIZES = (4, 8, 16, 32, 64, 128, AUTO_CEILING)
 # The search chooses its centres on the rows that V is measured on, so V is optimistic by about
 # this fraction of V / N for each centre.
@@ -33,11 +31,14 @@ class Fit(NamedTuple):
     """What a fit found. Rows are given by their indices in the user's table."""
 
     kernels: Kernels
-    support: Indices | None  # None if the centres are free
+    support: Indices
     chromosome: Indices
-    winner: Winner
+    bandwidth: float
+    fitness: float
+    history: NDArray[Any]
     size_scores: dict[int, float]
-    refit: Refit | None = None
+    # Entries of the observations, each lot with kernels that never saw it.
+    folds: Sequence[tuple[Indices, Kernels]] = ()
 
 
 def fit_shared(
@@ -70,9 +71,8 @@ def fit_shared(
             BandwidthBoundWarning,
         )
     kernels = Kernels.finished(winner.gammas, rows.values[winner.support], winner.covariance[None])
-    return Fit(
-        kernels, rows.numbers[winner.support], rows.numbers[winner.genes], winner, size_scores
-    )
+    rows_chosen = rows.numbers[winner.support], rows.numbers[winner.genes]
+    return Fit(kernels, *rows_chosen, winner.bandwidth, winner.fitness, winner.history, size_scores)
 
 
 def _warn_of_spreads(columns: ColumnMeasures, names: Names | None) -> None:

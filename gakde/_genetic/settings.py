@@ -21,16 +21,16 @@ AUTO_CEILING = 256
 class Settings:
     """The parameters of `GAKDE` that steer the genetic algorithm."""
 
-    n_genes: int | None  # None for "auto"
-    population_size: int
-    n_generations: int
-    crossover_rate: float
-    mutation_rate: float
-    n_elite: int
-    mutation_source: str
-    selection: str
-    n_cuts: int | None  # None for uniform crossover
-    gene_weights: Floats | None
+    n_genes: int | None = None  # None for "auto"
+    population_size: int = 0  # 0 where the default fit is to choose
+    n_generations: int = 0  # likewise
+    crossover_rate: float = 0.475
+    mutation_rate: float = 0.05
+    n_elite: int = 1
+    mutation_source: str = "best"
+    selection: str = "adjacent"
+    n_cuts: int | None = None  # None for uniform crossover
+    gene_weights: Floats | None = None
 
     def betas(self, n_genes: int) -> Floats:
         """Return the genes' weights."""
@@ -47,7 +47,11 @@ def check_settings(given: dict[str, Any]) -> Settings:
             n_genes = check_integer(count, "The length of gene_weights", 1, MAX_GENES)
         gene_weights = check_betas(given["gene_weights"], n_genes)
 
-    size = check_integer(given["population_size"], "population_size", 2, MAX_POPULATION)
+    size, n_generations = (0, 0) if given["bandwidth_type"] == "adaptive" else (50, 100)
+    if given["population_size"] is not None:
+        size = check_integer(given["population_size"], "population_size", 2, MAX_POPULATION)
+    if given["n_generations"] is not None:
+        n_generations = check_integer(given["n_generations"], "n_generations", 1)
     if size % 2:
         raise ValueError(
             f"population_size must be even, as chromosomes breed in pairs, not {size}."
@@ -74,7 +78,7 @@ def check_settings(given: dict[str, Any]) -> Settings:
     return Settings(
         n_genes=n_genes,
         population_size=size,
-        n_generations=check_integer(given["n_generations"], "n_generations", 1),
+        n_generations=n_generations,
         crossover_rate=crossover_rate,
         mutation_rate=mutation_rate,
         n_elite=max(round(elite_fraction * size), int(elite_fraction > 0)),

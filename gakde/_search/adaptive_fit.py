@@ -1,14 +1,13 @@
 """The adaptive fit, from a checked table to a mixture in the user's units."""
 
-from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gakde._density.kernels import Kernels, join
+from gakde._density.kernels import Kernels, join, outer
 from gakde._frames.arrays import describe_column
-from gakde._genetic.bandwidth_shape import Landscape
-from gakde._genetic.evolution import evolve
+from gakde._genetic.evolution import history_of
 from gakde._genetic.paper_fit import Fit
 from gakde._genetic.settings import Settings
 from gakde._progress import ProgressReporter, warn_caller
@@ -16,24 +15,16 @@ from gakde._rows.measures import measure_columns
 from gakde._rows.observations import Observations
 from gakde._rows.table import Table
 from gakde._schema.profile import find_fill_value
-from gakde._search.averaging import SEED_KERNELS, Ensemble, average, search_ensemble
+from gakde._search.averaging import average, island_average
+from gakde._search.rare_groups import add_rare_groups
 from gakde._search.row_centers import refit_on_rows
+from gakde._search.search import Budget, Search
 from gakde._search.standardized import StandardTable
-from gakde._typing import Floats, Generator, Indices, Names
+from gakde._typing import Floats, Generator, Names
 from gakde.exceptions import ColumnWarning
 
-# The paper's algorithm chooses the search's first kernels among this many rows, or on a wide
-# table this many.
-SEED_ROWS, WIDE_SEED_ROWS = 1_000, 128
-# Free kernels soon leave the rows that they start on, so that choice is cut short.
-FREE_GENERATIONS = 10
-# A kernel of the average must earn this much log-density on the whole table. For each row that is
-# at least the second figure, and at most one of the next two: a kernel on a row may be replaced by
-# several, and so costs more than a free one.
-PRICE_IN_TOTAL, LEAST_PRICE = 1.0, 2e-4
-FREE_PRICE, ROW_PRICE = 3e-4, 8e-4
-# The average has at most this many times the chosen size.
-MOST_GROWTH = 4
+# The history shows each kernel by its most typical row among about this many.
+HISTORY_ROWS = 500
 
 
 def fit_adaptive(
@@ -44,65 +35,61 @@ def fit_adaptive(
     rng: Generator,
     reporter: ProgressReporter,
     n_threads: int,
+    n_folds: int = 0,
 ) -> Fit:
-    """Go on from the paper's estimator to kernels with their own weights and covariances."""
+    """Fit kernels with their own weights and covariances, and also those of `n_folds` islands."""
     reporter.n_stages = 2
     columns = measure_columns(observations.rows.values, table.names, n_threads)
-    data = StandardTable(observations, columns, (), rng, n_threads)
+    data = StandardTable(observations, columns, None, rng, n_threads)
     _warn_of_points(data, table.names)
     _warn_of_fill_values(data, table)
-    rows = data.some_rows(WIDE_SEED_ROWS if data.everything.is_wide else SEED_ROWS, rng)
-    n_genes = settings.n_genes or SEED_KERNELS
+    budget = Budget.of(data, settings.n_genes)
+    search = Search(data, budget, settings, rng, reporter, n_folds)
+
+    background = data.background if budget.has_background else None
+    kernels = average(search, data.everything, background, rng)
+    kernels = add_rare_groups(kernels, data.everything, background, budget.allowed, rng)
     if free:
-        settings = replace(settings, n_generations=min(settings.n_generations, FREE_GENERATIONS))
-    winner = evolve(Landscape(rows, n_threads), n_genes, settings, rng, reporter)
-    covariances = np.tile(winner.covariance, (len(winner.support), 1, 1))
-    start = Kernels.plain(winner.gammas, rows.values[winner.support], covariances)
-
-    ensemble = search_ensemble(data, start, settings.n_genes, rng, reporter)
-    kernels, support = _finish(ensemble, data, table, free, rng)
-    fit = Fit(kernels, support, rows.numbers[winner.genes], winner, ensemble.size_scores)
-    if not data.everything.is_wide:
-        return fit
-    members = [data.in_table_units(member) for member in ensemble.members]
-    return fit._replace(
-        refit=partial(_refit, ensemble._replace(members=members), table, free, n_threads)
-    )
-
-
-def _refit(
-    ensemble: Ensemble,
-    table: Table,
-    free: bool,
-    n_threads: int,
-    observations: Observations,
-    rng: Generator,
-) -> Kernels:
-    """Estimate the members' kernels anew from these observations, and average them."""
-    columns = measure_columns(observations.rows.values, table.names, n_threads, warn=False)
-    data, members = StandardTable(observations, columns, (), rng, n_threads), []
-    for member in map(data.in_standard_units, ensemble.members):
-        # A kernel that is left without rows would stay on those that are now held out.
-        members.append(member.take(np.unique(data.everything.assign(member).owners)).normalized())
-    return _finish(ensemble._replace(members=members, n_steps=1), data, table, free, rng)[0]
-
-
-def _finish(
-    ensemble: Ensemble, data: StandardTable, table: Table, free: bool, rng: Generator
-) -> tuple[Kernels, Indices | None]:
-    """Return the average in the user's units, and the rows that its kernels stand on, if any."""
-    price = max(PRICE_IN_TOTAL / data.everything.total, LEAST_PRICE)
-    price = min(price, FREE_PRICE if free else ROW_PRICE)
-    kernels = average(ensemble, data, MOST_GROWTH * ensemble.size, price, rng)
-    background = data.background if ensemble.has_background else None
-    if free:
-        kernels, support = data.in_table_units(join([kernels, background])), None
+        kernels = join([kernels, background])
+        support = data.rows.numbers[data.real.nearest(kernels, 1, None)[:, 0]]
+        kernels = data.in_table_units(kernels)
+        kernels.centers[:, columns.constant] = observations.rows.values[0, columns.constant]
         _restore_exact_centers(kernels, table.values)
     else:
-        kernels, indices = refit_on_rows(kernels, data, background, ensemble.budget, rng)
+        kernels, indices = refit_on_rows(kernels, data, background, budget.allowed, rng)
         support = data.rows.numbers[indices]
         kernels = data.in_table_units(kernels)._replace(centers=table.values[support])
-    return kernels, support
+    folds = [
+        (entries, data.in_table_units(join([island_average(search, island), background])))
+        for island, entries in enumerate(search.islands.folds)
+    ]
+    scores = {size: search.score(one) for size, one in sorted(search.populations.items())}
+    fitness, history = search.history[-1].fitness, _history(search)
+    return Fit(kernels, support, support, _bandwidth(kernels), fitness, history, scores, folds)
+
+
+def _bandwidth(kernels: Kernels) -> float:
+    """Return the weighted geometric mean of each kernel's det(H)^(1/2d)."""
+    variances = kernels.deviations**2
+    correlations = kernels.covariances / outer(kernels.deviations)
+    logs = np.linalg.slogdet(correlations)[1] + np.log(variances).sum(axis=1)
+    return float(np.exp(np.average(logs, weights=kernels.weights) / (2 * kernels.n_features)))
+
+
+def _history(search: Search) -> NDArray[Any]:
+    """Describe each generation's elite. A short chromosome ends with its last row repeated."""
+    data, records = search.data, []
+    some = slice(None, None, 1 + len(data.rows) // HISTORY_ROWS)
+    rows = data.real.like(data.rows.values[some], data.rows.weights[some])
+    length, unit = max(len(one.elite) for one in search.history), np.log(data.columns.scale).mean()
+    for number, (genes, fitness, mean_fitness) in enumerate(search.history, 1):
+        elite = rows.as_kernels(genes)
+        typical = data.rows.numbers[some][rows.nearest(elite, 1, None)[:, 0]]
+        chromosome = typical.take(np.arange(length), mode="clip")
+        records.append(
+            (number, fitness, mean_fitness, _bandwidth(elite) * np.exp(unit), chromosome)
+        )
+    return history_of(records)
 
 
 def _restore_exact_centers(kernels: Kernels, values: Floats) -> None:

@@ -1,109 +1,146 @@
-"""Finds the mixtures that are worth averaging, and makes of them one that is as good, and small."""
+"""Makes one small mixture of what the search has left: its elite, or an average of its populations.
+
+With few rows each chromosome is noisy, and the average is the estimate. No size is chosen, so no
+chance in that choice can change the curve.
+"""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from gakde._density.kernels import Kernels, join
-from gakde._engine.runtime import in_parallel
-from gakde._genetic.settings import AUTO_CEILING
-from gakde._progress import ProgressReporter
+from gakde._engine import em
 from gakde._search.em import TrainingRows
 from gakde._search.merging import draw_rows, merge_closest
-from gakde._search.rare_groups import add_rare_groups
-from gakde._search.size_search import GROWTH, SizeSearch
-from gakde._search.standardized import StandardTable
-from gakde._search.wide_search import WideSearch
-from gakde._typing import Generator
+from gakde._search.search import Population, Search
+from gakde._typing import Floats, Generator
 
-# The search starts from this many kernels.
-SEED_KERNELS = 8
-# A smaller budget has no kernel to spare for the background.
-LEAST_WITH_BACKGROUND = 5
-# Steps of EM on all rows, on those of a wide table, and on draws from the average.
-REFIT_STEPS, WIDE_REFIT_STEPS, DISTIL_STEPS = 12, 2, 2
+# A size starts with a weight that goes as the root of its held-out likelihood, over this power of
+# the size. The root allows for the noise of that likelihood.
+SIZE_POWER = 2
+# So many steps of EM then raise the sizes that mend each other's errors (stacking). Near ties,
+# which are noise, hardly move in that time.
+STACKING_STEPS = 24
+# They see at most this many validation rows.
+STACKING_ROWS = 1_500
+# A size needs this share of the greatest weight. Each starts with at least a fifth of that.
+LEAST_SHARE = 0.04
+# The average has at most this many kernels, or four times those allowed if that is more.
+POOLED_KERNELS = 800
+# Where draws cannot refit it, it has at most this many times the kernels that are allowed.
+MERGED_POOL = 2.5
+# It is reduced to at most this many times its members' size.
+MOST_GROWTH = 4
+# One of its kernels must then earn this much mean log-density.
+PRICE = 2.5e-4
 # A smaller size that loses less than this may have been unlucky, so the next is tried too.
 NOISE = 0.005
+# Steps of EM for the members on all rows. The elite gets twice as many.
+REFIT_STEPS = 6
+# Steps of EM on draws, at each size.
+DISTIL_STEPS = 3
 
 
-class Ensemble(NamedTuple):
-    """Mixtures to be averaged, and what the search has learnt of their size."""
+class Member(NamedTuple):
+    """A chromosome, and its share of an average."""
 
-    members: list[Kernels]
-    size: int  # the smallest that ties with the best
-    budget: int  # the most kernels, not counting any background
-    has_background: bool
-    size_scores: dict[int, float]
-    n_steps: int  # of EM, to refit the members
+    genes: Floats
+    share: float
 
 
-def kernel_limits(data: StandardTable, n_kernels: int | None) -> tuple[int, int, bool]:
-    """Return the most kernels in all and in one mixture, and whether a background joins them."""
-    budget = n_kernels or min(AUTO_CEILING, max(SEED_KERNELS, int(data.n_rows / 2)))
-    has_background = budget >= LEAST_WITH_BACKGROUND
-    budget -= has_background
-    return budget, max(1, min(budget, int(data.n_rows / 4), len(data.rows))), has_background
+def weigh_sizes(search: Search) -> list[tuple[Population, float]]:
+    """Return the populations that are to be averaged, each with its weight."""
+    if search.is_binding:
+        return [(search.best, 1.0)]
+    populations, islands = list(search.populations.values()), search.islands
+    sizes = np.array([one.size for one in populations])
+    merits = np.array([search.merit(one) for one in populations])
+    logs = islands.n_validation * merits / 2 - SIZE_POWER * np.log(sizes)
+    weights = np.maximum(np.exp(logs - logs.max()), LEAST_SHARE / 5)
+
+    some = slice(None, None, 1 + len(islands.weights) // STACKING_ROWS)
+    scores = np.array([one.pooled_scores[some] for one in populations])
+    densities, rows = np.exp(scores - scores.max(axis=0)), islands.weights[some]
+    discounts = np.exp([-search.cost(size) for size in sizes])
+    for _ in range(STACKING_STEPS):
+        weights *= discounts * (densities @ (rows / (weights @ densities)))
+        weights /= weights.sum()
+    weights *= weights >= LEAST_SHARE * weights.max()
+    return [(one, w) for one, w in zip(populations, weights / weights.sum(), strict=True) if w]
 
 
-def search_ensemble(
-    data: StandardTable,
-    start: Kernels,
-    n_kernels: int | None,
-    rng: Generator,
-    reporter: ProgressReporter,
-) -> Ensemble:
-    """Search for the size, and return the folds' mixtures of the sizes that do well together."""
-    (budget, ceiling, has_background), rows = kernel_limits(data, n_kernels), data.everything
-    kind = WideSearch if rows.is_wide else SizeSearch
-    search = kind(data.folds(rng), data.background, data.log_unit, rng, reporter)
-    # Kernels that grow by splitting end better placed than as many that start on rows.
-    search.run(merge_closest(start, SEED_KERNELS, rows.shapes, rows.n_threads), ceiling)
-    members, size = search.members(rows, budget, data.slow_series)
-    scores = {size: search.sizes[size].score for size in sorted(search.sizes)}
-    n_steps = WIDE_REFIT_STEPS if rows.is_wide else REFIT_STEPS
-    return Ensemble(members, size, budget, has_background, scores, n_steps)
+def choose_members(search: Search, island: int | None = None) -> list[Member]:
+    """Return as many chromosomes as an average has room for, from one island or from all."""
+    weighed, rows, allowed = weigh_sizes(search), search.data.everything, search.budget.allowed
+    room = max(POOLED_KERNELS, 4 * allowed) if _takes_draws(rows) else MERGED_POOL * allowed
+    count = max(1, room / sum(one.size * weight for one, weight in weighed))
+    counts = np.diff(np.round(count * np.cumsum([0, *(weight for _, weight in weighed)])))
+    members = []
+    for (population, weight), most in zip(weighed, counts.astype(int), strict=True):
+        # The islands take turns, each with its fittest first.
+        ranked = np.argsort(-population.fitness, axis=1, kind="stable")
+        homes = range(len(ranked)) if island is None else [island]
+        ranks = range(1 if search.is_binding or population.size == 1 else ranked.shape[1])
+        places = [(home, ranked[home, rank]) for rank in ranks for home in homes]
+        places = places if search.is_binding else places[: 1 if population.size == 1 else most]
+        for place in places:
+            genes = population.genes[place][: population.sizes[place]]
+            members.append(Member(genes, weight / len(places)))
+    return members
+
+
+def island_average(search: Search, island: int) -> Kernels:
+    """Return the average on one island, which has never seen the rows that it holds out."""
+    as_kernels = search.data.everything.as_kernels
+    members = choose_members(search, island)
+    return join([as_kernels(genes).normalized(share) for genes, share in members]).normalized()
 
 
 def average(
-    ensemble: Ensemble, data: StandardTable, most: int, price: float, rng: Generator
+    search: Search, rows: TrainingRows, background: Kernels | None, rng: Generator
 ) -> Kernels:
-    """Refit the members on all rows, and average them. The result lacks the background.
+    """Refit the members on these rows, and return their average, reduced; or else the elite."""
+    members = choose_members(search)
+    members = [members[i] for i in rng.permutation(len(members))]
+    sizes = np.array([len(member.genes) for member in members])
+    genes = np.zeros((len(members), sizes.max(), rows.layout.gene_length))
+    is_used = np.arange(sizes.max()) < sizes[:, None]
+    genes[is_used] = np.vstack([member.genes for member in members])
+    mixtures = em.Mixtures(rows, np.zeros(len(genes), np.intp), genes, sizes, rows.pack(background))
+    n_steps = min(2 * search.effort.n_steps - 1, REFIT_STEPS) * (1 + search.is_binding)
+    likelihoods = mixtures.improve(n_steps, True, rows.tolerance)
+    if search.is_binding or len(members) == 1:
+        best = np.nan_to_num(likelihoods, nan=-np.inf).argmax()
+        return rows.as_kernels(genes[best, : sizes[best]]).normalized()
 
-    An average of over `most` kernels is reduced, and further while a kernel earns under its `price`
-    in mean log-density. Small groups of rows that are still unexplained then get kernels.
-    """
-    rows, background = data.everything, data.background if ensemble.has_background else None
-    members = in_parallel(
-        lambda member: rows.improve(member, ensemble.n_steps, retune=True, background=background),
-        ensemble.members,
-        rows.job_threads(ensemble.size),
-    )
-    kernels, most = join(members).normalized(), min(most, ensemble.budget)
-    if len(members) > 1:
-        most = min(most, kernels.size - 1)
-        if rows.is_wide:  # it would take too many draws to refit the kernels
-            kernels = merge_closest(kernels, most, (), rows.n_threads, price)
-        else:
-            kernels = _distil(kernels, most, price, rows, rng)
-    # Kernels with fewer rows than columns are as small as any rare group.
-    if background is None or (rows.is_wide and rows.total < kernels.size * rows.n_features):
-        return kernels
-    return add_rare_groups(kernels, rows, background, ensemble.budget, rng)
+    shares = np.array([member.share for member in members])
+    genes[:, :, 0] *= shares[:, None]
+    pool = rows.as_kernels(genes[is_used]).normalized()
+    most = min(MOST_GROWTH * np.average(sizes, weights=shares), pool.size - 1)
+    most = min(math.ceil(most), max(search.budget.allowed, search.best.size))
+    if not _takes_draws(rows):
+        return merge_closest(pool, most, rows.shapes, rows.n_threads, PRICE)
+    return _distil(pool, most, rows.n_threads, rng)
 
 
-def _distil(
-    pool: Kernels, most: int, price: float, training: TrainingRows, rng: Generator
-) -> Kernels:
-    """Return at most `most` kernels, trading divergence from the pool against their `price`."""
-    n_draws, n_threads = max(4096, 64 * pool.size), training.n_threads
-    draws, validation = (draw_rows(pool, n_draws, rng, n_threads) for _ in range(2))
-    kept = kernels = pool
-    best, size, n_misses = -math.inf, most, 0
+def _takes_draws(rows: TrainingRows) -> bool:
+    """Say whether a few draws from each kernel are enough to refit an average."""
+    return not (rows.is_wide or rows.is_mixed)
+
+
+def _distil(pool: Kernels, most: int, n_threads: int, rng: Generator) -> Kernels:
+    """Return at most `most` kernels, trading divergence from the pool against their price."""
+    # Mergers are nearly exact while the kernels are many, and draws from fewer kernels are cheaper.
+    kernels = pool = merge_closest(pool, 2 * most, (), n_threads, PRICE / 30, max(3 * most, 128))
+    draws, validation = (draw_rows(pool, max(4096, 64 * pool.size), rng, n_threads) for _ in "ab")
+    best, highest, size, n_misses = pool, -math.inf, most, 0
     while size >= 1 and n_misses < 2:
-        kernels = merge_closest(kernels, size, (), n_threads)
-        kernels = draws.improve(kernels.held_for_draws(), DISTIL_STEPS)
-        if (penalized := validation.mean_score(kernels) - price * size) > best:
-            kept, best, n_misses = kernels, penalized, 0
+        kernels = merge_closest(kernels, size, (), n_threads, PRICE / 3)
+        kernels = draws.improve(kernels, DISTIL_STEPS, held=1 + kernels.n_features**2)
+        if (merit := validation.mean_score(kernels) - PRICE * kernels.size) > highest:
+            best, highest, n_misses = kernels, merit, 0
         else:
-            n_misses += 1 if penalized > best - NOISE else 2
-        size = math.floor(size / GROWTH)
-    return kept
+            n_misses += 1 if merit > highest - NOISE else 2
+        size = int(0.77 * kernels.size)
+    return best

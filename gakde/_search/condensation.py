@@ -177,7 +177,7 @@ class _Condenser:
         if source.size > size:
             return self.clusters.kernels(size)
         shape = source.size, source.n_features, source.n_features
-        return source._replace(covariances=np.broadcast_to(source.covariances, shape)).with_priors()
+        return source._replace(covariances=np.broadcast_to(source.covariances, shape)).copy()
 
     def searched(self, kernels: Kernels, size: int) -> Kernels:
         """Improve the kernels by EM. Each attempt adds some, and then merges or drops as many."""
@@ -194,12 +194,12 @@ class _Condenser:
                     if is_split
                     else self.filled(best, fine, n_added)
                 )
-                child = draws.improve(child, N_STEPS, retune=True)
+                child = draws.improve(child, N_STEPS)
             if attempt % 3 == 1:
                 losses = draws.assign(child).losses
                 child = child.take(np.argsort(-losses, kind="stable")[:size]).normalized()
-            child = merge_closest(child, size, (), self.n_threads).with_priors()
-            child = self.restored(draws.improve(child, 2 * N_STEPS, retune=True))
+            child = merge_closest(child, size, (), self.n_threads)
+            child = self.restored(draws.improve(child, 2 * N_STEPS))
             score = validation.mean_score(child)
             best = child if score > scores[-1] else best
             scores.append(max(scores[-1], score))
@@ -222,7 +222,7 @@ class _Condenser:
         change = np.linalg.solve(own.T, wanted.T).T
         halves = change @ cholesky(kernels.covariances)
         centers = mean + np.einsum("kj,ij->ki", kernels.centers - kernels.mean(), change)
-        return Kernels.plain(kernels.weights, centers, definite(halves @ halves.swapaxes(1, 2)))
+        return Kernels.finished(kernels.weights, centers, definite(halves @ halves.swapaxes(1, 2)))
 
     def draw(self, count: int) -> Probes:
         """Draw from the source."""
@@ -286,5 +286,7 @@ def _split(kernels: Kernels, count: int, rng: Generator) -> Kernels:
     directions *= 0.8 / np.linalg.norm(directions, axis=1, keepdims=True)
     offsets = np.einsum("kij,kj->ki", cholesky(parents.covariances), directions)
     weights, covariances = parents.weights / 2, parents.covariances - outer(offsets)
-    halves = [Kernels.plain(weights, parents.centers + s * offsets, covariances) for s in (-1, 1)]
+    halves = [
+        Kernels.finished(weights, parents.centers + s * offsets, covariances) for s in (-1, 1)
+    ]
     return join([*halves, kernels.take(order[count:])])

@@ -29,6 +29,8 @@ from gakde._typing import Floats, Generator, Indices
 
 # Fewer effective rows cannot tell a step from a steep tail.
 FEWEST_ROWS = 250
+# Counts can make the effective rows any number, but no more than this many are needed.
+MOST_ROWS = 1e7
 # Every corner doubles a kernel's images, so edges are inferred in at most this many columns.
 MOST_COLUMNS = 3
 # A wider table gains too little from its edges to pay for the images.
@@ -128,7 +130,7 @@ def _read_ends(
     observations: Observations, wanted: NDArray[np.bool_]
 ) -> Iterator[tuple[int, int, _End]]:
     """Yield sides, columns and their ends. Side 1 is the low end of the negated column."""
-    rows, n_rows = observations.rows, observations.effective_rows
+    rows, n_rows = observations.rows, min(observations.effective_rows, MOST_ROWS)
     sample, masses = even_sample(rows.weights), rows.weights * (n_rows / rows.weights.sum())
     for side, j in np.argwhere(wanted).tolist():
         if end := _read_end(rows.values[:, j] * (1 - 2 * side), masses, sample, n_rows):
@@ -232,9 +234,8 @@ def fit_to_edges(
     nearest = np.searchsorted(
         rows.values[1:, 0] / 2 + rows.values[:-1, 0] / 2, kernels.centers[:, 0]
     )
-    return fit._replace(
-        kernels=kernels, support=None if fit.support is None else rows.numbers[nearest]
-    )
+    support = rows.numbers[nearest]
+    return fit._replace(kernels=kernels, support=support, chromosome=support)
 
 
 def _unexplained(rows: Rows) -> Floats:

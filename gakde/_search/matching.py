@@ -14,8 +14,8 @@ import numpy as np
 from gakde._density.factors import Factors
 from gakde._density.kernels import Kernels
 from gakde._engine import _core, em
-from gakde._engine.kernel_sums import to_tiles, unpack_symmetric
-from gakde._engine.runtime import kernel_work, threads_for
+from gakde._engine.kernel_sums import unpack_symmetric
+from gakde._search.em import TrainingRows
 from gakde._typing import Floats
 
 # One run evaluates the loss this many times.
@@ -95,40 +95,36 @@ class _Loss:
         d, factors = start.n_features, Factors(start)
         self._start, self._lower, self._whiteners = start, factors.lower, factors.whiteners
         self._rows, self._columns = np.tril_indices(d)
-        self._layout = _core.Layout(np.zeros(d))
         self._peaks = np.log(start.weights) + self._log_height(self._whiteners)
-        self._cutoff = SPARE_BITS - math.log2(min(error, 0.1))
-        self._n_threads = threads_for(len(probes.points) * start.size * kernel_work(d), n_threads)
 
         order = _core.neighbours_together(probes.points, d, 1)
-        self._tiles = to_tiles(probes.points, probes.weights[order], order)
-        self._weights = self._tiles[:, -1].copy()
+        points, weights = probes.points[order], probes.weights[order]
+        self._probes = TrainingRows(points, weights, np.zeros(d), (), n_threads)
+        self._probes.cutoff = SPARE_BITS - math.log2(min(error, 0.1)) + 2
+        self._weights = self._probes.tiles[:, -1].copy()
         self._wanted = np.zeros_like(self._weights)
         self._wanted.ravel()[: len(order)] = probes.scores[order]
 
         # A kernel's curvature is its share of the points. A few more keep a light one steady.
-        self._reach = np.ones((len(self._tiles), start.size), np.uint8)
-        packed = self._pack(*self._changed(np.zeros((start.size, (d + 1) * (d + 2) // 2))))
-        masses = em.expect(
-            self._layout, self._tiles, packed, self._reach, self._cutoff + 2, self._n_threads
-        )[1][:, :1]
+        first = self._mixture(*self._changed(np.zeros((start.size, (d + 1) * (d + 2) // 2))))
+        masses, self._reach = first.expect()[0, :, :1], np.asarray(first.active)
+        self._probes.cutoff -= 2  # the reach allows for the kernels' moves
         curvatures = np.r_[np.ones(1 + d), 1 + (self._rows == self._columns)]
         self.step_sizes: Floats = 1 / ((masses + masses.mean() / 20) * curvatures)
 
     def __call__(self, changes: Floats) -> tuple[float, Floats]:
         """Return the loss and its gradient."""
         peaks, centers, whiteners = self._changed(changes)
-        packed, reach = self._pack(peaks, centers, whiteners), self._reach.copy()
-        arguments = self._layout, self._tiles, packed, reach, self._cutoff
-        scores = np.empty_like(self._wanted)
-        em.assign(*arguments, np.zeros_like(scores), scores, self._n_threads)
+        mixture = self._mixture(peaks, centers, whiteners)
+        np.asarray(mixture.active)[:] = self._reach
+        scores = mixture.score().reshape(self._wanted.shape)
         errors = np.where(self._weights > 0, scores - self._wanted, 0)
         capped = np.minimum(errors, 1)
         slopes = np.expm1(capped)
 
         # With each point's slope as its weight, the E-step's sums give the gradient.
-        self._tiles[:, -1] = self._weights * slopes
-        sums, d = em.expect(*arguments, self._n_threads)[1], centers.shape[1]
+        self._probes.tiles[:, -1] = self._weights * slopes
+        sums, d = mixture.expect()[0], centers.shape[1]
         totals, firsts, seconds = sums[:, :1], sums[:, 1 : 1 + d], sums[:, 1 + d :]
         by_center = np.einsum("kij,kj->ki", whiteners, firsts)[:, None] @ whiteners @ self._lower
         scatters = whiteners @ unpack_symmetric(seconds, d) @ self._whiteners.swapaxes(1, 2)
@@ -140,7 +136,7 @@ class _Loss:
         """Return the changed kernels, with weights that sum to 1."""
         peaks, centers, whiteners = self._changed(changes)
         weights, lower = np.exp(peaks - self._log_height(whiteners)), np.linalg.inv(whiteners)
-        return Kernels.plain(weights / weights.sum(), centers, lower @ lower.swapaxes(1, 2))
+        return Kernels.finished(weights / weights.sum(), centers, lower @ lower.swapaxes(1, 2))
 
     def _changed(self, changes: Floats) -> tuple[Floats, Floats, Floats]:
         d = self._start.n_features
@@ -150,10 +146,12 @@ class _Loss:
         centers = self._start.centers + np.einsum("kij,kj->ki", self._lower, changes[:, 1 : 1 + d])
         return peaks, centers, self._whiteners + stretches @ self._whiteners
 
-    def _pack(self, peaks: Floats, centers: Floats, whiteners: Floats) -> Floats:
+    def _mixture(self, peaks: Floats, centers: Floats, whiteners: Floats) -> em.Mixtures:
         """Pack as `Layout.pack` does, in bits, but from whiteners."""
         triangles = whiteners[:, self._rows, self._columns] / math.sqrt(2 * math.log(2))
-        return np.ascontiguousarray(np.column_stack([peaks / math.log(2), centers, triangles]))
+        packed = np.ascontiguousarray(np.column_stack([peaks / math.log(2), centers, triangles]))
+        no_genes, zero = np.empty((1, 0, self._probes.layout.gene_length)), np.zeros(1, np.intp)
+        return em.Mixtures(self._probes, zero, no_genes, zero, packed)
 
     @staticmethod
     def _log_height(whiteners: Floats) -> Floats:

@@ -8,25 +8,29 @@ from gakde._engine.runtime import kernel_work, threads_for
 from gakde._search.em import SMALLEST_VARIANCE, TrainingRows
 from gakde._typing import Floats, Generator
 
-# With over twice this many columns, a kernel weighs only this many partners exactly.
-SHORT_LIST = 8
-
 
 def merge_closest(
-    kernels: Kernels, size: int, shapes: Shapes, n_threads: int, price: float = -np.inf
+    kernels: Kernels,
+    size: int,
+    shapes: Shapes,
+    n_threads: int,
+    price: float = -np.inf,
+    n_absorbing: int | None = None,
 ) -> Kernels:
     """Merge the pair that loses least, until `size` kernels are left and it loses over `price`.
 
     The loss is the gain in weighted entropy, which bounds the divergence (Runnalls, 2007). A
-    merger keeps the pair's weight, mean, covariance and probabilities.
+    merger keeps the pair's weight, mean, covariance and probabilities. That weighs every pair, so
+    the first `n_absorbing` kernels of a large mixture can take in the others beforehand.
     """
-    if kernels.size <= size and price == -np.inf:
-        return kernels.copy()
     kernels, d = kernels.copy(), kernels.n_features
-    n_listed = SHORT_LIST if d > 2 * SHORT_LIST else kernels.size
-    work = n_listed * (d + 100) * kernel_work(d) * 4
-    merger = merging.Merger(_core.Layout(np.zeros(d), shapes), kernels)
-    return kernels.take(merger.reduce(size, price, n_listed, threads_for(work, n_threads)))
+    if kernels.size <= size and price == -np.inf:
+        return kernels
+    n_threads = threads_for(kernels.size * (d + 100) * kernel_work(d) * 4, n_threads)
+    merger = merging.Merger(_core.Layout(np.zeros(d), shapes), kernels, n_threads)
+    if n_absorbing and n_absorbing < kernels.size:
+        merger.absorb(n_absorbing)
+    return kernels.take(merger.reduce(size, price))
 
 
 def draw_rows(kernels: Kernels, n_rows: int, rng: Generator, n_threads: int) -> TrainingRows:

@@ -43,12 +43,12 @@ def refit_on_rows(
     kernels, indices = snap(free, data.real, budget, rng)
     # Refit mostly on draws from the free mixture, which avoids fitting the rows' noise again.
     draws = draw_rows(free, max(4096, 32 * kernels.size), rng, training.n_threads)
-    losses = draws.assign(free).scores - draws.assign(kernels).scores
+    losses = draws.score(free) - draws.score(kernels)
     # Drop draws far from every row, as toward a fill value: they would stretch a kernel.
     if not (near := losses < FARTHEST).all():
         draws = draws.like(draws.values[near], draws.weights[near])
     cost, total = np.average(losses[near], weights=draws.weights), kernels.weights.sum()
-    kernels = draws.improve(kernels.held_for_draws(), DRAWN_STEPS, fixed_centers=True)
+    kernels = draws.improve(kernels, DRAWN_STEPS, held=1 + free.n_features**2, fixed_centers=True)
     if cost > NOTABLE_COST and data.n_rows >= FEWEST_ROWS:
         warn_caller(
             f"Keeping every kernel on a row of X costs about {cost:.2f} of log-density a row, "
@@ -69,9 +69,7 @@ def refit_on_rows(
     # One EM step on the real rows, with each current covariance as a strong prior on itself.
     d, kernels = training.n_features, kernels.normalized(total)
     strength = 1.5 * np.minimum(kernels.weights * training.total + d, 20 * d * d)
-    scatter = strength[:, None, None] * (kernels.covariances - np.diag(training.rounding_variance))
-    kernels = kernels._replace(prior_rows=strength, prior_scatter=scatter)
-    kernels = training.improve(kernels, 1, fixed_centers=True, background=background)
+    kernels = training.improve(kernels, 1, held=strength, fixed_centers=True, background=background)
     return join([kernels, background]).normalized(), indices
 
 

@@ -186,12 +186,12 @@ def _small_fit(
     if trainer.is_constant:
         return trainer
     data = trainer.standardized()
-    one = data.everything.improve(data.in_standard_units(trainer.kernels), ROUND_STEPS - 1)
+    one = data.everything.improve(data.in_standard_units(trainer.kernels), ROUND_STEPS - 1, held=1)
     if design.has_shifts or design.one_hot:
         trainer.take_kernels(one, data)
         data, one = trainer.refit_structure(forest=bool(design.one_hot))
-        one = data.everything.improve(one, 1)
-    trainer.refit_kernels(data, data.everything.improve(_scattered(one, data, size), 2))
+        one = data.everything.improve(one, 1, held=1)
+    trainer.refit_kernels(data, data.everything.improve(_scattered(one, data, size), 2, held=1))
     trainer.run_round(forest=True)
     return trainer
 

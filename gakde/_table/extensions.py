@@ -10,9 +10,10 @@ import numpy as np
 
 from gakde._density.density import Density
 from gakde._density.kernels import Kernels, Structure, as_conditional, join_tables
+from gakde._engine import _core
+from gakde._engine.priors import Priors
 from gakde._schema.field import Field
 from gakde._schema.relations import Relation, Relations
-from gakde._search.priors import choose_counts
 from gakde._table.forest_choice import (
     CodedRows,
     best_forest,
@@ -117,4 +118,8 @@ def _own_table(rows: CodedRows, parent: int, child: int, kernels: Kernels) -> Fl
     table = shared_table(rows, parent, child)
     shapes = ((table.shape[0], table.shape[1]),)
     counts = rows.counts(parent, child, kernels.size).reshape(kernels.size, -1)
-    return as_conditional(counts + choose_counts(counts, table.ravel(), shapes), shapes)
+    layout = _core.Layout(np.empty(0), shapes)
+    priors = Priors(layout, table.ravel(), 1, kernels.size).for_sums(
+        np.pad(counts, [(0, 0), (1, 1)])
+    )
+    return as_conditional(counts + priors[:, 1:], shapes)

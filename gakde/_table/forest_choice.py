@@ -9,9 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gakde._search.priors import COUNT_STRENGTHS, TILT_ROWS
 from gakde._typing import Floats, Indices
 
+# The strengths on offer for a table's prior, in imaginary rows.
+COUNT_STRENGTHS = np.geomspace(0.06, 600, 11)
+# A kernel's tilt toward a level is steadied by this many imaginary rows.
+TILT_ROWS = 3.0
 # A table of more entries than the first is shared by all kernels. None has more than the second.
 MOST_OWN_ENTRIES, MOST_SHARED_ENTRIES = 512, 1 << 18
 # An edge must gain this much log-likelihood in all, and this much for each row.

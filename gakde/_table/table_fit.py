@@ -17,8 +17,8 @@ from gakde._table.field_choice import FieldChoice, describe_fields
 from gakde._table.kernel_search import fit_kernels
 from gakde._table.recalibration import recalibrate
 from gakde._table.relation_search import find_relations
-from gakde._table.training import Design, rare_probability, resolve
-from gakde._typing import Generator
+from gakde._table.training import Design, Trainer, rare_probability, resolve
+from gakde._typing import Generator, Indices
 from gakde.columns import Real
 
 # The kernels learn from a sample of this many rows, of this share of all, or of so many rows for
@@ -32,6 +32,7 @@ class TableFit(NamedTuple):
 
     density: Density
     size_scores: dict[int, float]
+    folds: list[tuple[Indices, Density]]  # entries, each lot with a density that has not seen it
 
 
 def fit_table(
@@ -41,6 +42,7 @@ def fit_table(
     rng: Generator,
     reporter: ProgressReporter,
     n_threads: int,
+    n_folds: int = 0,
 ) -> TableFit:
     """Set the derived fields aside, choose a design, fit its kernels, and bring those back."""
     reporter.n_stages = 3
@@ -48,6 +50,7 @@ def fit_table(
     fields, rare = [choice.field for choice in choices], rare_probability(observations)
     share = int(SAMPLE_SHARE * len(observations.indices))
     n_rows = max(SAMPLE_ROWS, share, ROWS_PER_KERNEL * (budget or 0))
+    n_folds *= len(observations.indices) <= n_rows
     observations = sample_rows(observations, n_rows, rng, fields)
     rows = observations.rows
     relations = find_relations(
@@ -58,13 +61,18 @@ def fit_table(
 
     trainer = choose_design(design, observations, rng, reporter, n_threads)
     trainer.learn_from(observations)
-    size_scores = fit_kernels(trainer, budget, rng, reporter)
+    size_scores, folds = fit_kernels(trainer, budget, n_folds, rng, reporter)
 
-    cells, weights = rows.values[observations.indices], trainer.weights
-    density = recalibrate(trainer.density(), trainer.design.choices, cells, weights, n_threads)
-    if relations:
-        density = resolve(with_derived_fields(density, derived, relations, rng), rng, derived)
-    return TableFit(with_indicators(density, cells, weights, rng), size_scores)
+    def finish(own: Trainer) -> Density:
+        cells, weights = own.observations.rows.values[own.observations.indices], own.weights
+        density = recalibrate(own.density(), own.design.choices, cells, weights, n_threads)
+        if relations:
+            density = resolve(with_derived_fields(density, derived, relations, rng), rng, derived)
+        return with_indicators(density, cells, weights, rng)
+
+    return TableFit(
+        finish(trainer), size_scores, [(entries, finish(own)) for entries, own in folds]
+    )
 
 
 def _as_derived(choice: FieldChoice) -> Field:

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from gakde._density.density import Density
-from gakde._density.kernels import Kernels, Structure, as_conditional, as_joint, join, join_tables
+from gakde._density.kernels import Kernels, Structure, as_conditional, join, join_tables
 from gakde._engine.runtime import in_parallel, threads_for
 from gakde._engine.table_scorer import exact_rows
 from gakde._rows.distinct import Rows
@@ -20,7 +20,7 @@ from gakde._rows.measures import measure_columns
 from gakde._rows.observations import Observations
 from gakde._schema.encoder import Encoder
 from gakde._schema.field import Field
-from gakde._search.standardized import BACKGROUND_WIDTH, StandardTable
+from gakde._search.standardized import StandardTable
 from gakde._table.field_choice import FieldChoice
 from gakde._table.forest_choice import (
     CodedRows,
@@ -77,7 +77,7 @@ class Trainer:
 
     def learn_from(self, observations: Observations) -> None:
         """Go on with other rows. Each latent number starts anywhere in its step."""
-        self._observations, weights = observations, observations.weights
+        self.observations, weights = observations, observations.weights
         self.weights = weights * (observations.local_rows / weights.sum())
         self.encoder = replace(self.encoder, rare=rare_probability(observations))
         rows, logs = self._encode(observations.rows.values[observations.indices])
@@ -144,9 +144,10 @@ class Trainer:
         n_rows, n_codes = self.codes.shape
         stride = 1 + n_rows // max(FOREST_ROWS, FOREST_PAIRS // (1 + n_codes**2))
         n_levels, gains = self.structure.n_levels, np.full((n_codes, n_codes), -np.inf)
-        seen = np.where(np.isnan(self._seen), -1, self.codes)
-        rows = CodedRows(seen, n_levels, self.weights, self.owners)
-        some = CodedRows(seen[::stride], n_levels, self.weights[::stride], self.owners[::stride])
+        rows = self._coded_rows()
+        some = CodedRows(
+            rows.codes[::stride], n_levels, self.weights[::stride], self.owners[::stride]
+        )
         flags = {
             self.encoder.codes[field]: hidden
             for hidden, group in enumerate(self.design.one_hot, len(self.encoder.codes))
@@ -191,8 +192,8 @@ class Trainer:
         )
         entries = structure.entries(np.where(is_needed, self.codes, self._seen))
         each = np.arange(len(residuals))
-        rows = Rows(np.hstack([residuals, entries]), self._observations.weights, each)
-        observations = replace(self._observations, rows=rows, indices=each)
+        rows = Rows(np.hstack([residuals, entries]), self.observations.weights, each)
+        observations = replace(self.observations, rows=rows, indices=each)
         shapes = structure.shapes
         return StandardTable(observations, self._measures, shapes, self._rng, self._n_threads)
 
@@ -207,19 +208,26 @@ class Trainer:
         self.complete()
         if forest and (self.design.has_forest or self.design.one_hot):
             self.choose_forest()
+        elif shared := self.structure.shared:
+            rows, parents = self._coded_rows(), self.structure.parents
+            shared = {child: shared_table(rows, parents[child], child) for child in shared}
+            self.structure = replace(self.structure, shared=shared)
         self.estimate_shifts()
         data = self.standardized()
         return data, data.in_standard_units(self.kernels.body)
 
     def refit_kernels(self, data: StandardTable, kernels: Kernels) -> None:
         """Adopt these kernels after some steps of EM."""
-        background = background_of(data)
-        kernels = data.everything.improve(kernels, ROUND_STEPS, retune=True, background=background)
-        self.take_kernels(join([kernels, background]), data)
+        kernels = data.everything.improve(kernels, ROUND_STEPS, background=data.background)
+        self.take_kernels(join([kernels, data.background]), data)
 
     def run_round(self, forest: bool) -> None:
         """Refit the structure, with a new forest or the same, and then the kernels."""
         self.refit_kernels(*self.refit_structure(forest))
+
+    def _coded_rows(self) -> CodedRows:
+        seen = np.where(np.isnan(self._seen), -1, self.codes)
+        return CodedRows(seen, self.structure.n_levels, self.weights, self.owners)
 
     def _residuals(self) -> Floats:
         shifts = self.structure.total_shifts(self.codes, self._numbers.shape[1])
@@ -250,18 +258,6 @@ class Trainer:
         tables = join_tables([shared_table(rows, -1, code) for code in range(len(n_levels))], 1)
         gaussian = measures.location[None], np.diag(measures.scale**2)[None]
         self.kernels = Kernels.finished(np.ones(1), *gaussian, tables)
-
-
-def background_of(data: StandardTable) -> Kernels:
-    """Return a kernel that is broad in every number and code, whatever predicts them."""
-    d = data.real.n_features
-    numbers = np.nan_to_num(data.rows.values[~data.remote, :d])
-    variances = BACKGROUND_WIDTH * np.maximum((numbers**2).mean(axis=0), 1)
-    frequencies = data.real.frequencies
-    tables = (frequencies + as_joint(np.ones(len(frequencies)), data.real.shapes)) / 2
-    weight = np.array([0.5 / max(data.n_rows, 10)])
-    broad = Kernels.plain(weight, np.zeros((1, d)), np.diag(variances)[None], tables[None])
-    return broad._replace(is_background=np.ones(1, bool))
 
 
 def resolve(density: Density, rng: Generator, only: Collection[int] | None = None) -> Density:

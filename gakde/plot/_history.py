@@ -11,9 +11,9 @@ from gakde.plot._style import INK, KEPT, LEGEND, panel
 
 
 def fitness(estimator: Any, *, ax: Axes | None = None) -> Axes:
-    """Draw a fitted `GAKDE`'s best and mean fitness, V, by generation. Higher is better."""
+    """Draw a fitted `GAKDE`'s best and mean fitness by generation. Higher is better."""
     history = fitted(estimator, "history_")
-    ax = _panel(estimator, ax)
+    ax = panel(ax)
     _trace(ax, history, "fitness", color=INK, linewidth=1.8, label="best", zorder=3)
     _trace(ax, history, "mean_fitness", color=KEPT, linewidth=1.1, label="population mean")
     ax.set_ylabel("fitness")
@@ -24,7 +24,7 @@ def fitness(estimator: Any, *, ax: Axes | None = None) -> Axes:
 def bandwidth(estimator: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the bandwidth, h, of a fitted `GAKDE`'s best chromosome by generation."""
     history = fitted(estimator, "history_")
-    ax = _panel(estimator, ax)
+    ax = panel(ax)
     _trace(ax, history, "bandwidth", color=INK, linewidth=1.8)
     ax.set_ylabel("bandwidth")
     return ax
@@ -36,7 +36,7 @@ def multiplicities(estimator: Any, *, by_row: bool = False, ax: Axes | None = No
     With `by_row`, draw instead each row's multiplicity at its number in X.
     """
     rows, counts = np.unique(fitted(estimator, "chromosome_"), return_counts=True)
-    ax = _panel(estimator, ax)
+    ax = panel(ax)
     if by_row:
         ax.vlines(rows, 0, counts, color=INK, linewidth=1)
         ax.plot(rows, counts, "o", color=KEPT, markeredgecolor="white", markeredgewidth=0.6)
@@ -46,13 +46,6 @@ def multiplicities(estimator: Any, *, by_row: bool = False, ax: Axes | None = No
         ax.set(xlabel="multiplicity", ylabel="rows")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(_whole_numbers())
-    return ax
-
-
-def _panel(estimator: Any, ax: Axes | None) -> Axes:
-    ax = panel(ax)
-    if getattr(estimator, "bandwidth_type", None) == "adaptive":
-        ax.set_title("the starting search, on standardised rows", fontsize="medium")
     return ax
 
 

@@ -122,11 +122,12 @@ static void assign(const gk_mixture *mixture, const double *tile, unsigned char 
     EACH(u, GK_TILE / LANES) {
         const vec log_density = v_add(COLUMN(left, 0, u), v_log2(COLUMN(total, 0, u)));
         v_store(scores + u * LANES, v_mul(log_density, v_set(LN2)));
+        if (!draws) continue;
         v_store(left + u * LANES, v_sub(one, COLUMN(draws, 0, u)));
         v_store(total + u * LANES, v_div(one, COLUMN(total, 0, u)));
         v_store(draws + u * LANES, zero);
     }
-    for (ptrdiff_t k = 0; k < mixture->n_kernels; k++) {
+    for (ptrdiff_t k = 0; draws && k < mixture->n_kernels; k++) {
         vec loss = zero;
         if (!active[k]) continue;
         EACH(u, GK_TILE / LANES) {

@@ -182,7 +182,8 @@ typedef struct {
                      double cutoff, double *sums, double *scratch);
 
     /* Replaces each row's uniform draw by the number of a kernel drawn by its share, writes its
-     * natural log-density, and adds -w log(1 - share) to each kernel's loss. */
+     * natural log-density, and adds -w log(1 - share) to each kernel's loss. With no `draws`, it
+     * only writes the log-densities. */
     void (*assign)(const gk_mixture *mixture, const double *tile, unsigned char *active,
                    double cutoff, double *draws, double *scores, double *losses, double *scratch);
 

@@ -7,11 +7,14 @@ import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import logsumexp, multigammaln, softmax
+from scipy.special import logsumexp, softmax
 
-from gakde._density.kernels import Kernels, as_conditional, as_joint, join
+from gakde._density.kernels import Kernels, as_conditional, as_joint
 from gakde._engine import _core, em, merging, score
 from gakde._engine.kernel_sums import to_tiles, unpack_symmetric
+from gakde._engine.priors import Priors
+from gakde._search.em import TrainingRows, as_genes
+from gakde._search.merging import merge_closest
 
 TILE = _core.TILE_ROWS
 # The last is cut into several pieces for the threads.
@@ -37,26 +40,25 @@ class Problem(NamedTuple):
     rounding: np.ndarray
     shapes: tuple
 
-    @property
-    def layout(self):
-        return _core.Layout(self.rounding, self.shapes, np.isnan(self.rows).any())
+    def training(self, cutoff=NO_CUTOFF, n_threads=1):
+        rows = TrainingRows(self.rows, self.weights, self.rounding, self.shapes, n_threads)
+        rows.cutoff = cutoff
+        return rows
 
     @property
     def packed(self):
-        return self.layout.pack(*self.kernels[:4], 1)
+        return self.training().pack(self.kernels)
 
-    @property
-    def tiles(self):
-        return to_tiles(self.rows, self.weights)
+    def mixtures(self, cutoff=NO_CUTOFF, n_threads=1):
+        return self.training(cutoff, n_threads)._mixtures(self.kernels, None)[1]
 
 
 def problem(rng, n_rows, d, shapes=(), missing=0, n_kernels=5):
-    mixture, prior = (oracles.random_mixture(rng, n_kernels, d + 1) for _ in range(2))
-    probabilities, counts = rng.uniform(0.1, 1, (2, n_kernels, sum(h * w for h, w in shapes)))
-    kernels = Kernels(
+    mixture = oracles.random_mixture(rng, n_kernels, d + 1)
+    probabilities = rng.uniform(0.1, 1, (n_kernels, sum(h * w for h, w in shapes)))
+    kernels = Kernels.finished(
         mixture.weights, mixture.centers[:, :d], mixture.covariances[:, :d, :d],
-        as_joint(probabilities, shapes), np.zeros(n_kernels, bool), rng.uniform(1, 4, n_kernels),
-        prior.covariances[:, :d, :d], counts,
+        as_joint(probabilities, shapes),
     ).copy()  # fmt: skip
     codes = [rng.integers(h * w, size=n_rows) for h, w in shapes]
     rows = np.column_stack([mixture.sample(n_rows, rng)[:, :d], *codes])
@@ -119,14 +121,15 @@ def dense_sums(case, logs):
     return np.ascontiguousarray(np.column_stack(sums))
 
 
-def dense_step(case, sums, fixed_centers=False):
+def dense_step(case, sums, priors, fixed_centers=False):
     """Return the M-step, where the old centre counts as a thousandth of a row."""
     kernels, d = case.kernels, len(case.rounding)
     n, first, second, counts = np.split(sums, [1, 1 + d, 1 + d * (d + 3) // 2], axis=1)
     shift = first / (n + 1e-3) * (not fixed_centers)
     scatter = unpack_symmetric(second, d) - shift[:, :, None] * first[:, None]
-    covariances = (scatter + kernels.prior_scatter) / (n[:, 0] + kernels.prior_rows)[:, None, None]
-    counts = counts[:, :-1] + kernels.prior_counts
+    prior_rows, prior_scatter, prior_counts = priors
+    covariances = (scatter + prior_scatter) / (n[:, 0] + prior_rows)[:, None, None]
+    counts = counts[:, :-1] + prior_counts
     return kernels._replace(
         weights=(n[:, 0] + 0.5) / (n + 0.5).sum(),
         centers=kernels.centers + shift,
@@ -135,29 +138,19 @@ def dense_step(case, sums, fixed_centers=False):
     )
 
 
-def expect(case, cutoff=NO_CUTOFF, active=None, n_threads=1):
-    tiles = case.tiles
-    active = np.ones((len(tiles), case.kernels.size), np.uint8) if active is None else active
-    return em.expect(case.layout, tiles, case.packed, active, cutoff, n_threads)
+def own_priors(case, n_rows):
+    """Each kernel is its own prior, less the rounding, which the M-step adds."""
+    scatters = n_rows[:, None, None] * case.kernels.covariances
+    variances = np.einsum("kjj->kj", scatters)
+    variances[:] = np.maximum(variances - n_rows[:, None] * case.rounding, 0)
+    return n_rows, scatters, n_rows[:, None] * case.kernels.probabilities
 
 
-def assign(case, uniforms, cutoff, n_threads=1):
-    tiles, n = case.tiles, len(case.rows)
-    draws, scores = np.resize(uniforms, (len(tiles), TILE)), np.empty((len(tiles), TILE))
-    active = np.ones((len(tiles), case.kernels.size), np.uint8)
-    losses = em.assign(case.layout, tiles, case.packed, active, cutoff, draws, scores, n_threads)
-    return losses, draws.ravel()[:n], scores.ravel()[:n]
-
-
-def fit_pairs(cases, n_steps, n_threads=1):
-    edges = np.cumsum([0, *(len(case.tiles) for case in cases)], dtype=np.intp)
-    tiles, spans = (
-        np.concatenate([c.tiles for c in cases]),
-        np.column_stack([edges[:-1], edges[1:]]),
-    )
-    pairs = join([case.kernels for case in cases])
-    parameters = em.Parameters(cases[-1].layout, pairs)
-    return parameters.fit_pairs(tiles, spans, 0, NO_CUTOFF, n_steps, n_threads), pairs
+def chosen_priors(case, sums):
+    rows, d = case.training(), len(case.rounding)
+    found = Priors(rows.layout, rows.conditional_frequencies, 1, len(sums)).for_sums(sums)
+    scatters = found[:, 1 + d : 1 + d + d * d].reshape(len(sums), d, d)
+    return found[:, 0], scatters, found[:, 1 + d + d * d :]
 
 
 def assert_same_kernels(actual, expected, tolerance):
@@ -187,7 +180,8 @@ def test_the_e_step_matches_numpy(instruction_set, rng, shape):
         SIZES * 2, [1, 5, 9] + [5] * 3, [NO_CUTOFF] * 3 + [3] * 3, strict=True
     ):
         case = problem(rng, n_rows, *shape, n_kernels)
-        (likelihood, sums), logs = expect(case, cutoff), dense_logs(case, cutoff)
+        sums, logs = case.mixtures(cutoff).expect()[0], dense_logs(case, cutoff)
+        likelihood = case.mixtures(cutoff).improve(1, True, 0)[0] * case.weights.sum()
         assert likelihood == pytest.approx(case.weights @ logsumexp(logs, axis=1), 1e-11, 1e-11)
         assert_allclose(sums, dense_sums(case, logs), rtol=1e-10, atol=1e-12 * n_rows)
 
@@ -196,10 +190,10 @@ def test_a_kernel_is_switched_off_on_the_tiles_far_from_it(instruction_set, rng)
     centers = np.array([[0.0], [50.0], [100.0]])
     rows = centers.repeat(TILE, axis=0) + rng.normal(size=(3 * TILE, 1))
     rows[TILE - 1] = 50
-    kernels = Kernels.plain(np.ones(3), centers, np.ones((3, 1, 1)))
-    active = np.ones((3, 3), np.uint8)
-    _, sums = expect(Problem(rows, np.ones(len(rows)), kernels, np.zeros(1), ()), 14.0, active)
-    assert active.tolist() == [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
+    kernels = Kernels.finished(np.ones(3), centers, np.ones((3, 1, 1)))
+    mixtures = Problem(rows, np.ones(len(rows)), kernels, np.zeros(1), ()).mixtures(14.0)
+    sums = mixtures.expect()[0]
+    assert np.asarray(mixtures.active)[0].tolist() == [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
     assert_allclose(sums[:, 0], [TILE - 1, TILE + 1, TILE], rtol=1e-13)
 
 
@@ -207,69 +201,85 @@ def test_a_kernel_is_switched_off_on_the_tiles_far_from_it(instruction_set, rng)
 def test_a_kernel_that_is_switched_off_takes_no_share(instruction_set, rng, shape):
     case, active = problem(rng, 2 * TILE, *shape, 3), np.array([[0, 1, 1], [1, 0, 1]], np.uint8)
     logs = np.where(active.repeat(TILE, axis=0), dense_logs(case), -np.inf)
-    assert_allclose(expect(case, active=active)[1], dense_sums(case, logs), rtol=1e-11, atol=1e-11)
+    mixtures = case.mixtures()
+    np.asarray(mixtures.active)[0] = active
+    assert_allclose(mixtures.expect()[0], dense_sums(case, logs), rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.parametrize("far", [60, 1e6, 1e50])
 def test_a_far_row_goes_to_its_likeliest_kernel(instruction_set, rng, far):
     case = problem(rng, 10, 2)
     case.rows[-1] = far, -far
-    (likelihood, sums), logs = expect(case), dense_logs(case)
-    assert likelihood == pytest.approx(case.weights @ logsumexp(logs, axis=1), rel=1e-12)
+    sums, logs = case.mixtures().expect()[0], dense_logs(case)
+    assert_allclose(case.training().score(case.kernels), logsumexp(logs, axis=1), rtol=1e-12)
     assert_allclose(sums[:, 0], case.weights @ softmax(logs, axis=1), rtol=1e-11)
 
 
 @every_shape
 @pytest.mark.parametrize("fixed_centers", [False, True])
-def test_the_m_step_matches_numpy(rng, shape, fixed_centers):
-    case = problem(rng, 40, *shape)
-    sums = dense_sums(case, rng.normal(size=(40, 5)) + np.array([0, 2, -5, -np.inf, 0]))
-    expected = dense_step(case, sums, fixed_centers)
-    packed = em.Parameters(case.layout, case.kernels).maximize(sums, fixed_centers, 1)
-    assert_same_kernels(case.kernels, expected, 1e-10)
-    assert_array_equal(case.kernels.covariances, case.kernels.covariances.swapaxes(1, 2))
-    assert_array_equal(packed, case.packed)
+def test_steps_with_held_priors_match_numpy(instruction_set, rng, shape, fixed_centers):
+    case, held = problem(rng, 40, *shape), rng.uniform(1, 4, 5)
+    actual = case.training().improve(case.kernels, 2, held=held, fixed_centers=fixed_centers)
+    priors = own_priors(case, held)
+    for _ in range(2):
+        sums = dense_sums(case, dense_logs(case))
+        case = case._replace(kernels=dense_step(case, sums, priors, fixed_centers))
+    assert_same_kernels(actual, case.kernels, 1e-8)
+    assert_array_equal(actual.covariances, actual.covariances.swapaxes(1, 2))
+
+
+@every_shape
+def test_the_first_step_chooses_the_priors_from_its_sums(rng, shape):
+    case = problem(rng, 60, *shape)
+    sums = dense_sums(case, dense_logs(case))
+    expected = dense_step(case, sums, chosen_priors(case, sums))
+    assert_same_kernels(case.training().improve(case.kernels, 1), expected, 1e-7)
+
+
+def test_a_background_takes_its_share_and_does_not_change(rng):
+    case = problem(rng, 50, 2)
+    body, background, held = case.kernels.take(np.arange(4)), case.kernels.take([4]), np.ones(5)
+    expected = dense_step(case, dense_sums(case, dense_logs(case)), own_priors(case, held))
+    actual = case.training().improve(body, 1, held=1, background=background)
+    assert_same_kernels(actual, expected.take(np.arange(4)).normalized(), 1e-9)
+
+
+@pytest.mark.parametrize("shape", [PLAIN[2], MIXED[2]], ids=str)
+def test_mixtures_of_different_sizes_and_rows_are_fitted_as_if_alone(rng, shape):
+    case, sizes = problem(rng, 3 * TILE, *shape), np.array([5, 2, 4])
+    parts = [(np.arange(n), case.weights[:n]) for n in (3 * TILE, 70)]
+    rows, homes = case.training().like(case.rows, case.weights, parts), np.array([1, 0, 1])
+    genes = np.tile(as_genes(case.kernels), (3, 1, 1))
+    em.Mixtures(rows, homes, genes, sizes, rows.pack(None)).improve(3, True, 0)
+    for own, size, (indices, weights) in zip(genes, sizes, (parts[h] for h in homes), strict=True):
+        alone = rows.like(case.rows[indices], weights)
+        alone.tolerance = 0
+        expected = alone.improve(case.kernels.take(np.arange(size)), 3)
+        assert_same_kernels(rows.as_kernels(own[:size]).normalized(), expected, 1e-9)
 
 
 @pytest.mark.parametrize("offset", [0, 1e6])
 def test_rows_on_a_line_leave_the_covariance_positive_definite(rng, offset):
     rows = np.outer(rng.normal(size=50) + offset, [1, 1.8, -3])
-    kernels = Kernels.plain(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
-    kernels.prior_rows[:] = kernels.prior_scatter[:] = 0
-    case = Problem(rows, np.ones(50), kernels, np.zeros(3), ())
-    assert np.isfinite(em.Parameters(case.layout, kernels).maximize(expect(case)[1], 0, 1)).all()
+    kernels = Kernels.finished(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
+    training = Problem(rows, np.ones(50), kernels, np.zeros(3), ()).training()
+    assert np.isfinite(training.pack(training.improve(kernels, 1, held=0))).all()
 
 
 @every_shape
 def test_the_assignment_matches_numpy(instruction_set, rng, shape):
     for n_rows, n_kernels, cutoff in zip(SIZES, [1, 5, 5], [14.0, 14.0, 3.0], strict=True):
-        case, uniforms = problem(rng, n_rows, *shape, n_kernels), rng.random(n_rows)
-        (losses, owners, scores), logs = assign(case, uniforms, cutoff), dense_logs(case, cutoff)
-        shares = softmax(logs, axis=1)
+        case = problem(rng, n_rows, *shape, n_kernels)
+        case.weights[::7] = 50  # a heavy row goes to its median kernel
+        owners, scores, losses = case.training(cutoff).assign(case.kernels)
+        shares = softmax(logs := dense_logs(case, cutoff), axis=1)
         expected = -case.weights @ np.log(np.maximum(1 - shares, 2**-cutoff))
-        assert_allclose(losses, expected, rtol=1e-9, atol=1e-12)
+        expected += case.weights.sum() * np.log1p(-np.minimum(case.kernels.weights, 1 - 1e-12))
+        assert_allclose(losses, expected, rtol=1e-9, atol=1e-9)
         assert_allclose(scores, logsumexp(logs, axis=1), rtol=1e-11, atol=1e-11)
-        assert_array_equal(owners, (shares.cumsum(axis=1) < 1 - uniforms[:, None]).sum(axis=1))
-
-
-@pytest.mark.parametrize("uniform", [0.0, 1 - 2**-53])
-def test_an_extreme_draw_picks_a_kernel_with_a_share(instruction_set, rng, uniform):
-    case = problem(rng, TILE, 3)
-    owners = assign(case, [uniform], 3.0)[1].astype(int)
-    assert np.isfinite(dense_logs(case, 3.0)[range(TILE), owners]).all()
-
-
-@every_shape
-def test_pairs_are_fitted_as_by_numpy(instruction_set, rng, shape):
-    cases = [problem(rng, n_rows, *shape, 2) for n_rows in SIZES]
-    cases = [case._replace(rounding=cases[0].rounding) for case in cases]
-    likelihoods, pairs = fit_pairs(cases, 2)
-    for i, case in enumerate(cases):
-        for _ in range(2):
-            case = case._replace(kernels=dense_step(case, dense_sums(case, dense_logs(case))))
-        expected = case.weights @ logsumexp(dense_logs(case), axis=1)
-        assert likelihoods[i] == pytest.approx(expected, 1e-8, 1e-9)
-        assert_same_kernels(pairs.take(np.array([2 * i, 2 * i + 1])), case.kernels, 1e-8)
+        tile, place = np.divmod(np.arange(n_rows), TILE)
+        draws = np.where(case.weights == 50, 0.5, ((49 * place + 37 * tile) % TILE + 0.5) / TILE)
+        assert_array_equal(owners, (shares.cumsum(axis=1) < 1 - draws[:, None]).sum(axis=1))
 
 
 @pytest.mark.parametrize("shape", PLAIN, ids=str)
@@ -279,32 +289,10 @@ def test_the_nearest_rows_match_numpy(instruction_set, rng, n_rows, shape):
     # The last row, which also pads the last tile, is the nearest to one kernel.
     case.rows[-1], allowed = case.kernels.centers[0], np.append(rng.random(n_rows - 1) < 0.7, True)
     logs, most = np.where(allowed, dense_logs(case).T, -np.inf), allowed.sum()
+    tiles = case.training().tiles
     for count, n_threads in [(1, 1), (min(6, most), 2), (most, 7)]:
-        actual = em.nearest(case.tiles, case.packed, allowed.astype(np.uint8), count, n_threads)
+        actual = em.nearest(tiles, case.packed, allowed.astype(np.uint8), count, n_threads)
         assert_array_equal(actual, np.argsort(-logs, axis=1)[:, :count])
-
-
-@pytest.mark.parametrize("d", [1, 2, 3, 19])
-def test_the_evidence_for_a_prior_matches_numpy(instruction_set, rng, d):
-    counts, strengths = np.array([1.5, 6.0, 400.0]), np.array([1.0, 30.0])
-    factors = [rng.normal(size=(int(count) + 1, d)) for count in counts]
-    scatters = np.array([factor.T @ factor for factor in factors])
-    targets = np.array([oracles.random_mixture(rng, 3, d).covariances for _ in range(2)])
-
-    def dense(log_scales):
-        before, priors = (
-            strengths + d + 1,
-            np.exp(log_scales)[..., None, None] * targets[:, :, None],
-        )
-        after = before + counts[:, None] - 1
-        volumes = np.linalg.slogdet([priors, priors + scatters[:, None]])[1]
-        gammas = multigammaln(after / 2, d) - multigammaln(before / 2, d)
-        pull = ((log_scales - np.log(strengths)) / 1.5) ** 2
-        return gammas + (before * volumes[0] - after * volumes[1] - pull) / 2
-
-    evidence, log_scales = em.wishart_evidence(scatters, counts, targets, strengths, 1.5, 2)
-    assert_allclose(evidence, dense(log_scales), rtol=1e-8, atol=1e-7)
-    assert (evidence > np.maximum(dense(log_scales - 0.05), dense(log_scales + 0.05))).all()
 
 
 @pytest.mark.parametrize("shape", [PLAIN[-1], *MIXED[1:4]], ids=str)
@@ -326,9 +314,16 @@ def test_the_pair_that_gains_least_entropy_is_merged_with_its_moments(instructio
     pair = min(combinations(range(7), 2), key=lambda p: entropy(*p) - entropy(p[0]) - entropy(p[1]))
     for size, expected in [(6, merged(*pair)), (1, merged(*range(7)))]:
         kernels = case.kernels.copy()
-        alive = merging.Merger(case.layout, kernels).reduce(size, -np.inf, 7, 2)
+        alive = merging.Merger(case.training().layout, kernels, 2).reduce(size, -np.inf)
         (kept,) = alive if size == 1 else set(alive) & set(pair)
         assert_same_kernels([field[kept] for field in kernels[:4]], expected, 1e-10)
+
+    # Each later kernel is absorbed by the cheapest of the first three.
+    partners = [min(range(3), key=lambda i: entropy(i, k) - entropy(i)) for k in range(3, 7)]
+    absorbed = merge_closest(case.kernels, 3, case.shapes, 2, n_absorbing=3)
+    for i in range(3):
+        expected = merged(i, *(3 + np.flatnonzero(np.equal(partners, i))))
+        assert_same_kernels([field[i] for field in absorbed[:4]], expected, 1e-10)
 
 
 @pytest.mark.parametrize("n_rows", [1, TILE, 37 * TILE + 5])
@@ -349,35 +344,13 @@ def test_tiles_hold_the_chosen_rows_by_column(rng, n_rows):
     assert_array_equal(to_tiles(rows, weights, indices, 2).swapaxes(1, 2).reshape(-1, 4), expected)
 
 
-def test_the_shapes_of_columns_match_numpy(rng):
-    rows = np.column_stack([rng.exponential(size=2 * TILE), rng.integers(4, size=2 * TILE)])
-    rows[5, 0], weights = np.nan, rng.random(2 * TILE) * (rng.random(2 * TILE) > 0.1)
-    tiles, owned = to_tiles(rows, weights), np.array([1, 0])
-    centers, variances = rng.normal(size=(2, 2)), rng.uniform(1, 2, (2, 2))
-    probes = rng.integers(TILE, size=(2, 3))
-    shapes = em.column_shapes(tiles, owned, centers, variances, probes, 2)
-    for k, j in np.ndindex(2, 2):
-        cells, shares = tiles[owned[k], j], tiles[owned[k], -1] / tiles[owned[k], -1].sum()
-        z = np.nan_to_num(cells - centers[k, j])
-        second, third, fourth = (shares @ (z - shares @ z) ** power for power in (2, 3, 4))
-        assert shapes[k, j, 0] == pytest.approx((third**2 / second + second**2) / fourth)
-        # Only the second column repeats its values.
-        assert_allclose(shapes[k, j, 1:], j * (cells[probes[k], None] == cells) @ shares)
-
-
 @pytest.mark.parametrize("shape", [PLAIN[2], MIXED[2]], ids=str)
 def test_em_is_bit_identical_on_any_threads(instruction_set, rng, shape):
-    case, uniforms = problem(rng, 150 * TILE + 1, *shape, 120), rng.random(1000)
-    pairs = [problem(rng, 3 * TILE, *shape, 2) for _ in range(20)]
+    case = problem(rng, 150 * TILE + 1, *shape, 60)
 
     def results(n_threads):
-        likelihoods, fitted = fit_pairs(pairs, 3, n_threads)
-        parts = (
-            *expect(case, 14.0, n_threads=n_threads),
-            *assign(case, uniforms, 14.0, n_threads),
-            likelihoods,
-            *fitted,
-        )
+        rows = case.training(14.0, n_threads)
+        parts = (*rows.improve(case.kernels, 2), *rows.assign(case.kernels))
         return [np.asarray(part).tobytes() for part in parts]
 
     assert results(1) == results(2) == results(7)

@@ -120,9 +120,10 @@ class TestTheCallback:
 
     def test_it_sees_the_stages_in_order_with_the_best_so_far(self):
         seen = []
-        quick(callback=seen.append).fit(X)
-        genetic, adaptive = seen[:5], seen[5:]
-        for name, stage in (("genetic", genetic), ("adaptive", adaptive)):
+        kde = quick(callback=seen.append).fit(X)
+        founders, adaptive = seen[:-5], seen[-5:]
+        assert_array_equal([p.fitness for p in adaptive], kde.history_["fitness"])
+        for name, stage in (("founders", founders), ("adaptive", adaptive)):
             assert {p.stage for p in stage} == {name}
             assert [p.generation for p in stage] == list(range(1, len(stage) + 1))
             assert (np.diff([p.fitness for p in stage]) >= 0).all()
@@ -138,7 +139,7 @@ class TestTheCallback:
         ("kind", "stop"),
         [
             ("full", ("genetic", 2)),
-            ("adaptive", ("genetic", 1)),
+            ("adaptive", ("founders", 1)),
             ("adaptive", ("adaptive", 1)),
             ("adaptive", ("adaptive", 2)),
         ],
@@ -150,7 +151,7 @@ class TestTheCallback:
             seen.append(progress[:2])
             return stop in seen
 
-        kde = quick(n_genes, bandwidth_type=kind, callback=callback).fit(X)
+        kde = quick(n_genes, bandwidth_type=kind, centers="rows", callback=callback).fit(X)
         assert seen.index(stop) == len(seen) - 1
         assert_array_equal(X[kde.support_], kde.mixture_.centers)
         assert np.isfinite(kde.score(X))

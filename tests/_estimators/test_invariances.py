@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 from processes import PATIENCE, environment
 
 from gakde import GAKDE, datasets
-from gakde._engine import _core, em, lscv
+from gakde._engine import _core, lscv
+from gakde._search.em import TrainingRows
 
 KINDS = ["scalar", "diag", "full", "adaptive"]
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -140,7 +141,13 @@ def thread_counts(monkeypatch):
 
     watch(lscv, "fitness_of_chromosomes")
     watch(lscv, "moments")
-    watch(em, "expect")
+    choose = TrainingRows.threads_for
+
+    def threads_for(rows, work):
+        records.setdefault("expect", set()).add(count := choose(rows, work))
+        return count
+
+    monkeypatch.setattr(TrainingRows, "threads_for", threads_for)
     return records
 
 

@@ -106,7 +106,7 @@ def skewed_clusters(rng):
 def test_a_callback_sees_each_stage_and_may_stop_any(rng):
     X, stages = skewed_clusters(rng), []
     TableKDE(random_state=0, callback=lambda progress: stages.append(progress.stage)).fit(X)
-    assert list(dict.fromkeys(stages)) == ["warps", "adaptive", "averaging"]
+    assert list(dict.fromkeys(stages)) == ["warps", "founders", "adaptive"]
     for stage in dict.fromkeys(stages):
         seen = []
 
@@ -118,7 +118,7 @@ def test_a_callback_sees_each_stage_and_may_stop_any(rng):
         assert seen == stages[: stages.index(stage) + 1]
 
 
-@pytest.mark.parametrize("stage", ["warps", "adaptive", "averaging"])
+@pytest.mark.parametrize("stage", ["warps", "founders", "adaptive"])
 def test_ctrl_c_leaves_the_last_fit_and_closes_the_bar(kde, stage, capsys, rng):
     def interrupt(progress):
         if progress.stage == stage:

@@ -206,9 +206,9 @@ def test_the_scalar_model_is_the_papers_density(X):
 @pytest.mark.filterwarnings("ignore::gakde.exceptions.RowCentersWarning")
 def test_an_integer_is_a_hard_budget_of_real_rows(rng, kind, n_genes):
     X = rng.normal(size=(100, 3)) + 20 * rng.integers(3, size=(100, 3))
-    kde = quick(n_genes, kind, n_generations=3).fit(X)
-    assert 1 <= len(kde.support_) == len(set(kde.support_)) <= n_genes
-    assert kde.n_genes_ == len(kde.chromosome_) == n_genes
+    kde = quick(n_genes, kind, n_generations=3, centers="rows").fit(X)
+    assert 1 <= len(kde.support_) == len(set(kde.support_)) <= kde.n_genes_ == n_genes
+    assert len(kde.chromosome_) == (len(kde.support_) if kind == "adaptive" else n_genes)
     assert kde.condensation_ratio_ == len(kde.support_) / 100
     np.testing.assert_array_equal(X[kde.support_], kde.mixture_.centers)
 
@@ -226,7 +226,7 @@ def test_the_automatic_size_is_the_best_that_was_tried(X, kind):
 def test_the_automatic_size_grows_with_the_structure(rng, kind):
     plain = rng.normal(size=(500, 2))
     clustered = plain + 15 * rng.integers(4, size=(500, 2))
-    few, many = (quick("auto", kind).fit(X) for X in (plain, clustered))
+    few, many = (quick("auto", kind, centers="rows").fit(X) for X in (plain, clustered))
     sizes = [max(kde.size_scores_, key=kde.size_scores_.get) for kde in (few, many)]
     assert sizes[0] < 16 <= sizes[1]
     assert np.isfinite([*few.size_scores_.values(), *many.size_scores_.values()]).all()
@@ -304,8 +304,8 @@ def test_a_shape_is_not_flattened_onto_a_few_rows(rng, kind, n_rows, n_features)
 BAD_PARAMETERS = {
     "n_genes": [0, -1, 2.5, 3.0, True, None, "Auto", [5], 5001, 10**30],
     "bandwidth_type": ["Scalar", "diagonal", None, 1, ["full"]],
-    "population_size": [0, 1, 7, -2, 10.0, True, "10", None, 10_002],
-    "n_generations": [0, -1, 1.5, np.inf, True, None],
+    "population_size": [0, 1, 7, -2, 10.0, True, "10", 10_002],
+    "n_generations": [0, -1, 1.5, np.inf, True],
     "crossover_rate": [-0.1, 1.1, 0.96, np.nan, "0.4", None, True],
     "mutation_rate": [-0.1, 1.1, 0.53, np.nan, [0.1], 1j],
     "elite_fraction": [-0.1, 1.1, np.nan, np.inf, None, 10**400],

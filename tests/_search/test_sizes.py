@@ -32,11 +32,16 @@ def test_free_centres_find_clusters_in_many_columns(rng):
     assert truth.kl(mixture) < 0.09  # sampling noise alone costs 0.06
 
 
-def test_free_centres_leave_no_support_even_from_an_earlier_fit(rng):
-    X = rng.normal(size=(300, 2))
-    kde = fit(X)
-    assert_array_equal(X[kde.support_], kde.mixture_.centers)
-    assert not hasattr(kde.set_params(centers="free").fit(X), "support_")
+def test_a_free_kernels_support_is_its_most_typical_row(rng):
+    X = rng.normal(size=(300, 2)) + 5 * rng.integers(2, size=(300, 2))
+    kde = fit(X, bounds=None)
+    offsets = X[:, None] - kde.mixture_.centers
+    squares = np.einsum(
+        "nki,kij,nkj->nk", offsets, np.linalg.inv(kde.mixture_.covariances), offsets
+    )
+    assert_array_equal(kde.support_, squares.argmin(axis=0))
+    assert not np.isin(kde.mixture_.centers, X).any()
+    assert_array_equal(X[kde.set_params(centers="rows").fit(X).support_], kde.mixture_.centers)
 
 
 def test_real_rows_cost_little_and_stay_few_on_abalone():
@@ -49,7 +54,7 @@ def test_real_rows_cost_little_and_stay_few_on_abalone():
 def test_where_real_rows_cost_much_a_warning_says_how_much_and_names_the_cure(rng):
     X, fresh = rng.normal(size=(2, 2000, 20))
     with pytest.warns(RowCentersWarning, match='centers="free"') as caught:
-        on_rows = fit(X)
+        on_rows = fit(X, centers="rows")
     assert caught[0].filename == __file__
     cost = (fit(X, centers="free").score(fresh) - on_rows.score(fresh)) / len(fresh)
     stated = float(str(caught[0].message).split("about ")[1].split()[0])

@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gakde import GAKDE, DensityOutlierDetector
 from gakde._density.kernels import Kernels
-from gakde._search import wide_search
+from gakde._search import averaging
 from gakde._search.merging import merge_closest
-from gakde._search.split_proposals import _squared_lengths
 
 D = 32
 
@@ -27,14 +26,13 @@ def curved(rng, n_rows):
 def test_true_clusters_get_one_kernel_each_and_are_not_averaged(rng):
     means, shapes = 2 * rng.normal(size=(7, D)), rng.normal(size=(7, D, D)) / np.sqrt(D)
     X = np.vstack([means[k] + rng.normal(size=(200, D)) @ shapes[k] for k in range(7)])
-    assert free().fit(rng.permutation(X)).mixture_.n_kernels == 7 + 1
+    assert GAKDE(random_state=0).fit(rng.permutation(X)).mixture_.n_kernels == 7 + 1
 
 
 def test_an_average_of_members_beats_the_best_single_mixture(rng, monkeypatch):
     X, fresh = curved(rng, 400), curved(rng, 1000)
     averaged = free().fit(X).score_samples(fresh).mean()
-    monkeypatch.setattr(wide_search, "MOST_MEMBERS", 0)
-    monkeypatch.setattr(wide_search.WideSearch, "_beats", lambda *_: False)
+    monkeypatch.setattr(averaging, "MERGED_POOL", 0)  # there is room for one mixture only
     assert averaged > free().fit(X).score_samples(fresh).mean() + 1
 
 
@@ -74,13 +72,6 @@ def test_the_kernels_of_held_out_groups_do_not_score_them(rng):
 
 def test_mergers_go_on_below_the_size_while_they_cost_under_the_price(rng):
     centers = np.tile(5 * rng.normal(size=(20, D)), (2, 1)) + 1e-3 * rng.normal(size=(40, D))
-    kernels = Kernels.plain(np.full(40, 1 / 40), centers, np.tile(np.eye(D), (40, 1, 1)))
+    kernels = Kernels.finished(np.full(40, 1 / 40), centers, np.tile(np.eye(D), (40, 1, 1)))
     merged = merge_closest(kernels, 39, (), 2, price=1e-3)
     assert_allclose(merged.weights, np.full(20, 1 / 20))
-
-
-def test_squared_lengths_match_numpy(rng):
-    offsets, factors = rng.normal(size=(4, D)), rng.normal(size=(4, D, 2 * D))
-    covariances = factors @ factors.swapaxes(1, 2)
-    expected = offsets[:, None] @ np.linalg.solve(covariances, offsets[..., None])
-    assert_allclose(_squared_lengths(offsets, covariances), expected[:, 0])

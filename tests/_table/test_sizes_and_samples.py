@@ -42,7 +42,7 @@ def test_flags_are_allowed_more_kernels_than_as_many_numbers(rng):
         original = kernel_search.allowance
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(kernel_search, "allowance", lambda t: sizes.append(original(t)) or 8)
-            TableKDE(random_state=0, callback=bool).fit(X)
+            TableKDE(random_state=0, callback=lambda p: p.stage == "founders").fit(X)
         return sizes[0]
 
     numbers = rng.normal(size=(200, 12))

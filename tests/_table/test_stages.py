@@ -5,7 +5,8 @@ import pytest
 
 from gakde import TableKDE
 from gakde._density.kernels import Kernels
-from gakde._table import design_stages, kernel_search, table_fit, training
+from gakde._search import averaging
+from gakde._table import design_stages, table_fit, training
 from gakde.columns import Real
 
 N_HELD_OUT = 2000
@@ -105,7 +106,8 @@ def mean_score(make_table, n_kernels, n_rows):
 
 def test_averaging_gains_where_kernels_have_few_rows(monkeypatch):
     score = mean_score(numbers_and_their_noisy_products, "auto", 500)
-    monkeypatch.setattr(kernel_search, "is_better", lambda *_: True)  # the one mixture wins
+    monkeypatch.setattr(averaging, "MERGED_POOL", 0)  # there is room for one mixture only
+    monkeypatch.setattr(averaging, "_takes_draws", lambda _: False)
     assert score - mean_score(numbers_and_their_noisy_products, "auto", 500) > 0.005
 
 
