@@ -18,7 +18,7 @@ from gakde._alarms.tail_curve import weighted_quantiles
 from gakde._density.density import Density
 from gakde._density.imputation import impute
 from gakde._engine.scorer import Scorer
-from gakde._model.kernel_mixture import KernelMixture
+from gakde._model.kernel_mixture import KernelMixture, from_kernels
 from gakde._rows.distinct import Rows
 from gakde._rows.sampling import subsample
 from gakde._search.em import WIDE
@@ -111,6 +111,8 @@ class Smoothed(NamedTuple):
 
 def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0) -> Smoothed:
     """Widen the kernels of a mixture that was fitted to `n_rows` rows, and level their peaks."""
+    if (bounds := mixture.bounds) is not None:  # the images follow their kernels
+        mixture = from_kernels(mixture._kernels, mixture.feature_names)
     weights, d = mixture.weights, mixture.n_features
     share = SHRINKAGE_ROWS / (SHRINKAGE_ROWS + n_rows)
     added, most, level = (
@@ -123,7 +125,9 @@ def smooth(mixture: KernelMixture, rows: Rows, n_rows: float, trim: float = 0.0)
     (broad,) = weighted_quantiles(log_volumes, weights, [1 - BROADEST])
     weights = weights * np.exp(level * np.clip(log_volumes - broad, -300, 0))
     covariances += trim * (OWN_TAILS * covariances + AVERAGE_TAILS * average)
-    smoothed = KernelMixture(mixture.centers, weights, covariances, mixture.feature_names)
+    smoothed = KernelMixture(
+        mixture.centers, weights, covariances, mixture.feature_names, bounds=bounds
+    )
     return Smoothed(smoothed, float(np.log(weights.sum()) + level * broad))
 
 

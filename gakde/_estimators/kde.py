@@ -215,6 +215,7 @@ class GAKDE(DensityEstimator):
         settings = check_settings(self.get_params(deep=False))
         n_threads, rng = thread_count(self.n_threads), check_random_state(self.random_state)
         edges = self._edges(table, observations, infer=free and settings.n_genes is None)
+        n_folds = 0 if edges else n_folds  # the islands would hold out mirrored rows
         # With many features a density can leave float64's range, so searches compare its log.
         with np.errstate(over="ignore", under="ignore"):
             if kind == "adaptive":

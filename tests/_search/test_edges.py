@@ -16,7 +16,7 @@ from gakde.exceptions import ColumnWarning
 
 def fit(X, seed=0, **settings):
     X = np.reshape(X, (len(X), -1))
-    return gakde.GAKDE(**{"centers": "free", "random_state": seed} | settings).fit(X).mixture_
+    return gakde.GAKDE(**{"random_state": seed} | settings).fit(X).mixture_
 
 
 def observed(X, weights=None, counts=None, groups=None):
@@ -141,7 +141,7 @@ OTHER_FITS = [
 def test_other_fits_infer_no_edge_but_keep_declared_ones(rng, settings):
     X = rng.random((400, 1))
     assert fit(X, **settings).bounds is None
-    kde = gakde.GAKDE(bounds=[(0, 1)], random_state=0, **{"centers": "free"} | settings).fit(X)
+    kde = gakde.GAKDE(bounds=[(0, 1)], random_state=0, **settings).fit(X)
     assert kde.mixture_.bounds == ((0, 1),)
     assert kde.mixture_.pdf((np.arange(2000) + 0.5) / 2000).mean() == pytest.approx(1, abs=1e-4)
     if settings.get("centers") == "rows":
@@ -155,9 +155,10 @@ def test_a_detector_infers_no_edge_but_keeps_declared_ones(rng):
         gakde.DensityOutlierDetector(contamination=0.05, random_state=0).fit(X).mixture_.bounds
         is None
     )
-    kde = gakde.GAKDE(centers="free", bounds={0: (0, 1)})
+    kde = gakde.GAKDE(bounds={0: (0, 1)})
     detector = gakde.DensityOutlierDetector(kde, contamination=0.05, random_state=0).fit(X)
-    assert detector.predict([[-0.01]]) == -1
+    assert detector.score_samples([[-0.01]]) == -np.inf
+    assert detector.offset_ == pytest.approx(0, abs=0.2)
     assert pickle.loads(pickle.dumps(detector.mixture_)).threshold == detector.offset_
 
 
