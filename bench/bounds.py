@@ -31,7 +31,7 @@ TRUTHS = {
 
 
 def default_fit(x, bounds, seed):
-    kde = gakde.GAKDE(centers="free", bounds=bounds, random_state=seed, n_threads=1)
+    kde = gakde.GAKDE(bounds=bounds, random_state=seed, n_threads=1)
     return kde.fit(x[:, None]).mixture_
 
 

@@ -51,7 +51,9 @@ SMOOTHNESS = 0.001
 # A bound lies at a step if it is within this many gaps of the outermost row.
 NEAR_GAPS = 7
 # A row passes over an edge with a probability that falls off over this share of the step's depth.
-MIRROR_WIDTH = 0.4
+MIRROR_WIDTH = 0.25
+# Each copy of a peak costs kernels. A lone column has its simple curves, and so needs less.
+LONE_MIRROR_WIDTH = 0.1
 # Each row is shared among at most this many images, and all rows among about so many.
 MOST_SHARES, SHARED_ROWS = 8, 20_000
 
@@ -262,7 +264,8 @@ def _mirrored(observations: Observations, edges: Edges, rng: Generator) -> Obser
     n_shares = int(np.clip(SHARED_ROWS // n_entries, 1, MOST_SHARES))
     entries = np.arange(n_entries).repeat(n_shares)
     values = rows.values[observations.indices[entries]]
-    tiles, widths = np.zeros(values.shape), MIRROR_WIDTH * edges.depths * _unexplained(rows)
+    share = MIRROR_WIDTH if values.shape[1] > 1 else LONE_MIRROR_WIDTH
+    tiles, widths = np.zeros(values.shape), share * edges.depths * _unexplained(rows)
     for j in np.flatnonzero(edges.depths.any(axis=0)):
         below, above = (
             ndtr(-np.abs(values[:, j] - wall[j]) / width[j]) if width[j] else 0

@@ -52,7 +52,7 @@ def smooth_kernels(observations: Observations, bounds: Bounds) -> Kernels | None
     cells, counts = borders[1:] - 0.5 / N_CELLS, np.diff(np.interp(borders, knots, totals))
     with np.errstate(all="ignore"):
         masses = _average_curve(_families(cells, walls, not bounds.inferred, values), counts)
-        for n_bins in (8, 32, 128):
+        for n_bins in (8, *(n for n in (32, 128) if n_rows >= 5 * n)):  # χ² needs five to a bin
             cuts = np.interp(np.linspace(0, 1, n_bins + 1), np.r_[0, np.cumsum(masses)], borders)
             if not _are_even(np.diff(np.interp(cuts, knots, totals))):
                 return None
