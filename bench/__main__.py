@@ -8,7 +8,7 @@ PARTS = (
     "end_to_end", "accuracy", "other_tables", "ablation", "scaling", "fitting", "scoring",
     "shared_cores", "queries", "predictive", "series", "mixed_tables", "raw_tables", "outliers",
     "stages", "published_tables", "wide_tables", "monitor", "table_speed", "exported", "plugin",
-    "curves", "plain_kde", "bounds",
+    "curves", "onedal", "plain_kde", "bounds",
 )  # fmt: skip
 
 

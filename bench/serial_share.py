@@ -9,17 +9,12 @@ from unittest.mock import patch
 
 import numpy as np
 
-from gakde._engine import _core, em, lscv, merging, openmp, runtime, table
+from gakde._engine import _core, breeding, em, lscv, openmp, runtime, table
+from gakde._search.em import TrainingRows
 
 # The independent tasks of each compiled loop, from its arguments. They follow `src/*.pyx`.
 PIECES = 32
 TASKS = {
-    "expect": lambda layout, tiles, packed, *_: min(
-        (len(tiles) + 1) // 2, PIECES, 2 * max(1, 1_000_000 // (len(packed) * layout.sums_length))
-    ),
-    "assign": lambda layout, tiles, *_: min((len(tiles) + 1) // 2, PIECES),
-    "wishart_evidence": lambda scatters, *_: 3 * len(scatters),
-    "column_shapes": lambda tiles, owned, *_: len(owned),
     "fill_tiles": lambda values, rows, weights, tiles, _: len(tiles),
     # The tree's first levels have few nodes.
     "neighbours_together": lambda values, *_: max(1, int(math.log2(1 + len(values) / 128) / 2)),
@@ -35,18 +30,12 @@ TASKS = {
     ),
     "draw_numbers": lambda record, rows, order, *_: len(order),
 }
-METHOD_TASKS = {
-    "Parameters": {
-        "maximize": lambda self, sums, *_: len(sums),
-        "fit_pairs": lambda self, tiles, spans, *_: len(spans),
-    },
-    "Layout": {"pack": lambda self, weights, *_: len(weights)},
-    "Merger": {"reduce": lambda self, size, price, n_listed, _: n_listed},
-}
+# These run loops over all of a brood's chromosomes and their pieces, with little in between.
+BROOD_METHODS = ("improve", "assign", "score", "expect", "cross", "split", "drop")
 
 
 def module_of(name):
-    return next(module for module in (_core, em, lscv, merging, table) if hasattr(module, name))
+    return next(module for module in (_core, em, lscv, table) if hasattr(module, name))
 
 
 @dataclass
@@ -99,8 +88,11 @@ COLUMNS = ["Serial share", "Python's share", "Projected: 2 cores", "8", "32"]
 
 
 def profile(function):
-    """Profile a function that asks for several threads. A loop that declines them is serial."""
-    open_profiles = [Profile()]
+    """Profile a function that asks for several threads.
+
+    A loop that declines them counts as serial, and so does all merging.
+    """
+    open_profiles, asked = [Profile()], [1]
 
     def profiled(work, *arguments):
         open_profiles.append(Profile())
@@ -124,18 +116,31 @@ def profile(function):
         open_profiles[-1].maps.append(jobs)
         return list(results)
 
-    in_parallel = runtime.in_parallel
+    def one_thread(rows, work):
+        asked.append(runtime.threads_for(work, rows.n_threads))
+        return 1
+
+    def bred(method):
+        def run(*arguments):
+            result, found = profiled(method, *arguments)
+            open_profiles[-1].loops.append((found.total, PIECES if asked[-1] > 1 else 1))
+            return result
+
+        return run
+
     with ExitStack() as stack:
         # A loop that gave up its threads to another process would be counted as serial.
         stack.enter_context(patch.object(openmp.contention, "is_high", lambda: False))
         for name, count in TASKS.items():
             owner = module_of(name)
             stack.enter_context(patch.object(owner, name, recorded(getattr(owner, name), count)))
-        for name, counts in METHOD_TASKS.items():
-            kind = getattr(module_of(name), name)
-            methods = {key: recorded(getattr(kind, key), count) for key, count in counts.items()}
-            stack.enter_context(patch.object(module_of(name), name, type(name, (kind,), methods)))
-        for name, module in list(sys.modules.items()):
-            if name.startswith("gakde") and vars(module).get("in_parallel") is in_parallel:
-                stack.enter_context(patch.object(module, "in_parallel", mapped))
+        stack.enter_context(patch.object(TrainingRows, "threads_for", one_thread))
+        stand_ins = {id(runtime.in_parallel): mapped}
+        for kind in (em.Mixtures, breeding.Brood):
+            methods = {key: bred(getattr(kind, key)) for key in BROOD_METHODS if hasattr(kind, key)}
+            stand_ins[id(kind)] = type(kind.__name__, (kind,), methods)
+        for module in [one for name, one in sys.modules.items() if name.startswith("gakde")]:
+            for name, value in list(vars(module).items()):
+                if id(value) in stand_ins:
+                    stack.enter_context(patch.object(module, name, stand_ins[id(value)]))
         return profiled(function)[1]

@@ -31,8 +31,8 @@ LEAST_WITH_BACKGROUND = 5
 KERNEL_PRICE = 1e-4
 # The ladder ends at this many times the best size, or a few kernels more.
 PATIENCE = 2
-# It ends sooner at a size that loses this much mean log-density, or with more islands up to three times
-# as much: their average can bear larger sizes.
+# It ends sooner at a size that loses this much mean log-density, or with more islands up to three
+# times as much: their average can bear larger sizes.
 DECLINE = 0.05
 # The budget binds if its last step up the ladder gains this much, and half of what averaging does
 # for each island.
