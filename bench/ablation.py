@@ -32,7 +32,9 @@ def main():
     warnings.simplefilter("ignore", gakde.exceptions.GakdeWarning)
     heading(f"Held-out mean log-density on {SIZE} kernels, over {len(SEEDS)} seeds")
     names = list(MAIN_TABLES)[2:]  # the two smallest tables cannot carry so many kernels
-    scores, times = np.transpose([[measure(n, s) for n in names] for s in SEARCHES.values()], (2, 0, 1))
+    scores, times = np.transpose(
+        [[measure(n, s) for n in names] for s in SEARCHES.values()], (2, 0, 1)
+    )
     costs = np.exp(np.log(times / times[1]).mean(axis=1))
     rows = zip(SEARCHES, scores, costs, strict=True)
     cells = ((name, *(f"{score:.3f}" for score in own), f"{cost:.1f}") for name, own, cost in rows)

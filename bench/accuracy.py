@@ -72,8 +72,8 @@ def main():
     columns = [
         "Peer, true size",
         "Peer, by BIC",
-        "Free",
         "Default",
+        "On rows",
         "scalar, auto",
         "scalar, b",
         "diag, 25",

@@ -47,12 +47,12 @@ def main():
     results = [measure(name, *parts) for name, parts in ten_tables()]
     accuracy, speeds, ratios = zip(*results, strict=True)
     heading("Held-out mean log-density (kernels)")
-    table(["Table", "Size", "Free centres", "Default", "GaussianMixture", "SciPy"], accuracy)
+    table(["Table", "Size", "Default", "On rows", "GaussianMixture", "SciPy"], accuracy)
     heading(f"The fit, and the scoring of {N_SCORED:,} rows, beside GaussianMixture")
-    columns = ["Free: fit, s", "Times faster", "Default: fit, s", "Free: score, ns a row"]
+    columns = ["Fit, s", "Times faster", "On rows: fit, s", "Score, ns a row"]
     means = (f"{mean:.1f}" for mean in np.exp(np.log(ratios).mean(axis=0)))
     table(
-        ["Table", *columns, "Times faster", "Default: times faster"],
+        ["Table", *columns, "Times faster", "On rows: times faster"],
         [*speeds, ("Geometric mean", "", "", "", "", *means)],
     )
 

@@ -8,12 +8,12 @@ import gakde
 from bench.common import heading, table
 from bench.tables import drawn_tables, gaussian_mixture, scipy_score, split
 
-# Seed 1 drew the tables on which the default's constants were chosen.
+# Seeds 1 and 5 drew the tables on which the default's constants were chosen.
 SEED, N_TABLES, MOST_ROWS = 2, 60, 6_000
 
 
 def margins(train, test):
-    """Return how far free centres, and then the default, score above the better peer."""
+    """Return how far the default, and then centres on rows, score above the better peer."""
     peers = max(scipy_score(train, test), gaussian_mixture(train, test).score)
     fits = (gakde.GAKDE(centers=kind, random_state=0).fit(train) for kind in ("free", "rows"))
     return [kde.score_samples(test).mean() - peers for kde in fits]
@@ -23,7 +23,7 @@ def normal_rows():
     for n_rows in (400, 4_000):
         tables = (np.random.default_rng(0).normal(size=(n_rows, d)) for d in (1, 3, 8, 15, 30))
         results = np.array([margins(*split(values)) for values in tables])
-        for kind, row in zip(("Free", "Default"), results.T, strict=True):
+        for kind, row in zip(("Default", "On rows"), results.T, strict=True):
             yield f"{n_rows * 3 // 4:,}", kind, *(f"{margin:+.3f}" for margin in row)
 
 
@@ -38,7 +38,7 @@ def main():
         for (name, parts), row in zip(tables.items(), results, strict=True)
         if row.min() < 0
     )
-    table(["Table", "Size", "Free", "Default"], losses)
+    table(["Table", "Size", "Default", "On rows"], losses)
     heading("The margin on standard normal data, where one Gaussian is exactly right")
     table(["Rows", "Centres", "1 column", "3", "8", "15", "30"], normal_rows())
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bench import common
 from bench.raw_tables import BUSINESS_TABLES, fit, load
+from gakde._search import averaging
 from gakde._table import design_stages, kernel_search, table_fit
 from gakde.columns import Real
 
@@ -44,7 +45,7 @@ def removals():
         for name in design_stages.STAGES
     }
     contexts["the price of kernels"] = patch.object(kernel_search, "allowance", lambda _: 256)
-    contexts["averaging"] = patch.object(kernel_search, "is_better", lambda *_: True)
+    contexts["averaging"] = patch.multiple(averaging, MERGED_POOL=0, _takes_draws=lambda _: False)
     contexts["recalibration"] = patch.object(table_fit, "recalibrate", lambda density, *_: density)
     contexts["relations"] = patch.object(table_fit, "find_relations", lambda *_: ())
     return contexts
