@@ -24,6 +24,8 @@ import numpy as np
 cdef double LOOP_WORK = 4e8
 # Choosing a kernel's prior takes as long as this many of its M-steps.
 cdef double PRIOR_COST = 12
+# A piece is worth at least this many tiles of three columns, as its sums must travel between cores.
+cdef double PIECE_TILES = 12
 # A row of more weight than this is too heavy to be given to a kernel by chance.
 cdef double HEAVY_ROW = 8
 
@@ -50,7 +52,8 @@ cdef class Mixtures:
         cdef Py_ssize_t length = width * self.layout.sums_length
         # The partial sums stay within 16 MB, if two pieces allow.
         cdef Py_ssize_t n_pieces = min(MAX_PIECES, 2 * max(1, 1_000_000 // length))
-        self.n_pieces = max(1, min(n_pieces, (most_tiles + 1) // 2, 2 * MAX_PIECES // n))
+        n_pieces = min(n_pieces, int(most_tiles * rows.kernel_work / PIECE_TILES))
+        self.n_pieces = max(1, min(n_pieces, most_tiles, 2 * MAX_PIECES // n))
         self.sums = np.zeros((n, self.n_pieces, length + 8))
         packed = np.empty((n, width, self.layout.kernel_length))
         packed[:, : self.n_fixed] = fixed

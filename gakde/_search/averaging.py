@@ -121,7 +121,7 @@ def average(
     most = min(math.ceil(most), max(search.budget.allowed, search.best.size))
     if not _takes_draws(rows):
         return merge_closest(pool, most, rows.shapes, rows.n_threads, PRICE)
-    return _distil(pool, most, rows.n_threads, rng)
+    return _distil(pool, int(sizes.min()), most, rows.n_threads, rng)
 
 
 def _takes_draws(rows: TrainingRows) -> bool:
@@ -129,11 +129,14 @@ def _takes_draws(rows: TrainingRows) -> bool:
     return not (rows.is_wide or rows.is_mixed)
 
 
-def _distil(pool: Kernels, most: int, n_threads: int, rng: Generator) -> Kernels:
+def _distil(pool: Kernels, fewest: int, most: int, n_threads: int, rng: Generator) -> Kernels:
     """Return at most `most` kernels, trading divergence from the pool against their price."""
     # Mergers are nearly exact while the kernels are many, and draws from fewer kernels are cheaper.
     kernels = pool = merge_closest(pool, 2 * most, (), n_threads, PRICE / 30, max(3 * most, 128))
-    draws, validation = (draw_rows(pool, max(4096, 64 * pool.size), rng, n_threads) for _ in "ab")
+    if pool.size <= fewest:  # the members were all alike
+        return pool
+    n_draws = max(2048, 64 * pool.size)
+    draws, validation = (draw_rows(pool, n_draws, rng, n_threads) for _ in range(2))
     best, highest, size, n_misses = pool, -math.inf, most, 0
     while size >= 1 and n_misses < 2:
         kernels = merge_closest(kernels, size, (), n_threads, PRICE / 3)

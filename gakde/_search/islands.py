@@ -63,15 +63,15 @@ class Islands:
         training: list[tuple[Indices, Floats]] = []
         held_out: list[tuple[Indices, Floats]] = []
         # In each round, a validation row is scored on one island, and in one place there.
-        self._islands, self._places = np.empty((2, n_rounds, len(validated)), np.intp)
+        homes, places = np.empty((2, n_rounds, len(validated)), np.intp)
         for number, labels in enumerate(rounds):
             for fold in folds[number]:
                 learnt = labels != fold
                 totals = np.bincount(indices, weights * learnt if learnt.any() else weights)
                 training.append((np.flatnonzero(totals), totals[totals > 0].astype(float)))
                 held = np.flatnonzero(labels[validated] == fold)
-                self._islands[number, held] = len(held_out)
-                self._places[number, held] = np.arange(len(held))
+                homes[number, held] = len(held_out)
+                places[number, held] = np.arange(len(held))
                 held_out.append((held, np.ones(len(held))))
         self.count, self.training = len(training), rows.like(rows.values, rows.weights, training)
 
@@ -80,6 +80,7 @@ class Islands:
         values[:, :d] += (rng.random((len(values), d)) - 0.5) * np.sqrt(12 * rows.rounding_variance)
         columns = np.zeros(d), rows.shapes, rows.n_threads
         self.held_out = TrainingRows(values, weights, *columns, held_out)
+        self._slots = homes * self.held_out.n_tiles.max() * _core.TILE_ROWS + places
         self.weights = weights / weights.sum()
         self.n_validation = min(float(weights.sum()), effective_rows(weights))
 
@@ -99,9 +100,10 @@ class Islands:
 
     def by_row(self, scores: Floats) -> Floats:
         """Rearrange such scores as (a chromosome that held it out, validation row)."""
-        return scores.swapaxes(0, 1)[:, self._islands, self._places].reshape(-1, len(self.weights))
+        by_chromosome = scores.swapaxes(0, 1).reshape(scores.shape[1], -1)
+        return by_chromosome.take(self._slots, axis=1).reshape(-1, len(self.weights))
 
     def _by_place(self, of_rows: Floats) -> Floats:
         placed = np.zeros((self.count, 1, self.held_out.n_tiles.max() * _core.TILE_ROWS))
-        placed[self._islands, 0, self._places] = of_rows
+        placed.ravel()[self._slots] = of_rows
         return placed

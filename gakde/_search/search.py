@@ -8,7 +8,7 @@
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -34,6 +34,8 @@ PATIENCE = 2
 # It ends sooner at a size that loses this much mean log-density, or with more islands up to three
 # times as much: their average can bear larger sizes.
 DECLINE = 0.05
+# With this many validation rows, any loss ends it, once the smallest sizes are past.
+SURE_ROWS = 2_400
 # The budget binds if its last step up the ladder gains this much, and half of what averaging does
 # for each island.
 STEEP = 0.005
@@ -42,6 +44,8 @@ TURNOVER = 4
 # Left to itself, the search ends when two generations together gain less than this.
 LEAST_PROGRESS = 0.008
 MOST_GENERATIONS = 16
+# A table that needs more kernels than this has fine detail, which each step finds only in part.
+FEW_KERNELS = 31
 # A table of at most this many distinct rows is small.
 SMALL_ROWS = 4_000
 
@@ -50,7 +54,7 @@ class Effort(NamedTuple):
     """How the search spends its time on a kind of table."""
 
     n_chromosomes: int  # on each island
-    growth: float  # the ratio of one size to the one before
+    growth: tuple[float, float]  # the ratio of one size to the last, up to `FEW_KERNELS` and beyond
     n_tries: int  # of ways to split a kernel
     n_steps: int  # of EM, after splits and after drops
     turnover: float = 0.0  # founders split this share of kernels too many, and drop as many
@@ -60,18 +64,15 @@ class Effort(NamedTuple):
         """Return the effort that suits these islands' rows."""
         rows, few = islands.training, islands.count <= 2
         if rows.is_wide:  # EM seldom moves a row, while an average of different splits gains much
-            return cls(6 if few else 2, 2.0, 2, 2)
+            return cls(6 if few else 2, (2.0, 2.0), 2, 2)
         if rows.is_mixed:  # missing values and codes make every step cost several times more
-            return cls(4 if few else 2, 1.8, 2, 4)
+            return cls(4 if few else 2, (1.8, 1.8), 2, 4)
         if len(rows.values) > SMALL_ROWS:
-            return cls(*LARGE)
+            return cls(2, (1.8, 1.35), 4, 4)
         # With few rows EM is cheap, and kernels that overlap need many steps.
         n_steps = min(round(250 / math.sqrt(len(rows.values))), 16)
         # Among many islands, no one founder's mistakes matter.
-        return cls(2, 1.4, 4, n_steps, 0.2 if islands.count <= 10 else 0)
-
-
-LARGE = 2, 1.5, 4, 4
+        return cls(2, (1.4, 1.35), 4, n_steps, 0.2 if islands.count <= 10 else 0)
 
 
 class Budget(NamedTuple):
@@ -115,6 +116,16 @@ class Population:
     def mean_fitness(self) -> float:
         """The mean of that, over all chromosomes."""
         return float(self.islands.shares @ self.fitness.mean(axis=1))
+
+    @cached_property
+    def elite_fitness(self) -> float:
+        """Its mean over the fittest of each island."""
+        return float(self.islands.shares @ self.fitness.max(axis=1))
+
+    @cached_property
+    def pooled_fitness(self) -> float:
+        """The mean of the `pooled_scores`."""
+        return float((self.pooled_scores * self.islands.weights).sum())
 
     @cached_property
     def pooled_scores(self) -> Floats:
@@ -169,11 +180,8 @@ class Search:
 
     def score(self, population: Population) -> float:
         """Return the mean log-density of the validation rows, in the table's units."""
-        if self.is_binding:
-            mean = (population.fitness.max(axis=1) * self.islands.shares).sum()
-        else:
-            mean = (population.pooled_scores * self.islands.weights).sum()
-        return float(mean) - self.data.log_unit
+        mean = population.elite_fitness if self.is_binding else population.pooled_fitness
+        return mean - self.data.log_unit
 
     def cost(self, size: int) -> float:
         """Return the mean log-density that so many kernels must earn."""
@@ -184,7 +192,7 @@ class Search:
         return self.score(population) - self.cost(population.size)
 
     def _grow_founders(self) -> None:
-        n, ladder = len(self._homes), list(self._ladder())
+        n, ladder = len(self._homes), self._ladder()
         genes = np.tile(as_genes(self.data.background.normalized()), (n, 1, 1))
         sizes = np.ones(n, np.intp)
         last = self._finished(self._brood(genes, sizes), genes, sizes, 1)
@@ -201,7 +209,7 @@ class Search:
         rungs = [size for size in self.populations if size <= self.best.size]
         if rungs[-1] >= self.budget.allowed:
             *others, top = (self.populations[size].mean_fitness for size in rungs)
-            averaging = self.score(self.best) + self.data.log_unit - top
+            averaging = self.best.pooled_fitness - top
             least = STEEP + self.islands.count * averaging / 2
             self.is_binding = top - max(others, default=-np.inf) > least
 
@@ -211,17 +219,21 @@ class Search:
         best, gain = self.best, self.score(last) - max(map(self.score, others), default=-np.inf)
         if size > self.budget.allowed:  # the gain from each step only falls
             return gain > self.cost(size) - self.cost(last.size)
+        if self.islands.n_validation >= SURE_ROWS and last.size > 10:
+            return last is best
         decline = (self.merit(best) - self.merit(last)) / min(self.islands.count, 3)
         return last.size < PATIENCE * best.size + 4 and (last.size < 6 or decline < DECLINE)
 
-    def _ladder(self) -> Iterator[int]:
-        size, (allowed, ceiling, *_) = 1, self.budget
-        yield size
-        while size < ceiling:
-            goal = min(allowed, ceiling) if size < allowed else min(size + allowed + 1, ceiling)
-            step = max(1, round(size * (self.effort.growth - 1)))
-            size = goal if goal <= min(size + 1.4 * step, 2 * size) else size + step
-            yield size
+    def _ladder(self) -> list[int]:
+        """Return sizes that rise by equal ratios to what is allowed, and then by allowances."""
+        allowed, ceiling = min(self.budget.allowed, self.budget.ceiling), self.budget.ceiling
+        sizes, middle = set(range(allowed, ceiling, allowed + 1)), min(allowed, FEW_KERNELS)
+        for low, high, growth in zip(
+            (1, middle), (middle, allowed), self.effort.growth, strict=True
+        ):
+            n_steps = math.ceil(math.log(high / low, growth))
+            sizes.update(np.geomspace(low, high, n_steps + 1).round().astype(int).tolist())
+        return sorted(sizes | {1})
 
     def _evolve(self) -> None:
         settings, parents = self._settings, self.best
