@@ -22,6 +22,8 @@ RUNG, HEIGHT, ERROR, FIRST, LAST = range(5)  # the columns of `lscv.fitness_of_c
 TOLERANCE = 4e-6
 MAX_STRIDE = 64
 PILOT_ROWS = 2048
+# A binned profile goes this many strides beyond the rungs that are needed.
+SPARE_STRIDES = 3
 # With more features the rows that count lie many bandwidths out, where bins are too coarse.
 MOST_BINNED_FEATURES = 16
 
@@ -125,6 +127,10 @@ class Ladder:
         return results
 
     def _add(self, genes: Indices, first: int, last: int) -> None:
+        if self._n_slots and self._is_binned(len(genes), last - first):
+            # A pass costs the same for any rungs, and spare ones save it from being repeated.
+            margin = SPARE_STRIDES * self._stride
+            first, last = max(0, first - margin), min(self._n_rungs - 1, last + margin)
         slots = np.arange(self._n_slots, self._n_slots + len(genes))
         self._slots[genes] = slots
         self._n_slots += len(genes)
@@ -144,12 +150,16 @@ class Ladder:
             self._compute(slots[highs == high], high + 1, last)
         self._known[slots] = np.column_stack([np.minimum(lows, first), np.maximum(highs, last)])
 
+    def _is_binned(self, n_genes: int, n_rungs: int) -> bool:
+        # Bins cost about as much for each gene and each rung as a few hundred rows do.
+        n_rows = self.tiles[:, 0].size
+        worthwhile = n_rows > 60 * n_rungs + 500 and n_genes * n_rows > 5000 * n_rungs
+        return worthwhile and n_rungs <= 128 and self._n_features <= MOST_BINNED_FEATURES
+
     def _compute(self, slots: Indices, first: int, last: int) -> None:
         rates = self._rates[self._stride + first : self._stride + last + 1]
-        points, n_rows = self._points[slots], self.tiles[:, 0].size
-        # Bins cost about as much for each gene and each rung as a few hundred rows do.
-        worthwhile = n_rows > 60 * len(rates) + 500 and len(slots) * n_rows > 5000 * len(rates)
-        if worthwhile and len(rates) <= 128 and self._n_features <= MOST_BINNED_FEATURES:
+        points = self._points[slots]
+        if self._is_binned(len(slots), len(rates)):
             sums = binned_profiles(points, self.tiles, rates, self.n_threads)
         else:
             sums = profiles(points, self.tiles, rates, self._stride, self.n_threads)

@@ -64,7 +64,7 @@ class Effort(NamedTuple):
         """Return the effort that suits these islands' rows."""
         rows, few = islands.training, islands.count <= 2
         if rows.is_wide:  # EM seldom moves a row, while an average of different splits gains much
-            return cls(6 if few else 2, (2.0, 2.0), 2, 2)
+            return cls(4 if few else 2, (2.0, 2.0), 2, 2)
         if rows.is_mixed:  # missing values and codes make every step cost several times more
             return cls(4 if few else 2, (1.8, 1.8), 2, 4)
         if len(rows.values) > SMALL_ROWS:
@@ -237,7 +237,9 @@ class Search:
 
     def _evolve(self) -> None:
         settings, parents = self._settings, self.best
-        n_generations = settings.n_generations or MOST_GENERATIONS
+        # Many wide kernels are no true clusters, and gain more by averaging than by breeding.
+        is_futile = self.data.real.is_wide and parents.size > FEW_KERNELS and not self.is_binding
+        n_generations = settings.n_generations or (1 if is_futile else MOST_GENERATIONS)
         # Splits may have cut a cluster in two, so smaller children are tried, in ever finer steps.
         step = 0 if self.is_binding else math.ceil(parents.size / 8)
         turnover = min(TURNOVER * settings.mutation_rate, 1)
