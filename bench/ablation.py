@@ -9,7 +9,7 @@ import gakde
 from bench.common import heading, table
 from bench.tables import MAIN_TABLES, main_table
 
-SIZE, SEEDS = 32, range(8)
+SIZE, SEEDS = 32, range(5)
 LONG = {"population_size": 16, "n_generations": 16}
 SEARCHES = {
     "2 by 1": {"population_size": 2, "n_generations": 1},

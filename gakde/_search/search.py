@@ -9,7 +9,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -209,7 +209,8 @@ class Search:
         rungs = [size for size in self.populations if size <= self.best.size]
         if rungs[-1] >= self.budget.allowed:
             *others, top = (self.populations[size].mean_fitness for size in rungs)
-            averaging = self.best.pooled_fitness - top
+            pair = replace(self.best, scores=self.best.scores[:, :2])  # there is room for no more
+            averaging = pair.pooled_fitness - pair.mean_fitness
             least = STEEP + self.islands.count * averaging / 2
             self.is_binding = top - max(others, default=-np.inf) > least
 
