@@ -12,7 +12,7 @@ from libc.string cimport memcpy, memmove, memset
 from gakde._engine._core cimport align, partition
 from gakde._engine.em cimport Mixtures, Task
 from gakde._engine.splits cimport Trial, best_split, split_scratch, uniform
-from kernels cimport TILE
+from kernels cimport TILE, gaussian_length
 
 import numpy as np
 
@@ -56,8 +56,11 @@ cdef class Brood(Mixtures):
         self.pairs, self.is_packed = None, False
 
     def drop(self, Py_ssize_t size):
-        """Keep the `size` kernels that the likelihood would miss most."""
-        self.ranks = np.ascontiguousarray(-self.assign()[2])
+        """Drop the kernels that the likelihood would miss least, until `size` are left.
+
+        Two halves of a cluster are each missed little. So a dropped kernel's heir is kept.
+        """
+        self.ranks = np.ascontiguousarray(self.assign()[2])
         self.wanted, self.is_packed = size, False
         self.each_mixture(<Task>drop)
 
@@ -197,26 +200,17 @@ cdef inline Py_ssize_t own_slots(
     return count
 
 
-cdef Py_ssize_t *lowest_ranks(
-    Brood self, Py_ssize_t m, Py_ssize_t count, double *scratch
-) noexcept nogil:
-    """List the kernels, with the `count` of the lowest ranks first."""
-    cdef Py_ssize_t *order = <Py_ssize_t *>scratch
-    cdef Py_ssize_t k
-    for k in range(self.sizes[m]):
-        order[k] = k
-    if 0 < count < self.sizes[m]:
-        partition(&self.ranks[m, 0], order, self.sizes[m], count)
-    return order
-
-
 cdef void make_splits(
     Brood self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t item, double *scratch
 ) noexcept nogil:
     cdef Py_ssize_t i, k, t, length = self.layout.gene_length, first = self.n_fixed
     cdef Py_ssize_t count = min(self.wanted - self.sizes[m], self.sizes[m])
-    cdef const Py_ssize_t *order = lowest_ranks(self, m, count, scratch)
+    cdef Py_ssize_t *order = <Py_ssize_t *>scratch
     cdef double *pair
+    for k in range(self.sizes[m]):
+        order[k] = k
+    if 0 < count < self.sizes[m]:
+        partition(&self.ranks[m, 0], order, self.sizes[m], count)
     uniform(&self.states[m])
     for i in range(count):
         if self.ranks[m, i] == INFINITY:
@@ -232,15 +226,46 @@ cdef void make_splits(
         append(self, m, pair + length)
 
 
+cdef Py_ssize_t find_heir(Brood self, Py_ssize_t m, Py_ssize_t k, double *offset) noexcept nogil:
+    """Return the remaining kernel that is highest at kernel k's centre and probabilities."""
+    cdef Py_ssize_t i, j, other, heir = k, d = self.layout.d
+    cdef const double *gene = &self.genes[m, k, 0]
+    cdef const double *packed
+    cdef const double *entry
+    cdef double exponent, whitened, highest = -INFINITY
+    for other in range(self.sizes[m]):
+        if self.genes[m, other, 0] == 0:
+            continue
+        packed = &self.packed[m, self.n_fixed + other, 0]
+        exponent, entry = packed[0], packed + 1 + d
+        for i in range(d):
+            offset[i] = gene[1 + i] - packed[1 + i]
+            whitened = 0
+            for j in range(i + 1):
+                whitened += entry[j] * offset[j]
+            exponent -= whitened * whitened
+            entry += i + 1
+        entry = packed + gaussian_length(&self.layout.shape)
+        for i in range(self.layout.n_levels):
+            exponent += gene[self.layout.first_level + i] * entry[i]
+        if exponent > highest:
+            heir, highest = other, exponent
+    return heir
+
+
 cdef void drop(
     Brood self, Py_ssize_t m, Py_ssize_t piece, Py_ssize_t item, double *scratch
 ) noexcept nogil:
-    cdef Py_ssize_t k, size = self.sizes[m]
+    cdef Py_ssize_t k, least, _turn, size = self.sizes[m]
     if size <= self.wanted:
         return
-    cdef const Py_ssize_t *order = lowest_ranks(self, m, self.wanted, scratch)
-    for k in range(self.wanted, size):
-        self.genes[m, order[k], 0] = 0
+    for _turn in range(size - self.wanted):
+        least = -1
+        for k in range(size):
+            if self.genes[m, k, 0] > 0 and (least < 0 or self.ranks[m, k] < self.ranks[m, least]):
+                least = k
+        self.genes[m, least, 0] = 0
+        self.ranks[m, find_heir(self, m, least, scratch)] += self.totals[m]
     self.sizes[m] = 0
     for k in range(size):
         if self.genes[m, k, 0] > 0:

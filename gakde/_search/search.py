@@ -34,7 +34,7 @@ PATIENCE = 2
 # It ends sooner at a size that loses this much mean log-density, or with more islands up to three
 # times as much: their average can bear larger sizes.
 DECLINE = 0.05
-# With this many validation rows, any loss ends it, once the smallest sizes are past.
+# With this many validation rows, any loss ends it at the middling sizes.
 SURE_ROWS = 2_400
 # The budget binds if its last step up the ladder gains this much, and half of what averaging does
 # for each island.
@@ -220,7 +220,7 @@ class Search:
         best, gain = self.best, self.score(last) - max(map(self.score, others), default=-np.inf)
         if size > self.budget.allowed:  # the gain from each step only falls
             return gain > self.cost(size) - self.cost(last.size)
-        if self.islands.n_validation >= SURE_ROWS and last.size > 10:
+        if self.islands.n_validation >= SURE_ROWS and 10 < last.size <= 2 * FEW_KERNELS:
             return last is best
         decline = (self.merit(best) - self.merit(last)) / min(self.islands.count, 3)
         return last.size < PATIENCE * best.size + 4 and (last.size < 6 or decline < DECLINE)
@@ -238,34 +238,45 @@ class Search:
 
     def _evolve(self) -> None:
         settings, parents = self._settings, self.best
-        # Many wide kernels are no true clusters, and gain more by averaging than by breeding.
-        is_futile = self.data.real.is_wide and parents.size > FEW_KERNELS and not self.is_binding
+        # Many wide kernels with few rows each gain more by averaging than by breeding.
+        rows = self.data.real
+        is_futile = rows.is_wide and parents.size > max(
+            FEW_KERNELS, rows.total / rows.n_features / 2
+        )
+        is_futile &= not self.is_binding
         n_generations = settings.n_generations or (1 if is_futile else MOST_GENERATIONS)
-        # Splits may have cut a cluster in two, so smaller children are tried, in ever finer steps.
+        # Splits may have cut a cluster in two, so smaller children are tried. The step between the
+        # sizes grows after a gain, and shrinks after a loss. Last, one kernel more is tried.
         step = 0 if self.is_binding else math.ceil(parents.size / 8)
         turnover = min(TURNOVER * settings.mutation_rate, 1)
         self._record(parents, n_generations)
         while len(self.history) < n_generations and not self._reporter.stopped:
-            size, couples = max(1, parents.size - step), self._couples(parents)
+            size = min(max(1, parents.size - step), self.budget.ceiling)
+            couples = self._couples(parents)
             children = self._breed(parents, couples, size, turnover, settings.crossover_rate)
             if self.is_binding:
                 children = _survivors(parents, children)
             gain = self.merit(children) - self.merit(parents)
+            if size <= 2 * FEW_KERNELS:  # an average would hide each chromosome's spare kernels
+                gain = children.mean_fitness - parents.mean_fitness
+                gain += self.cost(parents.size) - self.cost(size)
             if self.is_binding or gain > 0:
-                parents = children
+                parents, step = children, max(min(2 * step, math.ceil(size / 4)), -1)
             else:
-                step //= 2
+                step = {1: -1, -1: 0}.get(step, step // 2)
             self._keep(children)
-            self._record(parents, n_generations)
-            if not settings.n_generations and self._has_stalled(gain, step):
+            self._record(self.best, n_generations)
+            if not settings.n_generations and self._has_stalled(size, gain, step):
                 break
 
-    def _has_stalled(self, gain: float, step: int) -> bool:
+    def _has_stalled(self, size: int, gain: float, step: int) -> bool:
         if self.is_binding:
             recent = [one.fitness for one in self.history[-3:]]
             return len(recent) == 3 and recent[2] - recent[0] < LEAST_PROGRESS
+        if size > 2 * FEW_KERNELS:
+            return gain < LEAST_PROGRESS / 2
         # A great loss shows that clusters were joined, so a finer step may still gain.
-        return gain < LEAST_PROGRESS / 2 and (gain > -DECLINE or not 0 < step < 3)
+        return -DECLINE < gain <= 0 or (gain <= 0 and step == 0)
 
     def _couples(self, parents: Population) -> Indices:
         """Select each child's mother and father. Every island pairs the same ranks."""

@@ -71,12 +71,16 @@ def test_without_crossover_a_child_is_its_mother(rng):
     assert_allclose(as_genes(child(0)), as_genes(parents[1]), rtol=1e-15)
 
 
-def test_the_kernels_that_are_missed_least_are_dropped(instruction_set, rng):
+def test_the_kernels_that_are_missed_least_are_dropped_but_not_their_heirs(instruction_set, rng):
     parent = random_kernels(rng, 9, 2)
     rows = rows_of(rng.normal(size=(700, 2)) * 3)
     brood, child = brood_of(rows, [parent], 9, [(0, 0)])
     brood.drop(4)
-    kept = np.sort(np.argsort(-rows.assign(parent).losses)[:4])
+    losses, kept = rows.assign(parent).losses, list(range(9))
+    while len(kept) > 4:
+        kept.remove(least := min(kept, key=losses.__getitem__))
+        at_center = rows_of(parent.centers[[least]])
+        losses[max(kept, key=lambda k: at_center.score(parent.take([k]))[0])] += 700
     assert_allclose(as_genes(child(0)), as_genes(parent.take(kept).normalized()))
 
 
