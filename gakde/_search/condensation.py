@@ -12,9 +12,11 @@ import math
 import numpy as np
 
 from gakde._density.factors import cholesky, definite, scorer_of, with_weight
-from gakde._density.kernels import Kernels, join, outer
+from gakde._density.kernels import Kernels, outer
+from gakde._engine.breeding import Brood
 from gakde._rows.distinct import distinct_rows
 from gakde._search.clusters import Clusters
+from gakde._search.em import TrainingRows, as_genes
 from gakde._search.matching import Probes, match
 from gakde._search.merging import draw_rows, merge_closest
 from gakde._typing import Floats, Generator
@@ -180,24 +182,15 @@ class _Condenser:
         return source._replace(covariances=np.broadcast_to(source.covariances, shape)).copy()
 
     def searched(self, kernels: Kernels, size: int) -> Kernels:
-        """Improve the kernels by EM. Each attempt adds some, and then merges or drops as many."""
-        fine, n_added = self.coarsened(max(MOST_MERGED, 2 * size)), 1 + size // 3
+        """Improve the kernels by EM. Each attempt splits some, and then merges or drops as many."""
+        fine, most = self.coarsened(max(MOST_MERGED, 2 * size)), size + 1 + size // 3
         n_draws = min(MOST_DRAWS, max(MOST_DRAWS // 2, 1000 * size))
         draws, validation = (draw_rows(fine, n_draws, self.rng, self.n_threads) for _ in range(2))
         best, scores = kernels, [validation.mean_score(kernels)]
         for attempt in range(N_ATTEMPTS):
             child = best
             if attempt:
-                is_split = attempt % 2 == 0
-                child = (
-                    _split(best, n_added, self.rng)
-                    if is_split
-                    else self.filled(best, fine, n_added)
-                )
-                child = draws.improve(child, N_STEPS)
-            if attempt % 3 == 1:
-                losses = draws.assign(child).losses
-                child = child.take(np.argsort(-losses, kind="stable")[:size]).normalized()
+                child = _mutated(best, draws, most, size if attempt % 3 == 1 else most, self.rng)
             child = merge_closest(child, size, (), self.n_threads)
             child = self.restored(draws.improve(child, 2 * N_STEPS))
             score = validation.mean_score(child)
@@ -206,14 +199,6 @@ class _Condenser:
             if attempt >= PATIENCE and scores[-1] - scores[-1 - PATIENCE] < 0.001:
                 break
         return best
-
-    def filled(self, kernels: Kernels, fine: Kernels, count: int) -> Kernels:
-        """Add some of the `fine` kernels, chosen where the density falls shortest."""
-        errors = self.errors(kernels, self.scored(fine.centers, fine.weights))
-        priorities = fine.weights * -errors / (1 - self.rng.random(fine.size))
-        return join(
-            [kernels, fine.take(np.argsort(-priorities, kind="stable")[:count])]
-        ).normalized()
 
     def restored(self, kernels: Kernels) -> Kernels:
         """Give the kernels the source's mean and covariance, by one linear map."""
@@ -278,15 +263,15 @@ class _Condenser:
         return float((excess - errors).mean() + unseen)
 
 
-def _split(kernels: Kernels, count: int, rng: Generator) -> Kernels:
-    """Split some kernels in random directions, keeping their moments."""
-    order = rng.permutation(kernels.size)
-    parents = kernels.take(order[:count])
-    directions = rng.standard_normal(parents.centers.shape)
-    directions *= 0.8 / np.linalg.norm(directions, axis=1, keepdims=True)
-    offsets = np.einsum("kij,kj->ki", cholesky(parents.covariances), directions)
-    weights, covariances = parents.weights / 2, parents.covariances - outer(offsets)
-    halves = [
-        Kernels.finished(weights, parents.centers + s * offsets, covariances) for s in (-1, 1)
-    ]
-    return join([*halves, kernels.take(order[count:])])
+def _mutated(
+    kernels: Kernels, rows: TrainingRows, most: int, n_kept: int, rng: Generator
+) -> Kernels:
+    """Split kernels until there are `most`, improve them, and keep those that matter most."""
+    genes, sizes = np.zeros((1, most, rows.layout.gene_length)), np.array([kernels.size])
+    genes[0, : kernels.size] = as_genes(kernels)
+    seeds = rng.integers(2**64, size=1, dtype=np.uint64)
+    brood = Brood(rows, np.zeros(1, np.intp), genes, sizes, rows.pack(None), seeds)
+    brood.split(most, n_tries=2, n_steps=3)
+    brood.improve(N_STEPS, True, rows.tolerance)
+    brood.drop(n_kept)
+    return rows.as_kernels(genes[0, : sizes[0]])
