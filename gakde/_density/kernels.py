@@ -14,9 +14,6 @@ from gakde._typing import Floats, Indices
 # For each code that has a table in every kernel: the number of its parent's levels, and of its own.
 Shapes: TypeAlias = tuple[tuple[int, int], ...]
 
-# The covariances of a block of kernels have about this many entries, and so stay in the cache.
-BLOCK_ENTRIES = 50_000
-
 
 class Kernels(NamedTuple):
     """A kernel is a Gaussian, times a table of `probabilities` for each code, side by side.
@@ -115,12 +112,6 @@ def join(parts: Sequence[Kernels | None]) -> Kernels:
     """Put kernels together, with the weights that they have."""
     present = (part for part in parts if part is not None)
     return Kernels(*(np.concatenate(arrays) for arrays in zip(*present, strict=True)))
-
-
-def cut_blocks(n_kernels: int, d: int) -> list[slice]:
-    """Cut kernels into blocks, for jobs that make many copies of each covariance."""
-    count = min(n_kernels, 1 + n_kernels * d * d // BLOCK_ENTRIES)
-    return [slice(i * n_kernels // count, (i + 1) * n_kernels // count) for i in range(count)]
 
 
 def outer(vectors: Floats) -> Floats:

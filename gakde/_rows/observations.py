@@ -21,8 +21,6 @@ from gakde._validation import check_option
 ROW_ORDERS = ("auto", "series", "ignore")
 # A stretch is this many times as long as the series' memory, unless that leaves too few stretches.
 STRETCH_REACHES, FEWEST_STRETCHES = 2, 10
-# A series is slow if it has more rows than this for each effective row.
-SLOW_ROWS = 10
 # One kernel's effective rows exceed the series' by this power of the rows in an observation, as
 # measured on held-out stretches of real series.
 LOCAL_GAIN = 0.25
@@ -56,11 +54,6 @@ class Observations:
     def dependent(self) -> bool:
         """Whether there are stretches or groups."""
         return self.units is not None and self.turns is None
-
-    @property
-    def slow(self) -> bool:
-        """Whether the rows are a series with a long memory."""
-        return self.in_stretches and effective_rows(self.weights) > SLOW_ROWS * self.effective_rows
 
     @property
     def local_rows(self) -> float:

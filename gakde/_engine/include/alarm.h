@@ -1,4 +1,4 @@
-/* A row's p-value and its most suspect field, by the tests of gakde/_model/alarms/oddness.py. */
+/* A row's p-value and its most suspect field, by the tests of gakde/_alarms/oddness.py. */
 #ifndef GAKDE_ALARM_H
 #define GAKDE_ALARM_H
 
@@ -64,7 +64,7 @@ static double weigh(const gk_encoder *encoder, const gk_tests *tests, const doub
     return -top - log(v_sum(sums));
 }
 
-/* The probability that a normal row scores as low: see gakde/_model/alarms/tail_curve.py. */
+/* The probability that a normal row scores as low: see gakde/_alarms/tail_curve.py. */
 static double probability_of(const gk_tests *tests, double score)
 {
     const double *scores = tests->scores, *probabilities = tests->probabilities;

@@ -96,7 +96,7 @@ typedef struct {
     const gk_table *table;
 } gk_density;
 
-/* What held-out rows have taught a monitor of d fields. gakde/_model/alarms/oddness.py describes it. */
+/* What held-out rows have taught a monitor of d fields. gakde/_alarms/oddness.py describes it. */
 typedef struct {
     const double *baseline; /* 2 by 1 + 2d */
     const double *scales;   /* 2d + 2 */
