@@ -262,13 +262,13 @@ cdef void drop(
     for _turn in range(size - self.wanted):
         least = -1
         for k in range(size):
-            if self.genes[m, k, 0] > 0 and (least < 0 or self.ranks[m, k] < self.ranks[m, least]):
+            if self.genes[m, k, 0] != 0 and (least < 0 or self.ranks[m, k] < self.ranks[m, least]):
                 least = k
         self.genes[m, least, 0] = 0
         self.ranks[m, find_heir(self, m, least, scratch)] += self.totals[m]
     self.sizes[m] = 0
     for k in range(size):
-        if self.genes[m, k, 0] > 0:
+        if self.genes[m, k, 0] != 0:
             append(self, m, &self.genes[m, k, 0])
     normalize(self, m)
     memset(&self.active[m, 0, 0], 1, self.active.shape[1] * self.active.shape[2])
