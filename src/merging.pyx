@@ -56,7 +56,7 @@ cdef class Merger:
     def absorb(self, Py_ssize_t size):
         """Merge every later kernel into the best of the first `size`, which is quick and rough."""
         cdef Py_ssize_t k, n = self.weights.shape[0]
-        self.find_partners(np.arange(size, n), size)
+        self.find_partners(np.arange(size, n, dtype=np.intp), size)
         for k in range(size, n):
             self.merge(self.partners[k], k)
             self.losses[k] = INFINITY

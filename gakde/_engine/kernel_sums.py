@@ -41,7 +41,7 @@ def to_tiles(
     n_rows, n_features = len(weights), rows.shape[1]
     n_tiles = -(-n_rows // _core.TILE_ROWS)
     tiles = aligned_empty(n_tiles, n_features + 1, _core.TILE_ROWS)
-    indices = np.arange(n_rows) if indices is None else indices
+    indices = np.asarray(np.arange(n_rows) if indices is None else indices, np.intp)
     weights, n_threads = np.asarray(weights, float), threads_for(tiles.size, n_threads)
     _core.fill_tiles(rows, indices, weights, tiles, n_threads)
     return tiles

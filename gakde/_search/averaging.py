@@ -103,7 +103,7 @@ def average(
     """Refit the members on these rows, and return their average, reduced; or else the elite."""
     members = choose_members(search)
     members = [members[i] for i in rng.permutation(len(members))]
-    sizes = np.array([len(member.genes) for member in members])
+    sizes = np.array([len(member.genes) for member in members], np.intp)
     genes = np.zeros((len(members), sizes.max(), rows.layout.gene_length))
     is_used = np.arange(sizes.max()) < sizes[:, None]
     genes[is_used] = np.vstack([member.genes for member in members])

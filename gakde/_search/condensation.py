@@ -267,7 +267,8 @@ def _mutated(
     kernels: Kernels, rows: TrainingRows, most: int, n_kept: int, rng: Generator
 ) -> Kernels:
     """Split kernels until there are `most`, improve them, and keep those that matter most."""
-    genes, sizes = np.zeros((1, most, rows.layout.gene_length)), np.array([kernels.size])
+    genes = np.zeros((1, most, rows.layout.gene_length))
+    sizes = np.array([kernels.size], np.intp)
     genes[0, : kernels.size] = as_genes(kernels)
     seeds = rng.integers(2**64, size=1, dtype=np.uint64)
     brood = Brood(rows, np.zeros(1, np.intp), genes, sizes, rows.pack(None), seeds)

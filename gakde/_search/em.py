@@ -62,7 +62,8 @@ class TrainingRows:
 
         self._parts = parts or [(np.arange(len(values)), weights)]
         self.totals = np.array([own.sum() for _, own in self._parts], float)
-        self.n_tiles = np.array([-(-len(rows) // _core.TILE_ROWS) for rows, _ in self._parts])
+        n_rows = np.array([len(rows) for rows, _ in self._parts], np.intp)
+        self.n_tiles = -(-n_rows // _core.TILE_ROWS)
         self.first_tiles = np.cumsum(self.n_tiles) - self.n_tiles
 
     @cached_property
@@ -162,7 +163,7 @@ class TrainingRows:
         ).copy()
 
     def _mixtures(self, kernels: Kernels, background: Kernels | None) -> tuple[Floats, em.Mixtures]:
-        genes, sizes = as_genes(kernels)[None], np.array([kernels.size])
+        genes, sizes = as_genes(kernels)[None], np.array([kernels.size], np.intp)
         return genes, em.Mixtures(self, np.zeros(1, np.intp), genes, sizes, self.pack(background))
 
 

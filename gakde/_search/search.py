@@ -90,9 +90,8 @@ class Budget(NamedTuple):
         has_background = allowed >= LEAST_WITH_BACKGROUND
         allowed -= has_background
         ceiling = min(allowed, int(data.n_rows / 4), len(data.rows))
-        if (
-            data.real.is_wide
-        ):  # kernels with fewer rows than columns are noisy: leave room to average
+        # Kernels with fewer rows than columns are noisy, so room is left to average them.
+        if data.real.is_wide:
             ceiling = min(ceiling, max(allowed // 2, int(data.n_rows / data.real.n_features)))
         return cls(allowed, max(ceiling, 1), has_background)
 
@@ -198,7 +197,7 @@ class Search:
         last = self._finished(self._brood(genes, sizes), genes, sizes, 1)
         for rung, size in enumerate(ladder, 1):
             if size > 1:
-                selves = np.arange(n).repeat(2).reshape(n, 2)
+                selves = np.arange(n, dtype=np.intp).repeat(2).reshape(n, 2)
                 last = self._breed(last, selves, size, self.effort.turnover, 0)
             self._keep(last)
             progress = Progress("founders", rung, size, self.merit(self.best))
