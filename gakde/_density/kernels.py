@@ -29,7 +29,7 @@ class Kernels(NamedTuple):
     is_background: NDArray[np.bool_]
 
     @classmethod
-    def finished(
+    def of(
         cls,
         weights: Floats,
         centers: Floats,
@@ -85,7 +85,7 @@ class Kernels(NamedTuple):
         return self._replace(weights=self.weights * (total / self.weights.sum()))
 
     def transformed(self, location: Floats, scale: Floats) -> "Kernels":
-        """Return the finished kernels of `location + scale * x`."""
+        """Return the kernels of `location + scale * x`."""
         gaussians = location + scale * self.centers, self.covariances * outer(scale)
         return Kernels.finished(self.weights, *gaussians, self.probabilities, self.is_background)
 

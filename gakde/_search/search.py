@@ -170,6 +170,7 @@ class Search:
         self.history: list[Generation] = []
         self.is_binding = False
         self._grow_founders()
+        self.is_binding = self._budget_binds()
         self._evolve()
 
     @property
@@ -194,7 +195,7 @@ class Search:
         n, ladder = len(self._homes), self._ladder()
         genes = np.tile(as_genes(self.data.background.normalized()), (n, 1, 1))
         sizes = np.ones(n, np.intp)
-        last = self._finished(self._brood(genes, sizes), genes, sizes, 1)
+        last = self._evaluated(self._brood(genes, sizes), genes, sizes, 1)
         for rung, size in enumerate(ladder, 1):
             if size > 1:
                 selves = np.arange(n, dtype=np.intp).repeat(2).reshape(n, 2)
@@ -204,14 +205,16 @@ class Search:
             self._reporter.report(progress, len(ladder))
             if self._reporter.stopped or rung == len(ladder) or not self._may_gain(ladder[rung]):
                 break
-        # At such a size an average cannot be kept whole. If kernels are scarce, the elite wins.
+
+    def _budget_binds(self) -> bool:
+        """Say whether kernels are so scarce that one elite makes better use of them than a pair."""
         rungs = [size for size in self.populations if size <= self.best.size]
-        if rungs[-1] >= self.budget.allowed:
-            *others, top = (self.populations[size].mean_fitness for size in rungs)
-            pair = replace(self.best, scores=self.best.scores[:, :2])  # there is room for no more
-            averaging = pair.pooled_fitness - pair.mean_fitness
-            least = STEEP + self.islands.count * averaging / 2
-            self.is_binding = top - max(others, default=-np.inf) > least
+        if rungs[-1] < self.budget.allowed:
+            return False
+        *others, top = (self.populations[size].mean_fitness for size in rungs)
+        pair = replace(self.best, scores=self.best.scores[:, :2])  # there is room for no more
+        averaging = pair.pooled_fitness - pair.mean_fitness
+        return top - max(others, default=-np.inf) > STEEP + self.islands.count * averaging / 2
 
     def _may_gain(self, size: int) -> bool:
         """Say whether the ladder should go on to this size."""
@@ -237,13 +240,7 @@ class Search:
 
     def _evolve(self) -> None:
         settings, parents = self._settings, self.best
-        # Many wide kernels with few rows each gain more by averaging than by breeding.
-        rows = self.data.real
-        is_futile = rows.is_wide and parents.size > max(
-            FEW_KERNELS, rows.total / rows.n_features / 2
-        )
-        is_futile &= not self.is_binding
-        n_generations = settings.n_generations or (1 if is_futile else MOST_GENERATIONS)
+        n_generations = settings.n_generations or self._most_generations(parents.size)
         # Splits may have cut a cluster in two, so smaller children are tried. The step between the
         # sizes grows after a gain, and shrinks after a loss. Last, one kernel more is tried.
         step = 0 if self.is_binding else math.ceil(parents.size / 8)
@@ -255,10 +252,7 @@ class Search:
             children = self._breed(parents, couples, size, turnover, settings.crossover_rate)
             if self.is_binding:
                 children = _survivors(parents, children)
-            gain = self.merit(children) - self.merit(parents)
-            if size <= 2 * FEW_KERNELS:  # an average would hide each chromosome's spare kernels
-                gain = children.mean_fitness - parents.mean_fitness
-                gain += self.cost(parents.size) - self.cost(size)
+            gain = self._gain(parents, children)
             if self.is_binding or gain > 0:
                 parents, step = children, max(min(2 * step, math.ceil(size / 4)), -1)
             else:
@@ -267,6 +261,19 @@ class Search:
             self._record(self.best, n_generations)
             if not settings.n_generations and self._has_stalled(size, gain, step):
                 break
+
+    def _most_generations(self, size: int) -> int:
+        """Many wide kernels with few rows each gain more by averaging than by breeding."""
+        rows = self.data.real
+        is_futile = rows.is_wide and size > max(FEW_KERNELS, rows.total / rows.n_features / 2)
+        return 1 if is_futile and not self.is_binding else MOST_GENERATIONS
+
+    def _gain(self, parents: Population, children: Population) -> float:
+        if children.size > 2 * FEW_KERNELS:
+            return self.merit(children) - self.merit(parents)
+        # An average would hide each chromosome's spare kernels.
+        saving = self.cost(parents.size) - self.cost(children.size)
+        return children.mean_fitness - parents.mean_fitness + saving
 
     def _has_stalled(self, size: int, gain: float, step: int) -> bool:
         if self.is_binding:
@@ -299,14 +306,14 @@ class Search:
         if sizes.max() > size:
             brood.improve(max(2, effort.n_steps - 1), True, self.islands.training.tolerance)
             brood.drop(size)
-        return self._finished(brood, genes, sizes, size)
+        return self._evaluated(brood, genes, sizes, size)
 
     def _brood(self, genes: Floats, sizes: Indices) -> Brood:
         seeds = self._rng.integers(2**64, size=len(genes), dtype=np.uint64)
         rows = self.islands.training
         return Brood(rows, self._homes, genes, sizes, rows.pack(None), seeds)
 
-    def _finished(self, brood: Brood, genes: Floats, sizes: Indices, size: int) -> Population:
+    def _evaluated(self, brood: Brood, genes: Floats, sizes: Indices, size: int) -> Population:
         islands = self.islands
         brood.improve(self.effort.n_steps, True, islands.training.tolerance)
         held_out = Mixtures(
