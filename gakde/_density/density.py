@@ -51,7 +51,7 @@ class Density:
         """Return the density of Gaussians on fields that have no bound, point or warp."""
         d = centers.shape[1]
         encoder = Encoder((PLAIN_FIELD,) * d, rare=0.5)  # no value is ever rare
-        kernels = Kernels.finished(weights, centers, covariances)
+        kernels = Kernels.of(weights, centers, covariances)
         return cls(encoder, kernels, Structure.independent((), d))
 
     @cached_property

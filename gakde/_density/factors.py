@@ -53,7 +53,7 @@ def with_weight(kernels: Kernels) -> Kernels:
         return kernels
     kept = kernels.weights > 0
     covariances = kernels.covariances if kernels.is_shared else kernels.covariances[kept]
-    return Kernels.finished(kernels.weights[kept], kernels.centers[kept], covariances)
+    return Kernels.of(kernels.weights[kept], kernels.centers[kept], covariances)
 
 
 def marginal(kernels: Kernels, columns: Sequence[int]) -> Kernels:

@@ -90,7 +90,7 @@ class Bounds(NamedTuple):
         if (covariances == covariances[0]).all():
             covariances = covariances[:1]
         centers = self.reflect(kernels.centers[owners], tiles)
-        return Kernels.finished(kernels.weights[owners], centers, covariances)
+        return Kernels.of(kernels.weights[owners], centers, covariances)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -87,7 +87,7 @@ class Kernels(NamedTuple):
     def transformed(self, location: Floats, scale: Floats) -> "Kernels":
         """Return the kernels of `location + scale * x`."""
         gaussians = location + scale * self.centers, self.covariances * outer(scale)
-        return Kernels.finished(self.weights, *gaussians, self.probabilities, self.is_background)
+        return Kernels.of(self.weights, *gaussians, self.probabilities, self.is_background)
 
     def centered(self) -> "Kernels":
         """Return the kernels as seen from `origin`."""

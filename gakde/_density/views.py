@@ -40,7 +40,7 @@ def without_hidden(density: Density) -> Density:
             given[j], number = 0, (lows[i], highs[i], images[i])
             fields[j], origins[i], units[i] = _at_zero(fields[j], *number, deviation)
     kept = [i for j, i in encoder.numbers.items() if fields[j].warp is not None]
-    kernels = Kernels.finished(
+    kernels = Kernels.of(
         kernels.weights,
         ((kernels.centers - origins) / units)[:, kept],
         (kernels.covariances / np.outer(units, units))[:, kept][:, :, kept],

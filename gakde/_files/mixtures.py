@@ -292,7 +292,7 @@ def _assemble(
         pack(centers, np.ones(k), covariances)  # refuses any that is not positive definite
     structure = _read_structure(codes, encoder, k, d)
     tables = join_tables([codes[code]["table"] for code in structure.own], k)
-    kernels = Kernels.finished(entries["weights"], centers, covariances, tables, is_background)
+    kernels = Kernels.of(entries["weights"], centers, covariances, tables, is_background)
     equations = tuple(_read_relation(relation, encoder.fields) for relation in relations)
     return Density(encoder, kernels, structure, equations, masses=entries["masses"])
 

@@ -70,7 +70,7 @@ def fit_shared(
             "rows may be equal but for rounding error: round X, or use the default bandwidth_type.",
             BandwidthBoundWarning,
         )
-    kernels = Kernels.finished(winner.gammas, rows.values[winner.support], winner.covariance[None])
+    kernels = Kernels.of(winner.gammas, rows.values[winner.support], winner.covariance[None])
     rows_chosen = rows.numbers[winner.support], rows.numbers[winner.genes]
     return Fit(kernels, *rows_chosen, winner.bandwidth, winner.fitness, winner.history, size_scores)
 

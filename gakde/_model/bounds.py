@@ -239,4 +239,4 @@ def matched_gaussians(kernels: Kernels, bounds: Bounds) -> Kernels:
             moments += correlations**power * outer(coefficients)
         moments[:, range(d), range(d)] = squares - shifts**2
         centers = kernels.centers + deviations * shifts
-        return Kernels.finished(kernels.weights, centers, moments * outer(deviations))
+        return Kernels.of(kernels.weights, centers, moments * outer(deviations))

@@ -34,7 +34,7 @@ def condition(kernels: Kernels, cells: Floats, others: list[int]) -> Kernels:
                 "their squared distances overflow."
             )
         covariances = definite(residuals @ residuals.transpose(0, 2, 1))
-        return with_weight(Kernels.finished(weights, centers, covariances))
+        return with_weight(Kernels.of(weights, centers, covariances))
 
 
 def conditional_mean(kernels: Kernels, given: list[int], others: list[int], batch: Batch) -> Floats:

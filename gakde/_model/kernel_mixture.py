@@ -463,7 +463,7 @@ def merge(mixtures: Iterable[KernelMixture], weights: ArrayLike | None = None) -
             own = _kernels_within(parts[i], bounds)
             covariances = np.broadcast_to(own.covariances, (own.size, *own.covariances.shape[1:]))
             weights = ratios[i] / ratios.max() * own.weights
-            pooled.append(Kernels.finished(weights, own.centers, covariances))
+            pooled.append(Kernels.of(weights, own.centers, covariances))
         kernels = with_weight(join(pooled))
         return from_kernels(
             kernels._replace(weights=normalize(kernels.weights)), names, None, bounds
@@ -481,7 +481,7 @@ def _kernels_within(mixture: KernelMixture, bounds: Bounds | None) -> Kernels:
     # The edge is now a step in open space, which only many narrow kernels can make.
     draws = mixture.sample(STEP_DRAWS, 0)
     covariance = STEP_WIDTH**2 * mixture.covariance
-    narrow = Kernels.finished(np.full(STEP_DRAWS, 1 / STEP_DRAWS), draws, covariance[None])
+    narrow = Kernels.of(np.full(STEP_DRAWS, 1 / STEP_DRAWS), draws, covariance[None])
     return condense(narrow, max(STEP_KERNELS, kernels.size), None, thread_count(None))
 
 

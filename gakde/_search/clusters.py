@@ -39,7 +39,7 @@ class Clusters:
         else:
             shares = source.weights / self.weights[self.labels]
             np.add.at(covariances, self.labels, shares[:, None, None] * source.covariances)
-        return Kernels.finished(self.weights, self._means[:, :d], definite(covariances))
+        return Kernels.of(self.weights, self._means[:, :d], definite(covariances))
 
     def _split(self, count: int) -> None:
         """Split up to `count` clusters across their longest axes, and take a step of k-means."""

@@ -74,7 +74,7 @@ def condense(
             return kernels
         centers = kernels.origin + np.einsum("kj,ij->ki", small.centers, unit)
         covariances = definite(unit @ small.covariances @ unit.T)
-        return with_weight(Kernels.finished(small.weights, centers, covariances))
+        return with_weight(Kernels.of(small.weights, centers, covariances))
 
 
 def _standardized(kernels: Kernels) -> tuple[Kernels, Floats]:
@@ -89,7 +89,7 @@ def _standardized(kernels: Kernels) -> tuple[Kernels, Floats]:
         unit, centers = np.diag(scale), centers / scale
         # Draws need a factor of every covariance, which rounding must not break.
         covariances = kernels.covariances / outer(scale) * (1 + 1e-13 * np.eye(d))
-    return Kernels.finished(kernels.weights, np.ascontiguousarray(centers), covariances), unit
+    return Kernels.of(kernels.weights, np.ascontiguousarray(centers), covariances), unit
 
 
 def _most_that_pay(kernels: Kernels) -> int:
@@ -207,7 +207,7 @@ class _Condenser:
         change = np.linalg.solve(own.T, wanted.T).T
         halves = change @ cholesky(kernels.covariances)
         centers = mean + np.einsum("kj,ij->ki", kernels.centers - kernels.mean(), change)
-        return Kernels.finished(kernels.weights, centers, definite(halves @ halves.swapaxes(1, 2)))
+        return Kernels.of(kernels.weights, centers, definite(halves @ halves.swapaxes(1, 2)))
 
     def draw(self, count: int) -> Probes:
         """Draw from the source."""

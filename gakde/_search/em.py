@@ -158,9 +158,7 @@ class TrainingRows:
         """Undo `as_genes`."""
         d, end = self.n_features, self.layout.first_level
         covariances = genes[:, 1 + d : end].reshape(len(genes), d, d)
-        return Kernels.finished(
-            genes[:, 0], genes[:, 1 : 1 + d], covariances, genes[:, end:]
-        ).copy()
+        return Kernels.of(genes[:, 0], genes[:, 1 : 1 + d], covariances, genes[:, end:]).copy()
 
     def _mixtures(self, kernels: Kernels, background: Kernels | None) -> tuple[Floats, em.Mixtures]:
         genes, sizes = as_genes(kernels)[None], np.array([kernels.size], np.intp)

@@ -136,7 +136,7 @@ class _Loss:
         """Return the changed kernels, with weights that sum to 1."""
         peaks, centers, whiteners = self._changed(changes)
         weights, lower = np.exp(peaks - self._log_height(whiteners)), np.linalg.inv(whiteners)
-        return Kernels.finished(weights / weights.sum(), centers, lower @ lower.swapaxes(1, 2))
+        return Kernels.of(weights / weights.sum(), centers, lower @ lower.swapaxes(1, 2))
 
     def _changed(self, changes: Floats) -> tuple[Floats, Floats, Floats]:
         d = self._start.n_features

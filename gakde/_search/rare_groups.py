@@ -57,7 +57,7 @@ def _find_group(mixture: Kernels, training: TrainingRows, rng: Generator) -> Ker
     seeds = mixture.take(np.full(len(ranks), mixture.weights.argmax()))
     centers = np.where(np.isnan(rows.values[ranks, :d]), seeds.centers, rows.values[ranks, :d])
     probabilities = np.tile(training.frequencies, (len(ranks), 1))
-    seeds = Kernels.finished(seeds.weights, centers, seeds.covariances, probabilities)
+    seeds = Kernels.of(seeds.weights, centers, seeds.covariances, probabilities)
     n_rows = float(FEWEST_ROWS * seeds.size)
     # Drop the weaker seeds in stages, or several would divide one group between them.
     for n_kept in (N_SEEDS // 2, 1, 1):

@@ -154,4 +154,4 @@ def _match(cells: Floats, masses: Floats, walls: list[int], n_rows: float) -> Ke
     if len(walls) == 1:  # half a row's weight, as wide as all cells, covers the open tail
         weights, centers = np.r_[weights, 0.5 / n_rows], np.r_[centers, masses @ cells]
         widths = np.r_[widths, 0.5]
-    return Kernels.finished(weights / weights.sum(), centers[:, None], widths[:, None, None] ** 2)
+    return Kernels.of(weights / weights.sum(), centers[:, None], widths[:, None, None] ** 2)

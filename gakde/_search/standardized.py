@@ -102,7 +102,7 @@ class StandardTable:
         rows, d = self.real, self.real.n_features
         frequencies = rows.frequencies
         tables = (frequencies + as_joint(np.ones(len(frequencies)), rows.shapes))[None] / 2
-        broad = Kernels.finished(np.ones(1), np.zeros((1, d)), np.eye(d)[None], tables)
+        broad = Kernels.of(np.ones(1), np.zeros((1, d)), np.eye(d)[None], tables)
         if self._is_latent:  # it must be broad in every number, whatever predicts them
             squares = np.nan_to_num(rows.values[~self.remote, :d]) ** 2
             broad.covariances[0] *= np.maximum(squares.mean(axis=0), 1)

@@ -257,7 +257,7 @@ class Trainer:
         rows = CodedRows(seen, n_levels, self.weights, np.zeros(len(seen), np.intp))
         tables = join_tables([shared_table(rows, -1, code) for code in range(len(n_levels))], 1)
         gaussian = measures.location[None], np.diag(measures.scale**2)[None]
-        self.kernels = Kernels.finished(np.ones(1), *gaussian, tables)
+        self.kernels = Kernels.of(np.ones(1), *gaussian, tables)
 
 
 def resolve(density: Density, rng: Generator, only: Collection[int] | None = None) -> Density:

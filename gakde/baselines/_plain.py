@@ -42,7 +42,7 @@ def fit_plain(
         numbers = np.flatnonzero(weights)
         rows = Rows(table.values[numbers], weights[numbers], numbers)
     shares = np.maximum(rows.weights / rows.weights.sum(), np.finfo(float).tiny)
-    exact = Kernels.finished(shares, rows.values, covariance[None])
+    exact = Kernels.of(shares, rows.values, covariance[None])
     kernels = condense(exact, size, tolerance, n_threads)
     return kernels, rows.numbers if kernels is exact else None
 

@@ -30,12 +30,12 @@ def brood_of(rows, parents, capacity, couples, share=0.0):
 
 def random_kernels(rng, size, d):
     mixture = oracles.random_mixture(rng, size, d)
-    return Kernels.finished(mixture.weights, mixture.centers, mixture.covariances).copy()
+    return Kernels.of(mixture.weights, mixture.centers, mixture.covariances).copy()
 
 
 def one_kernel(rows):
     d = rows.n_features
-    start = Kernels.finished(np.ones(1), np.zeros((1, d)), np.eye(d)[None], rows.frequencies[None])
+    start = Kernels.of(np.ones(1), np.zeros((1, d)), np.eye(d)[None], rows.frequencies[None])
     return rows.improve(start, 3)
 
 
@@ -90,7 +90,7 @@ def test_the_kernel_that_covers_two_clusters_is_split_into_them(instruction_set,
     rows, pair = rows_of(np.vstack(clusters)), np.vstack(clusters[1:])
     spreads = [np.atleast_2d(np.cov(one.T)) for one in (clusters[0], pair)]
     means = np.array([clusters[0].mean(axis=0), pair.mean(axis=0)])
-    parent = Kernels.finished(np.array([150, 240]) / 390, means, np.array(spreads))
+    parent = Kernels.of(np.array([150, 240]) / 390, means, np.array(spreads))
     brood, child = brood_of(rows, [parent], 3, [(0, 0)])
     brood.split(3, 9, 20)
     kernels = child(0).take(np.argsort(child(0).centers[:, 0]))

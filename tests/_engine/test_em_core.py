@@ -56,7 +56,7 @@ class Problem(NamedTuple):
 def problem(rng, n_rows, d, shapes=(), missing=0, n_kernels=5):
     mixture = oracles.random_mixture(rng, n_kernels, d + 1)
     probabilities = rng.uniform(0.1, 1, (n_kernels, sum(h * w for h, w in shapes)))
-    kernels = Kernels.finished(
+    kernels = Kernels.of(
         mixture.weights, mixture.centers[:, :d], mixture.covariances[:, :d, :d],
         as_joint(probabilities, shapes),
     ).copy()  # fmt: skip
@@ -190,7 +190,7 @@ def test_a_kernel_is_switched_off_on_the_tiles_far_from_it(instruction_set, rng)
     centers = np.array([[0.0], [50.0], [100.0]])
     rows = centers.repeat(TILE, axis=0) + rng.normal(size=(3 * TILE, 1))
     rows[TILE - 1] = 50
-    kernels = Kernels.finished(np.ones(3), centers, np.ones((3, 1, 1)))
+    kernels = Kernels.of(np.ones(3), centers, np.ones((3, 1, 1)))
     mixtures = Problem(rows, np.ones(len(rows)), kernels, np.zeros(1), ()).mixtures(14.0)
     sums = mixtures.expect()[0]
     assert np.asarray(mixtures.active)[0].tolist() == [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
@@ -261,7 +261,7 @@ def test_mixtures_of_different_sizes_and_rows_are_fitted_as_if_alone(rng, shape)
 @pytest.mark.parametrize("offset", [0, 1e6])
 def test_rows_on_a_line_leave_the_covariance_positive_definite(rng, offset):
     rows = np.outer(rng.normal(size=50) + offset, [1, 1.8, -3])
-    kernels = Kernels.finished(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
+    kernels = Kernels.of(np.ones(1), np.zeros((1, 3)), np.eye(3)[None])
     training = Problem(rows, np.ones(50), kernels, np.zeros(3), ()).training()
     assert np.isfinite(training.pack(training.improve(kernels, 1, held=0))).all()
 

@@ -35,7 +35,7 @@ def as_density(dense, n_indicators=0):
     shared = {code: node.table for code, node in enumerate(nodes) if node.table.ndim == 2}
     tables = join_tables([node.table for node in nodes if node.table.ndim == 3], dense.k)
     structure = Structure(tuple(n.parent for n in nodes), shared, tuple(n.shifts for n in nodes))
-    kernels = Kernels.finished(dense.weights, dense.centers, dense.covariances, tables)
+    kernels = Kernels.of(dense.weights, dense.centers, dense.covariances, tables)
     return Density(Encoder(fields, 1e-3, 0, tuple(range(n_indicators))), kernels, structure)
 
 

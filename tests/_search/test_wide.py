@@ -72,6 +72,6 @@ def test_the_kernels_of_held_out_groups_do_not_score_them(rng):
 
 def test_mergers_go_on_below_the_size_while_they_cost_under_the_price(rng):
     centers = np.tile(5 * rng.normal(size=(20, D)), (2, 1)) + 1e-3 * rng.normal(size=(40, D))
-    kernels = Kernels.finished(np.full(40, 1 / 40), centers, np.tile(np.eye(D), (40, 1, 1)))
+    kernels = Kernels.of(np.full(40, 1 / 40), centers, np.tile(np.eye(D), (40, 1, 1)))
     merged = merge_closest(kernels, 39, (), 2, price=1e-3)
     assert_allclose(merged.weights, np.full(20, 1 / 20))

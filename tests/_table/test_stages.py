@@ -129,7 +129,7 @@ def test_a_kernel_that_strays_from_a_number_with_missing_values_is_brought_back(
     numbers = rng.normal(size=(200, 2))
     numbers[:3, 1] = np.nan
     covariances = np.tile([[1.0, 0.5], [0.5, 1.0]], (2, 1, 1))
-    kernels = Kernels.finished(np.full(2, 0.5), np.array([[0.0, 1], [90, 300]]), covariances)
+    kernels = Kernels.of(np.full(2, 0.5), np.array([[0.0, 1], [90, 300]]), covariances)
     kept = training._within_range(kernels, numbers)
     mean, variance = np.nanmean(numbers[:, 1]), np.nanvar(numbers[:, 1])
     np.testing.assert_allclose(kept.centers, [[0, 1], [90, mean]])
