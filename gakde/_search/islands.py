@@ -101,7 +101,7 @@ class Islands:
     def by_row(self, scores: Floats) -> Floats:
         """Rearrange such scores as (a chromosome that held it out, validation row)."""
         by_chromosome = scores.swapaxes(0, 1).reshape(scores.shape[1], -1)
-        return by_chromosome.take(self._slots, axis=1).reshape(-1, len(self.weights))
+        return np.asarray(by_chromosome.take(self._slots, axis=1)).reshape(-1, len(self.weights))
 
     def _by_place(self, of_rows: Floats) -> Floats:
         placed = np.zeros((self.count, 1, self.held_out.n_tiles.max() * _core.TILE_ROWS))
