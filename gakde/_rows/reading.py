@@ -17,8 +17,8 @@ from gakde._schema.kinds.categories import MAX_LEVELS, CategoryColumn
 from gakde._schema.kinds.column import SchemaColumn, UnreadColumn
 from gakde._schema.kinds.numbers import NumberColumn
 from gakde._schema.kinds.timestamps import ONLY_GIVEN, link_timestamps
-from gakde._schema.personal import blurred, count_holders
-from gakde._schema.recognition import DoubtfulCell, Recognizer, find_groups, find_totals_row
+from gakde._schema.personal import blur, count_holders
+from gakde._schema.recognition import DoubtfulCell, Recognizer, find_people, find_totals_row
 from gakde._schema.schema import Schema, literal_key
 from gakde._typing import Floats, Indices, Names
 from gakde._validation import as_matrix, check_finite
@@ -78,10 +78,10 @@ def read_table(
     counted = np.ones(n_rows, bool) if weights is None else weights > 0
     repeats: Any = counted * (1.0 if counts is None else counts)
     recognizers = [Recognizer(frame, j, repeats) for j in range(n_columns)]
-    if groups is None:
-        unread = [r for j, r in enumerate(recognizers) if declared.get(j) in (None, Ignored())]
-        groups = find_groups(unread, n_rows)
-
+    unread = [r for j, r in enumerate(recognizers) if declared.get(j) in (None, Ignored())]
+    identifier, people = find_people(unread, n_rows) or (None, None)
+    del unread  # or it would keep their arrays
+    is_grouped, groups = groups is not None, people if groups is None else groups
     personal = {j for j, r in enumerate(recognizers) if j not in declared and r.is_personal}
 
     columns: list[SchemaColumn] = []
@@ -94,6 +94,8 @@ def read_table(
             faults[j] = f"holds {label!r:.60} at row {recognizer.row_of(label)}, {why}"
             columns.append(UnreadColumn(kind=Ignored()))
         remarks[j] = recognizer.remarks
+        if j == identifier and j not in declared and not is_grouped:
+            remarks[j].append("gives the fit its `groups`: rows that share a value count as alike.")
     if not (faults or any(column.is_read for column in columns)):
         # With nothing beside them, numbers that look serial must be what the user means to fit.
         for j in range(n_columns):
@@ -113,9 +115,9 @@ def read_table(
             _listed(schema, {j: [faults[j]] for j in sorted(faults)}, "cannot be read as they are")
         )
 
-    for j, column in enumerate(columns):
-        if groups is not None and isinstance(column, NumberColumn):
-            values[:, j] = blurred(values[:, j], groups)
+    if people is not None:
+        numbers = [j for j, column in enumerate(columns) if isinstance(column, NumberColumn)]
+        blur(values, numbers, declared, people)
     columns = link_timestamps(columns, values)
     for j, remark in _pool_levels(
         columns, values, repeats if weights is None else weights, repeats

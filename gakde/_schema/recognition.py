@@ -409,19 +409,19 @@ class Recognizer:
         return [(v, n) for v, n in zip(labels, counts, strict=True) if n and not _is_missing(v)]
 
 
-def find_groups(recognizers: Sequence[Recognizer], n_rows: int) -> Indices | None:
-    """Return whose each row is, by an identifier that repeats.
+def find_people(recognizers: Sequence[Recognizer], n_rows: int) -> tuple[int, Indices] | None:
+    """Return the column of an identifier that repeats, and whose each row is.
 
     Of several, the one with the fewest people keeps most together. But a handful, such as the
     staff who took the orders, are the groups only if there is no other choice.
     """
-    found = (one.people() for one in recognizers if one.is_personal)
+    found = ((one._index, *one.people()) for one in recognizers if one.is_personal)
     repeated = [
-        (count, groups)
-        for count, groups in found
+        (count <= FEW_LEVELS, count, j, groups)
+        for j, count, groups in found
         if count >= FEWEST_GROUPS and len(np.unique(groups)) < n_rows
     ]
-    return min(repeated, key=lambda one: (one[0] <= FEW_LEVELS, one[0]))[1] if repeated else None
+    return min(repeated)[2:] if repeated else None
 
 
 def find_totals_row(frame: Frame) -> int | None:
@@ -435,6 +435,7 @@ def find_totals_row(frame: Frame) -> int | None:
         values = np.nan_to_num(as_floats(frame.column(j), "X"), posinf=0, neginf=0) / (last + 1)
         top = int(np.abs(values).argmax())
         is_sum = abs(values.sum() / 2 - values[top]) <= 1e-4 * abs(values[top])
+        is_sum &= np.count_nonzero(values == values[top]) == 1  # else it is luck, as among ±1
         signs[top] += bool(is_sum and np.count_nonzero(values) > FEWEST_TERMS)
     for row in (row for row, count in signs.most_common(2) if count):
         for j in (j for j in range(frame.shape[1]) if frame.holds(j) in ("labels", "objects")):

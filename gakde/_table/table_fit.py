@@ -10,13 +10,13 @@ from gakde._rows.observations import Observations
 from gakde._rows.sampling import sample_rows
 from gakde._rows.table import Table
 from gakde._schema.field import Field
+from gakde._schema.relation_search import find_relations
 from gakde._schema.warp import Warp
 from gakde._table.design_stages import choose_design
 from gakde._table.extensions import with_derived_fields, with_indicators
 from gakde._table.field_choice import FieldChoice, describe_fields
 from gakde._table.kernel_search import fit_kernels
 from gakde._table.recalibration import recalibrate
-from gakde._table.relation_search import find_relations
 from gakde._table.training import Design, Trainer, rare_probability, resolve
 from gakde._typing import Generator, Indices
 from gakde.columns import Real

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gakde
 from gakde import TableKDE
-from gakde.columns import Category, Ignored, Periodic
+from gakde.columns import Category, Ignored, Periodic, Real
 
 pd, pl, pa = map(pytest.importorskip, ["pandas", "polars", "pyarrow"])
 pytestmark = pytest.mark.filterwarnings("ignore::gakde.exceptions.ColumnWarning")
@@ -87,6 +87,20 @@ def test_no_customer_leaves_a_table_of_orders(rng, tmp_path, estimator):
         ("c", lambda i: f"{i + 1} Mill Road, Leeds"),
         ("c", lambda i: f"192.0.2.{i}"),
         ("c", lambda i: str(uuid.UUID(int=7**40 + i))),
+        ("c", lambda i: f"https://example.org/?to=pat{i}%40example.org"),
+        ("c", lambda i: f"card_411111111111{i:04}"),
+        ("c", lambda i: f"•••• {i:04}"),
+        ("c", lambda i: f"06.12.34.56.{i:02}"),
+        ("c", lambda i: f"090-1234-{i:04}"),
+        ("c", lambda i: f"0044 20 7946 {i:04}"),
+        ("c", lambda i: f"{i + 1} W 42nd St"),
+        ("c", lambda i: f"{i + 1} Oak Drive"),
+        ("patient", lambda i: 1 + i),
+        ("customer", lambda i: 10_001 + 7 * i),
+        ("device", lambda i: f"dev-{i}"),
+        ("billing_name", WORDS.__getitem__),
+        ("assigned_to", WORDS.__getitem__),
+        ("phone_home", lambda i: 2125550100 + 37 * i),
         ("CustomerID", lambda i: 1000 + i),
         ("user", lambda i: f"u{i}"),
         ("patient_no", lambda i: f"P{i}"),
@@ -117,6 +131,13 @@ def test_an_identifier_is_ignored_however_often_it_repeats_and_gives_the_groups(
         ("phone", WHO > 9),
         ("doctor", WHO**3 // 2000),
         ("emails", WHO),
+        ("staff", WHO + 5),
+        ("student", np.rint(20 + 6 * X)),
+        ("emp", np.ceil(20 * np.exp(X))),
+        ("visitor", np.rint(5000 + 500 * X)),
+        ("device", [f"{WORDS[i]} {i % 4 + 10}" for i in WHO]),
+        ("c", np.take(["4 Wheel Drive", "2 wheel drive"], WHO % 2)),
+        ("c", [f"01-22-{1990 + i} 10:30" for i in WHO]),
     ],
 )
 def test_things_and_counts_are_no_identifiers(name, values):
@@ -132,6 +153,33 @@ def test_amounts_and_times_are_not_taken_for_identifiers():
     kinds = [column.kind for column in TableKDE()._read(table, None, None, None).schema.columns]
     assert [kind == Ignored() for kind in kinds] == [False, False, False, False, True]
     assert kinds[3] == gakde.columns.Timestamp()
+
+
+def test_the_warning_names_the_column_that_gives_the_groups():
+    table = {"x": X, "user_id": WHO}
+    with pytest.warns(gakde.exceptions.ColumnWarning, match="'user_id' gives the fit its `groups`"):
+        TableKDE()._read(table, None, None, None)
+    with pytest.warns(gakde.exceptions.ColumnWarning) as caught:
+        fit(table, groups=WHO % 7)
+    assert "groups" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize("declared", [None, "pay", "total"])
+def test_blurring_keeps_exact_sums_and_declared_numbers(rng, declared):
+    pay, tip = rng.normal(3000, 500, 30).round(2)[WHO], rng.exponential(40, 600).round(2)
+    table = pd.DataFrame({"pay": pay, "tip": tip, "total": (pay + tip).round(2), "user_id": WHO})
+    kde = TableKDE(2, columns={declared: Real(step=0.01)} if declared else None, random_state=0)
+    is_kept = kde._read(table, None, None, None).values[:, 0] == pay
+    assert is_kept.all() if declared else not is_kept.any()
+    drawn = kde.fit(table).sample(200, 0)
+    assert np.isclose(drawn["pay"] + drawn["tip"], drawn["total"]).mean() > 0.98
+
+
+def test_only_an_identifier_blurs_and_not_the_users_own_groups():
+    table = {"altitude": X[WHO], "x": X}
+    assert_array_equal(TableKDE()._read(table, None, None, WHO).values[:, 0], X[WHO])
+    read = TableKDE()._read(table | {"user_id": WHO}, None, None, WHO % 7)
+    assert not np.isin(read.values[:, 0], X).any()
 
 
 def test_guests_are_no_group():

@@ -273,3 +273,10 @@ def test_arrow_needs_no_pandas_for_nanoseconds_and_runs(tmp_path):
         print("wait is" in monitor.check(odd).reasons()[1])
     """
     assert run_python(script, tmp_path) == ["True"] * 5
+
+
+def test_signs_that_add_up_by_luck_make_no_totals_row():
+    signs = np.resize([1, -1], 20)
+    signs[1] = 1
+    table = {"a": signs, "b": np.r_[signs[:2], -signs[2:]], "x": X[:20]}
+    assert TableKDE()._read(table, None, None, None).weights is None
