@@ -49,7 +49,7 @@ SMALL_SAMPLES = {
 
 
 def default_fit(X, seed):
-    return gakde.GAKDE(centers="free", random_state=seed).fit(X).mixture_
+    return gakde.GAKDE(random_state=seed).fit(X).mixture_
 
 
 def plug_in(X, seed):

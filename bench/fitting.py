@@ -89,10 +89,20 @@ def by_shape():
         yield n_genes, n_features, *(f"{seconds:.2f}" for seconds in times)
 
 
+def by_type():
+    for n_rows in (200, 1_000, N_ROWS):
+        unit = fit_seconds(n_rows)
+        others = [fit_seconds(n_rows, "auto")]
+        others += [fit_seconds(n_rows, bandwidth_type=kind) for kind in ("diag", "full")]
+        yield f"{n_rows:,}", f"{unit:.3f}", *(f"{seconds / unit:.1f}" for seconds in others)
+
+
 def main():
     warnings.simplefilter("ignore", gakde.exceptions.GakdeWarning)
     heading("The paper's fit on trivariate Type C, beside an extrapolated NumPy baseline")
     table(["N", "b", "NumPy, s", "gakde, s", "Ratio", "Gain from threads"], against_numpy())
+    heading(f"The paper's other fits, in multiples of its fit with b = {N_GENES}")
+    table(["N", f"b = {N_GENES}, s", '`"auto"`', '`"diag"`', '`"full"`'], by_type())
     heading(f"Fits by rows: the paper's with b = {N_GENES}, and the default")
     table(["N", "Paper's, s", "MB", "Default, s", "MB"], by_rows())
     heading(f"Fits on {N_ROWS:,} rows, by genes and features")

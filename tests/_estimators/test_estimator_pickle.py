@@ -202,3 +202,19 @@ class TestVersion2:
         assert old.estimator.columns == {"heat": Real()}
         assert old.score_samples(rows)[0] == pytest.approx(-1.5624870408772402, rel=1e-12)
         assert old.predict(rows).tolist() == [1, -1]
+
+
+@pytest.mark.parametrize(
+    ("version", "centers", "score", "support"),
+    [
+        (3, "rows", -248.39627095827805, [56, 0, 75, 17, 14, 78]),
+        (4, "auto", -248.88831098803163, [56, 56]),
+    ],
+)
+def test_a_default_fit_comes_back_whole_and_would_search_briefly_again(
+    version, centers, score, support
+):
+    old = stored(f"kde_v{version}")
+    assert (old.score(X), old.support_.tolist()) == (pytest.approx(score, rel=1e-12), support)
+    assert old.get_params() == GAKDE(6, centers=centers, random_state=0).get_params()
+    assert vars(old).keys() == vars(GAKDE(6).fit(X)).keys()
