@@ -64,7 +64,8 @@ def weigh_sizes(search: Search) -> list[tuple[Population, float]]:
     densities, rows = np.exp(scores - scores.max(axis=0)), islands.weights[some]
     discounts = np.exp([-search.cost(size) for size in sizes])
     for _ in range(STACKING_STEPS):
-        weights *= discounts * (densities @ (rows / (weights @ densities)))
+        mixed = np.einsum("s,sn->n", weights, densities)  # BLAS would start threads of its own
+        weights *= discounts * np.einsum("sn,n->s", densities, rows / mixed)
         weights /= weights.sum()
     weights *= weights >= LEAST_SHARE * weights.max()
     return [(one, w) for one, w in zip(populations, weights / weights.sum(), strict=True) if w]
@@ -141,7 +142,8 @@ def _distil(pool: Kernels, fewest: int, most: int, n_threads: int, rng: Generato
     while size >= 1 and n_misses < 2:
         kernels = merge_closest(kernels, size, (), n_threads, PRICE / 3)
         kernels = draws.improve(kernels, DISTIL_STEPS, held=1 + kernels.n_features**2)
-        if (merit := validation.mean_score(kernels) - PRICE * kernels.size) > highest:
+        merit = validation.mean_score(kernels) - PRICE * kernels.size
+        if merit > highest or best is pool:
             best, highest, n_misses = kernels, merit, 0
         else:
             n_misses += 1 if merit > highest - NOISE else 2
