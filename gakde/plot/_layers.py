@@ -31,6 +31,16 @@ from gakde.plot._style import DATA, INK, KEPT, LEGEND, SHADES
 KEPT_LABEL = "kept rows, by weight"
 # The keywords of a line that contours take too.
 LINE_KEYWORDS = ("color", "linewidth", "linestyle", "alpha", "label")
+# A curve's body is its highest running median, over this share of the view.
+BODY_WINDOW = 0.03
+# A peak this many times as high as the body is a needle, which would flatten the rest.
+NEEDLE_HEIGHT = 4
+# Needles are cut at this many times the body's height.
+CUT_HEIGHT = 1.5
+# If they are more than this many, they are the picture, and stay whole.
+MOST_NEEDLES = 4
+# So they do if more than this share of the mass would be cut off.
+MOST_CUT = 0.3
 
 Style = dict[str, Any]
 
@@ -39,9 +49,14 @@ def draw_curve(ax: Axes, scene: Scene, view: Limits, style: Style, scale: float 
     """Draw the density over the data's histogram, with any kept rows on the axis."""
     mixture, (x, values, factors) = scene.mixture, grid(scene.mixture, view, 800)
     density, points = mixture.pdf(values) * factors, points_of_mass(mixture, view)
+    density, needles = _cut_needles(x, density)
     usual = {"color": INK, "linewidth": 1.8 * np.sqrt(scale), "label": "density"}
     (line,) = ax.plot(x, density, **usual | normalize_kwargs(style, Line2D))
     color = line.get_color()
+    for peak, height in needles:
+        rounded, side = float(f"{height:.2g}"), "left" if peak < np.mean(view) else "right"
+        text = f" \N{UPWARDS ARROW} {rounded:g} "
+        ax.text(peak, density.max(), text, color=color, ha=side, va="top", usetex=False)
     if scene.rows is None:
         ax.fill_between(x, density, color=color, alpha=0.15, linewidth=0)
     else:
@@ -64,6 +79,21 @@ def draw_curve(ax: Axes, scene: Scene, view: Limits, style: Style, scale: float 
         _mark_kept(ax, shown[:, 0], np.zeros(len(shown)), sizes, zorder=4, clip_on=False)
     ax.set_xlim(view)
     ax.set_ylim(bottom=0, auto=None)
+
+
+def _cut_needles(x: Floats, density: Floats) -> tuple[Floats, list[tuple[float, float]]]:
+    """Return the curve as it is to be drawn, and the place and height of each peak that was cut."""
+    from scipy.ndimage import find_objects, label, median_filter
+
+    even = np.interp(np.linspace(x[0], x[-1], len(x)), x, density)
+    body = median_filter(even, 1 + int(BODY_WINDOW * len(x)), mode="nearest").max()
+    excess = np.maximum(density - CUT_HEIGHT * body, 0)
+    runs = find_objects(label(excess > 0)[0])
+    mass = np.diff(x) @ (excess[1:] + excess[:-1]) / 2
+    if density.max() <= NEEDLE_HEIGHT * body or len(runs) > MOST_NEEDLES or mass > MOST_CUT:
+        return density, []
+    peaks = [(x[run][density[run].argmax()], density[run].max()) for run in runs]
+    return np.minimum(density, CUT_HEIGHT * body), peaks
 
 
 def draw_interval(ax: Axes, scene: Scene, mass: float) -> None:

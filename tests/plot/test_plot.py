@@ -63,6 +63,17 @@ def test_curve_resolves_spikes_far_apart():
     assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(1, abs=0.05)
 
 
+def test_a_needle_is_cut_and_labelled_so_that_the_body_shows():
+    mixture = KernelMixture([[0], [1]], [0.95, 0.05], [[[1]], [[1e-8]]])
+    ax = gakde.plot.curve(mixture)
+    x, y = ax.lines[0].get_data()
+    assert ax.get_ylim()[1] < 2 * mixture.pdf(0)
+    assert_allclose(y[abs(x - 1) > 0.001], mixture.pdf(x[abs(x - 1) > 0.001]))
+    (text,) = ax.texts
+    assert text.get_position()[0] == pytest.approx(1)
+    assert text.get_text().split()[-1] == "200"
+
+
 @pytest.mark.parametrize("correlation", [0, 0.9, 1 - 1e-9])
 def test_each_label_sits_on_the_contour_of_its_mass(correlation):
     covariance = np.array([[1, correlation], [correlation, 1]])
