@@ -148,6 +148,23 @@ def test_on_plain_numbers_it_is_as_good_as_free_centres(rng):
     assert TableKDE(random_state=0).fit(train).score_samples(test).mean() > free - 0.02
 
 
+def test_independent_skewed_columns_stay_independent(rng):
+    mixture = TableKDE(random_state=0).fit(rng.lognormal(size=(2000, 2))).mixture_
+    draws = mixture.sample(5000, 0)
+    apart = sum(mixture.marginal([j]).logpdf(draws[:, [j]]) for j in range(2))
+    assert np.mean(mixture.logpdf(draws) - apart) < 0.01  # the mutual information
+
+
+def test_it_finds_the_claw_about_as_well_as_gakde(rng):
+    centers, variances = np.c_[[0, -1, -0.5, 0, 0.5, 1]], np.reshape([1] + 5 * [0.01], (6, 1, 1))
+    claw = gakde.KernelMixture(centers, [5, 1, 1, 1, 1, 1], variances)
+    places, errors = np.linspace(-3, 3, 601)[:, None], np.zeros(2)
+    for X in claw.sample(2000, rng).reshape(2, 1000, 1):
+        fits = (kind(random_state=0).fit(X).mixture_ for kind in (TableKDE, GAKDE))
+        errors += [np.sum((fit.pdf(places) - claw.pdf(places)) ** 2) for fit in fits]
+    assert errors[0] < 1.5 * errors[1]
+
+
 def test_a_gap_that_tells_of_its_row_guides_imputation(rng):
     age = rng.uniform(20, 80, 2000)
     wage = np.where(age + 3 * rng.normal(size=2000) > 60, np.nan, rng.lognormal(3, 0.3, 2000))
