@@ -6,6 +6,7 @@ The search misses them because a hundred rows in a million hardly change the mea
 import numpy as np
 
 from gakde._density.kernels import Kernels, join
+from gakde._rows.sampling import LEVEL_ROWS
 from gakde._search.em import TrainingRows
 from gakde._typing import Generator
 
@@ -14,6 +15,8 @@ WORST_ROWS, N_SEEDS = 512, 8
 # A group has at least this many rows, each of which gains this much log-density beyond chance.
 FEWEST_ROWS, LEAST_GAIN = 5, 3.0
 MOST_GROUPS = 12
+# A kernel with less than this share of the rows may be a rare level's own.
+RARE_SHARE = 0.002
 
 
 def add_rare_groups(
@@ -39,6 +42,24 @@ def add_rare_groups(
                 break
         kernels = child
     return kernels
+
+
+def refit_rare_levels(
+    kernels: Kernels, training: TrainingRows, background: Kernels | None
+) -> Kernels:
+    """Refit each small kernel that has most of some level, with a prior of only a few of its rows.
+
+    The priors of the other kernels would outweigh those rows, the more so in a sample, where they
+    are light.
+    """
+    masses = kernels.weights[:, None] * kernels.probabilities
+    has_level = (2 * masses > masses.sum(axis=0)).any(axis=1)
+    is_rare = has_level & (kernels.weights < RARE_SHARE)
+    if not is_rare.any():
+        return kernels
+    few = kernels.weights * training.total * (training.n_features + 1) / LEVEL_ROWS
+    held = np.where(is_rare, few, training.total)
+    return training.improve(kernels, 2, held=held, background=background)
 
 
 def _find_group(mixture: Kernels, training: TrainingRows, rng: Generator) -> Kernels | None:

@@ -17,7 +17,7 @@ from gakde._genetic.settings import Settings
 from gakde._progress import ProgressReporter
 from gakde._search.averaging import average, island_average
 from gakde._search.merging import merge_closest
-from gakde._search.rare_groups import add_rare_groups
+from gakde._search.rare_groups import add_rare_groups, refit_rare_levels
 from gakde._search.search import Budget, Search
 from gakde._table.training import ROUND_STEPS, Trainer
 from gakde._typing import Generator, Indices
@@ -97,4 +97,5 @@ def _settle(trainer: Trainer, is_average: bool, budget: Budget, rng: Generator) 
     held = OWN_ROWS if is_average else None
     kernels = rows.improve(kernels, ROUND_STEPS, held=held, background=background)
     kernels = add_rare_groups(kernels, rows, background, budget.allowed, rng)
+    kernels = refit_rare_levels(kernels, rows, background)
     trainer.take_kernels(join([kernels, background]), data)

@@ -75,6 +75,19 @@ def test_a_sample_keeps_dozens_of_rows_of_a_rare_level(rng, monkeypatch):
     assert model.pdf({"tier": "VIP"}) == pytest.approx(30 / 60_000, rel=0.5)
 
 
+@pytest.mark.parametrize(("n", "seed"), [(50_000, 13), (600_000, 7)])
+def test_a_rare_level_gets_a_kernel_as_narrow_as_its_rows(n, seed):
+    rng = np.random.default_rng(seed)
+    is_vip = np.isin(np.arange(n), rng.choice(n, 30, replace=False))
+    tier, a = np.where(is_vip, "VIP", rng.choice(["basic", "plus"], n)), rng.normal(8 * is_vip)
+    table = {"tier": tier, "a": a, "b": rng.lognormal(size=n)}
+    table["c"] = a * ~is_vip + rng.normal(size=n)
+    model = TableKDE(random_state=seed).fit(table).mixture_
+    low, high = model.predictive({"tier": "VIP"}, "a").ppf([0.05, 0.95])
+    assert 5 < low < high < 11
+    assert model.pdf({"tier": "VIP"}) == pytest.approx(30 / n, rel=0.3)
+
+
 def test_an_imputer_draws_anew_at_each_call_and_repeats_after_a_fit():
     def draws():
         imputer = TableImputer(TableKDE(1), draw=True, random_state=0).fit(np.c_[X, X[::-1]])
