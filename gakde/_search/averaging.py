@@ -17,7 +17,7 @@ from gakde._search.search import Population, Search
 from gakde._typing import Floats, Generator
 
 # A size starts with a weight that goes as the root of its held-out likelihood, over this power of
-# the size. The root allows for the noise of that likelihood.
+# the size, or half the number of columns if that is more. Both allow for that likelihood's noise.
 SIZE_POWER = 2
 # So many steps of EM then raise the sizes that mend each other's errors (stacking). Near ties,
 # which are noise, hardly move in that time.
@@ -56,7 +56,8 @@ def weigh_sizes(search: Search) -> list[tuple[Population, float]]:
     populations, islands = list(search.populations.values()), search.islands
     sizes = np.array([one.size for one in populations])
     merits = np.array([search.merit(one) for one in populations])
-    logs = islands.n_validation * merits / 2 - SIZE_POWER * np.log(sizes)
+    power = max(SIZE_POWER, islands.training.n_features / 2)
+    logs = islands.n_validation * merits / 2 - power * np.log(sizes)
     weights = np.maximum(np.exp(logs - logs.max()), LEAST_SHARE / 5)
 
     some = slice(None, None, 1 + len(islands.weights) // STACKING_ROWS)
